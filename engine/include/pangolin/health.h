@@ -1,0 +1,93 @@
+// What a pool reports about itself.
+#pragma once
+
+#include <cstdint>
+#include <string>
+
+#include <absl/status/status.h>
+
+namespace pangolin {
+
+enum class Health {
+  kOk,        // no known damage; what was found has been repaired
+  kDegraded,  // all data is readable, but some redundancy could not be restored
+  kDataLoss,  // some data is damaged beyond repair; the rest is served
+  kReadOnly,  // writes can no longer be made durable
+};
+
+enum class Durability {
+  kPmem,          // DAX mapping, cache-line flushes
+  kMsync,         // ordinary file, synced to its device
+  kEmulatedPmem,  // flushes without DAX: survives a process crash, not a power cut
+};
+
+enum class FaultKind { kMediaError, kScribble };
+
+enum class Region { kSuperblock, kLog, kAllocator, kIndex, kValue, kParity, kFreeSpace };
+
+struct FaultEvent {
+  uint64_t unix_millis = 0;
+  FaultKind kind = FaultKind::kScribble;
+  Region region = Region::kValue;
+  uint64_t offset = 0;
+  uint64_t length_bytes = 0;
+  bool repaired = false;
+  uint64_t repair_micros = 0;
+  std::string key;  // empty where not known
+};
+
+// Totals over the pool's life.
+struct FaultCounts {
+  uint64_t media_errors = 0;
+  uint64_t checksum_errors = 0;
+  uint64_t parity_errors = 0;
+  uint64_t repaired = 0;
+  uint64_t unrepairable = 0;
+};
+
+// used + free + parity + metadata = pool.
+struct Space {
+  uint64_t pool_bytes = 0;
+  uint64_t used_bytes = 0;
+  uint64_t free_bytes = 0;
+  uint64_t parity_bytes = 0;
+  uint64_t metadata_bytes = 0;
+  uint64_t row_bytes = 0;  // the shortest parity row of any zone
+};
+
+// What the last open found and did.
+struct RecoveryReport {
+  bool clean_shutdown = false;
+  uint64_t transactions_replayed = 0;
+  uint64_t duration_micros = 0;
+  uint64_t repaired = 0;  // faults that the open itself found and repaired
+};
+
+struct ScrubProgress {
+  bool done = false;
+  uint64_t scanned_bytes = 0;
+  uint64_t total_bytes = 0;
+  uint64_t repaired = 0;
+  uint64_t unrepairable = 0;
+};
+
+struct PoolStatus {
+  Health health = Health::kOk;
+  std::string health_detail;  // the cause, for any health but kOk
+  Durability durability = Durability::kMsync;
+  Space space;
+  FaultCounts faults;
+  uint64_t lost_objects = 0;  // known to be beyond repair now
+  RecoveryReport recovery;
+  ScrubProgress scrub;  // the running pass, else the last one
+  // OK where the platform offers these, else the reason why not.
+  absl::Status bad_block_list;
+  absl::Status unsafe_shutdown_count;
+
+  std::string uuid;
+  uint32_t format_version = 0;
+  uint32_t zones = 0;
+  uint32_t rows = 0;
+};
+
+}  // namespace pangolin

@@ -1,0 +1,124 @@
+// A pool of persistent objects that finds and repairs damage to itself.
+#pragma once
+
+#include <chrono>
+#include <cstddef>
+#include <cstdint>
+#include <functional>
+#include <memory>
+#include <optional>
+#include <span>
+#include <string>
+#include <vector>
+
+#include <absl/functional/function_ref.h>
+#include <absl/status/statusor.h>
+#include <pangolin/health.h>
+
+namespace pangolin {
+
+inline constexpr uint64_t kMinPoolBytes = uint64_t{64} << 20;
+
+// Names an object for as long as it is allocated, across restarts.
+enum class ObjectId : uint64_t { kNull = 0 };
+
+// Verified bytes of an object, in DRAM.
+struct ObjectView {
+  uint32_t type = 0;
+  std::span<const std::byte> bytes;
+};
+
+// Holds the bytes behind an ObjectView until its next use. Reuse one to avoid allocating.
+using ReadBuffer = std::vector<std::byte>;
+
+struct PoolOptions {
+  // Recovers and repairs in DRAM only: the file is opened read-only and never changes.
+  bool dry_run = false;
+  // Opens a pool that has lost both copies of a committed log record. Keys that the record wrote
+  // may then show older values, so only an operator's explicit choice should set this.
+  bool accept_log_loss = false;
+  // A background pass is spread over this time; zero turns paced scrubbing off.
+  std::chrono::milliseconds scrub_interval{0};
+  // Starts a full-speed pass after this many transactions; zero means never.
+  uint64_t scrub_every_transactions = 0;
+  // Called for each fault, on the thread that found it, with locks held: it must not use the pool.
+  std::function<void(const FaultEvent&)> on_fault;
+};
+
+// Called as a pass goes on. Returning false cancels it.
+using ScrubObserver = absl::FunctionRef<bool(const ScrubProgress&)>;
+
+struct FaultSite {
+  uint64_t offset = 0;
+  uint64_t length_bytes = 0;
+};
+
+// Every method but Close is safe to call from any number of threads.
+class Pool {
+ public:
+  class Impl;
+
+  // Makes a pool in a new file, or on a blank DAX device. A failure or crash leaves no file.
+  // kAlreadyExists if `path` is a file or holds a pool; kInvalidArgument for a size out of range.
+  static absl::StatusOr<std::unique_ptr<Pool>> Create(const std::string& path, uint64_t size_bytes,
+                                                      const PoolOptions& options = {});
+  // Locks the pool against other processes and recovers it. A refused file is left untouched.
+  // kNotFound if `path` is missing or a blank DAX device; kDataLoss if it is too damaged to open.
+  static absl::StatusOr<std::unique_ptr<Pool>> Open(const std::string& path,
+                                                    const PoolOptions& options = {});
+
+  explicit Pool(std::unique_ptr<Impl> impl);
+  Pool(const Pool&) = delete;
+  Pool& operator=(const Pool&) = delete;
+  ~Pool();
+
+  // Stops the scrubber and records a clean shutdown. The destructor does so too, silently.
+  absl::Status Close();
+
+  // The object that Transaction::SetRoot last named, or kNull.
+  [[nodiscard]] ObjectId root() const;
+
+  // Copies an object out and verifies it, repairing it if need be. kDataLoss if that fails.
+  absl::StatusOr<ObjectView> Read(ObjectId id, ReadBuffer& buffer);
+  // Read without the repair, so it never waits for a commit. Empty where Read has work to do.
+  std::optional<ObjectView> TryRead(ObjectId id, ReadBuffer& buffer) const;
+  // Starts to fetch an object into the CPU's cache.
+  void Prefetch(ObjectId id) const;
+
+  // Visits every allocated object of up to kMaxSlotObjectBytes that verifies, until `visit` fails.
+  absl::Status ForEachObject(absl::FunctionRef<absl::Status(ObjectId, ObjectView)> visit);
+  // Objects known to be beyond repair. Freeing one restores its columns' protection.
+  [[nodiscard]] std::vector<ObjectId> LostObjects() const;
+
+  // Turns scattered free slots into about `wanted_bytes` of space for objects of any size.
+  // `relocate` should call Transaction::Move on the objects it is given, fix what points to them,
+  // and commit. Returns the bytes gained.
+  absl::StatusOr<uint64_t> Compact(
+      uint64_t wanted_bytes, absl::FunctionRef<absl::Status(std::span<const ObjectId>)> relocate);
+
+  // Takes time that does not depend on the pool's size.
+  [[nodiscard]] PoolStatus GetStatus() const;
+  [[nodiscard]] uint64_t free_bytes() const;
+  // The most recent faults since the pool was opened, newest first.
+  [[nodiscard]] std::vector<FaultEvent> ListEvents(size_t limit) const;
+  // Lets fault events name the region and key of an object. Same rules as PoolOptions::on_fault.
+  void SetDescriber(std::function<void(ObjectView, FaultEvent&)> describer);
+
+  // Verifies and repairs everything, at full speed, on the calling thread. kCancelled if stopped.
+  absl::StatusOr<ScrubProgress> Scrub(ScrubObserver observer);
+
+  // Really damages the pool, and tells the repair code nothing. Returns what was hit.
+  absl::StatusOr<FaultSite> InjectFault(FaultKind kind, FaultSite site, uint64_t seed);
+  // A random place in use in `region`, which is neither kIndex nor kValue.
+  absl::StatusOr<FaultSite> PickSite(Region region, uint64_t seed);
+  // Where an object's bytes lie.
+  absl::StatusOr<FaultSite> SiteOf(ObjectId id);
+
+  // For the engine and its tests.
+  [[nodiscard]] Impl& impl() const { return *impl_; }
+
+ private:
+  std::unique_ptr<Impl> impl_;
+};
+
+}  // namespace pangolin

@@ -1,0 +1,163 @@
+// An ordered key-value store in a pool.
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <limits>
+#include <memory>
+#include <optional>
+#include <span>
+#include <string>
+#include <string_view>
+#include <variant>
+#include <vector>
+
+#include <absl/status/statusor.h>
+#include <pangolin/pool.h>
+
+namespace pangolin {
+
+inline constexpr size_t kMaxKeyBytes = size_t{4} << 10;
+inline constexpr size_t kMaxValueBytes = size_t{64} << 20;
+
+// The views must stay valid until Execute returns.
+struct Operation {
+  enum class Kind : uint8_t { kNone, kPut, kGet, kDelete, kCheck };
+
+  Kind kind = Kind::kNone;  // kNone fails with kInvalidArgument
+  std::string_view key;
+  std::string_view value;
+  // Fails with kAborted unless the key is at this version; 0 means absent.
+  std::optional<uint64_t> expected_version;
+  uint64_t ttl_millis = 0;  // 0 means never
+};
+
+struct Result {
+  // kInvalidArgument, kAborted, kResourceExhausted and kDataLoss mean that nothing was written.
+  // After kUnavailable the outcome of a write is unknown.
+  absl::Status status;
+  bool found = false;               // get, delete
+  uint64_t version = 0;             // put, get
+  uint64_t expire_unix_millis = 0;  // get
+  std::string value;                // get
+};
+
+// Operations that take effect in order.
+struct Batch {
+  std::vector<Operation> operations;
+  // All or none, and isolated. Otherwise they succeed or fail one by one.
+  bool atomic = false;
+  // A get that would take the batch's values past this fails with kResourceExhausted.
+  uint64_t max_read_bytes = std::numeric_limits<uint64_t>::max();
+
+  // Set by Execute: one result an operation, and for an atomic batch why it failed, if it did.
+  std::vector<Result> results;
+  absl::Status status;
+};
+
+// The bounds combine: an entry must satisfy each one that is not empty.
+struct ScanOptions {
+  std::string start_key;  // inclusive
+  std::string end_key;    // exclusive
+  std::string prefix;
+  bool reverse = false;
+  bool keys_only = false;
+};
+
+struct ScanEntry {
+  std::string key;
+  std::string value;
+  uint64_t version = 0;
+  uint64_t expire_unix_millis = 0;
+};
+
+// A place in a scan. It holds no lock and pins nothing.
+struct ScanCursor {
+  ScanOptions options;
+  std::optional<std::string> last_key;
+  bool done = false;
+};
+
+// What an entry counts for in a page besides its key and value. It covers the wire encoding.
+inline constexpr size_t kScanEntryOverheadBytes = 40;
+
+struct LostKeys {
+  std::vector<std::string> keys;
+  bool truncated = false;         // there are more than the limit
+  uint64_t lost_index_nodes = 0;  // each hides a range of keys, which salvage can recover
+};
+
+struct Injection {
+  FaultKind kind = FaultKind::kScribble;
+  std::variant<std::string, Region, uint64_t> target;  // a key's value, a region or an offset
+  uint64_t length_bytes = 0;  // 0 means one page for a media error, 8 bytes for a scribble
+  uint64_t seed = 0;          // 0 means a random one
+};
+
+struct SalvageReport {
+  uint64_t records_copied = 0;
+  uint64_t records_incomplete = 0;  // the key is known, but part of its value is lost
+  uint64_t objects_lost = 0;        // beyond repair: records, index nodes or parts of values
+};
+
+struct StoreOptions {
+  // Unix time in milliseconds; the system clock if empty.
+  std::function<uint64_t()> clock;
+  // Runs a thread that frees expired keys. They are hidden from every call either way.
+  bool reap_in_background = true;
+};
+
+// Every method but Close is safe to call from any number of threads. Reads run side by side, and
+// beside a commit. Writes that are ready together, on any threads, share one commit.
+class Store {
+ public:
+  class Impl;
+
+  // Takes over a pool that is new or holds a store.
+  static absl::StatusOr<std::unique_ptr<Store>> Open(std::unique_ptr<Pool> pool,
+                                                     const StoreOptions& options = {});
+
+  // Copies every record of `from` that verifies into the empty store `to`, with its version and
+  // expiry. Needs no index, and leaves out deleted and overwritten values.
+  static absl::StatusOr<SalvageReport> Salvage(Pool& from, Store& to);
+
+  explicit Store(std::unique_ptr<Impl> impl);
+  Store(const Store&) = delete;
+  Store& operator=(const Store&) = delete;
+  ~Store();
+
+  absl::Status Close();
+
+  // Runs the batches in order. Every write that it reports as done is durable.
+  void Execute(std::span<Batch* const> batches);
+
+  // One-operation forms of Execute. Put returns the version, Delete whether the key was there.
+  absl::StatusOr<uint64_t> Put(std::string_view key, std::string_view value);
+  absl::StatusOr<std::optional<std::string>> Get(std::string_view key);
+  absl::StatusOr<bool> Delete(std::string_view key);
+
+  // The next entries: at most `max_entries` and `max_bytes`, or a single larger one. Each call does
+  // bounded work, so a page may be empty before the cursor is done. kDataLoss when the next entry
+  // is lost; those before it come first.
+  absl::StatusOr<std::vector<ScanEntry>> Scan(ScanCursor& cursor, size_t max_entries,
+                                              size_t max_bytes);
+
+  // Includes expired keys until they are freed.
+  [[nodiscard]] uint64_t key_count() const;
+  // Frees keys that have expired, and returns how many.
+  absl::StatusOr<uint64_t> ReapExpired();
+
+  // Pool::Scrub, then frees what only lost and since replaced keys referred to.
+  absl::StatusOr<ScrubProgress> Scrub(ScrubObserver observer);
+  // Keys known to be beyond repair; a scrub finds them all. Walks the index if there are any.
+  absl::StatusOr<LostKeys> ListLostKeys(size_t limit);
+  // kNotFound for a missing key; kFailedPrecondition if nothing is in use in the region.
+  absl::StatusOr<FaultSite> InjectFault(const Injection& injection);
+
+  [[nodiscard]] Pool& pool() const;
+
+ private:
+  std::unique_ptr<Impl> impl_;
+};
+
+}  // namespace pangolin

@@ -1,0 +1,72 @@
+// The seam that every read, write and flush of a pool passes.
+#pragma once
+
+#include <cstdint>
+#include <span>
+#include <vector>
+
+#include <absl/status/statusor.h>
+#include <pangolin/health.h>
+
+#include "engine/base/bytes.h"
+
+namespace pangolin {
+
+// Any store may reach the medium at any time, in any order, 8 aligned bytes at a time. It is sure
+// to be there only once it has been flushed and then fenced, both by one thread.
+//
+// An access that meets a bad page returns false, with any part of it done; IsBad finds the page.
+// No pointer into the pool leaves this layer, so no other code can take a fault.
+// All methods are thread-safe. Ranges must lie within size().
+class Media {
+ public:
+  Media() = default;
+  Media(const Media&) = delete;
+  Media& operator=(const Media&) = delete;
+  virtual ~Media() = default;
+
+  [[nodiscard]] virtual uint64_t size() const = 0;
+  [[nodiscard]] virtual Durability durability() const = 0;
+
+  [[nodiscard]] virtual bool Read(uint64_t offset, MutableBytes out) const = 0;
+  // Sets `out` to the XOR of the pages at these offsets; zeros if there are none.
+  [[nodiscard]] virtual bool XorPages(std::span<const uint64_t> pages, Page& out) const = 0;
+
+  // Stores through the cache: other threads see the bytes at once. Does not flush.
+  [[nodiscard]] virtual bool Write(uint64_t offset, Bytes bytes) = 0;
+  // Stores and flushes. Other threads may not see the bytes until this thread's next fence.
+  [[nodiscard]] virtual bool Stream(uint64_t offset, Bytes bytes) = 0;
+  // Starts to write back what any thread has stored in these ranges. Skips bad pages.
+  virtual void Flush(std::span<const Range> ranges) = 0;
+
+  // Makes `flushed`, which this thread has flushed, durable. On persistent memory that is one fence
+  // and covers this thread's other flushes too; on an ordinary file it syncs only these ranges.
+  // After one failure every fence fails, because a retried sync succeeds without writing.
+  virtual absl::Status Fence(std::span<const Range> flushed) = 0;
+  // Fence for all that this thread has flushed. On an ordinary file it syncs the whole pool.
+  virtual absl::Status FenceAll() = 0;
+
+  // Whether a load from this page faults.
+  [[nodiscard]] bool IsBad(uint64_t page) const {
+    std::array<std::byte, kPageBytes> scratch;  // poison is per cache line, so touch them all
+    return !Read(page, scratch);
+  }
+  // Makes a bad page usable, with undefined contents. kOutOfRange means that the file was
+  // truncated and kResourceExhausted that the disk is full: neither is a media error.
+  virtual absl::Status ClearPage(uint64_t page) = 0;
+  // Pages on the kernel's bad-block list, or why it cannot be read. They need not fault.
+  virtual absl::StatusOr<std::vector<uint64_t>> ListBadPages() = 0;
+  // Pages that a machine-check signal has named since the last call. They need not fault again.
+  virtual std::vector<uint64_t> TakeSignalledPages() { return {}; }
+  virtual absl::StatusOr<uint64_t> UnsafeShutdownCount() = 0;
+
+  // Fault injection: erases a page and makes it fault until it is cleared. No thread can see the
+  // erased bytes without a fault.
+  virtual absl::Status PoisonPage(uint64_t page) = 0;
+
+  // Hints: into the CPU's cache, and into the page table ahead of a first write.
+  virtual void Prefetch(Range /*range*/) const {}
+  virtual void Prefault(Range /*range*/) {}
+};
+
+}  // namespace pangolin
