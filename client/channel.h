@@ -1,0 +1,69 @@
+// How the client and pangolinctl's admin calls connect and wait.
+#pragma once
+
+#include <algorithm>
+#include <chrono>
+#include <climits>
+#include <memory>
+#include <string>
+
+#include <absl/status/status.h>
+#include <absl/synchronization/mutex.h>
+#include <grpcpp/grpcpp.h>
+#include <pangolin/client.h>
+
+#include "client/deadline.h"
+#include "client/errors.h"
+#include "client/wire.h"
+
+namespace pangolin::client {
+
+inline gpr_timespec ToTimespec(Deadline deadline) {
+  const std::chrono::nanoseconds left = deadline - Clock::now();
+  return gpr_time_add(gpr_now(GPR_CLOCK_MONOTONIC),
+                      gpr_time_from_nanos(left.count(), GPR_TIMESPAN));
+}
+
+inline absl::Status FromGrpc(const grpc::Status& status, const Options& options) {
+  if (status.ok()) return absl::OkStatus();
+  return RpcError(status.error_code(), status.error_message(), options.address);
+}
+
+// Left alone, gRPC would take port 443.
+inline std::string WithDefaultPort(const std::string& address) {
+  const bool bare_host = address.find(':') == std::string::npos || address.ends_with(']');
+  const std::string fallback = Options().address;
+  return bare_host ? address + fallback.substr(fallback.rfind(':')) : address;
+}
+
+// Debian's Abseil ships with a deadlock detector that slows every lock in gRPC, and aborts the
+// process on gRPC's own lock order. Call this before anything else of gRPC's.
+inline void DisableDeadlockDetector() {
+  absl::SetMutexDeadlockDetectionMode(absl::OnDeadlockCycle::kIgnore);
+}
+
+inline std::shared_ptr<grpc::Channel> OpenChannel(const Options& options) {
+  grpc::ChannelArguments arguments;
+  // With room to spare, so that the server's limit, whose errors are exact, always comes first.
+  arguments.SetMaxReceiveMessageSize(static_cast<int>(kMaxMessageBytes + (size_t{1} << 20)));
+  // Only the dispatcher knows what is safe to send twice.
+  arguments.SetInt(GRPC_ARG_ENABLE_RETRIES, 0);
+  // A shell's http_proxy is not meant for storage traffic.
+  arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
+  // A new channel must not inherit the back-off of one that failed.
+  arguments.SetInt(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1);
+  // Despite its name, this is the time that one attempt may take.
+  arguments.SetInt(
+      GRPC_ARG_MIN_RECONNECT_BACKOFF_MS,
+      static_cast<int>(std::clamp<int64_t>(options.connect_timeout.count(), 100, INT_MAX)));
+  arguments.SetInt(GRPC_ARG_INITIAL_RECONNECT_BACKOFF_MS, 100);
+  arguments.SetInt(GRPC_ARG_MAX_RECONNECT_BACKOFF_MS, 1000);
+  // Keep-alive also sets TCP_USER_TIMEOUT, which drops a host that has vanished. A gRPC server
+  // hangs up on pings less than five minutes apart.
+  arguments.SetInt(GRPC_ARG_KEEPALIVE_TIME_MS, 6 * 60 * 1000);
+  arguments.SetInt(GRPC_ARG_KEEPALIVE_TIMEOUT_MS, 20 * 1000);
+  return grpc::CreateCustomChannel(WithDefaultPort(options.address),
+                                   grpc::InsecureChannelCredentials(), arguments);
+}
+
+}  // namespace pangolin::client

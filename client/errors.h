@@ -1,0 +1,28 @@
+// Failures that the client raises itself, as opposed to answers from the server.
+#pragma once
+
+#include <string_view>
+
+#include <absl/status/status.h>
+
+namespace pangolin::client {
+
+// kUnavailable: the connection could not be made, or was lost.
+absl::Status ConnectionError(std::string_view message);
+
+// kDeadlineExceeded.
+absl::Status TimeoutError(std::string_view address);
+
+// Tells the two above from the same codes in a server's answer, such as that of a read-only pool.
+bool IsUnreachable(const absl::Status& status);
+
+// `status` with `remark` added to its message.
+absl::Status WithRemark(const absl::Status& status, std::string_view remark);
+
+// The status for a gRPC code and message in a server's answer. Never OK.
+absl::Status ServerError(int code, std::string_view message);
+
+// The status for a gRPC call to `address` that failed as a whole.
+absl::Status RpcError(int code, std::string_view message, std::string_view address);
+
+}  // namespace pangolin::client

@@ -1,0 +1,203 @@
+#include "client/transport.h"
+
+#include <mutex>
+#include <utility>
+
+#include <absl/functional/any_invocable.h>
+#include <google/protobuf/arena.h>
+#include <grpcpp/alarm.h>
+
+#include "client/channel.h"
+#include "pangolin/v1/kv.grpc.pb.h"
+
+namespace pangolin::client {
+namespace {
+
+// Each tag on the transport's queue is one of these. It owns whatever its operation still needs.
+using Continuation = absl::AnyInvocable<void(bool ok)>;
+
+void* Then(Continuation next) { return new Continuation(std::move(next)); }
+
+void Drain(grpc::CompletionQueue& queue) {
+  queue.Shutdown();
+  void* tag = nullptr;
+  bool ok = false;
+  while (queue.Next(&tag, &ok)) delete static_cast<Continuation*>(tag);
+}
+
+class GrpcStream final : public Stream, public std::enable_shared_from_this<GrpcStream> {
+ public:
+  GrpcStream(const Options& options, Listener& listener) : options_(options), listener_(listener) {}
+
+  void Start(v1::Kv::Stub& stub, grpc::CompletionQueue& queue) {
+    context_.set_wait_for_ready(options_.wait_for_server);
+    call_ = stub.PrepareAsyncPipeline(&context_, &queue);
+    call_->StartCall(Then([self = shared_from_this()](bool ok) {
+      self->Read();
+      if (ok) self->listener_.OnWritable();
+    }));
+  }
+
+  void Write(const v1::PipelineRequest& request) override {
+    call_->Write(request, Then([self = shared_from_this()](bool ok) {
+                   if (ok && !self->closing_) self->listener_.OnWritable();
+                 }));
+  }
+
+  void Cancel() override { context_.TryCancel(); }
+
+ private:
+  // A read is always waiting, so it is the one place where the end of the stream shows.
+  void Read() {
+    arena_.Reset();
+    auto* response = google::protobuf::Arena::CreateMessage<v1::PipelineResponse>(&arena_);
+    call_->Read(response, Then([self = shared_from_this(), response](bool ok) {
+                  if (!ok) return self->Finish();
+                  self->listener_.OnResponse(*response);
+                  self->Read();
+                }));
+  }
+
+  void Finish() {
+    closing_ = true;
+    call_->Finish(&status_, Then([self = shared_from_this()](bool /*ok*/) {
+      if (self->status_.ok()) self->status_ = {grpc::UNAVAILABLE, "it ended the stream"};
+      self->listener_.OnClosed(FromGrpc(self->status_, self->options_));
+    }));
+  }
+
+  const Options& options_;
+  Listener& listener_;
+  grpc::ClientContext context_;
+  std::unique_ptr<grpc::ClientAsyncReaderWriter<v1::PipelineRequest, v1::PipelineResponse>> call_;
+  // Once the call has started, only the polling thread touches these.
+  google::protobuf::Arena arena_;
+  grpc::Status status_;
+  bool closing_ = false;
+};
+
+// A call whose steps are taken one at a time on the calling thread, each under its own timeout.
+class SteppedCall {
+ public:
+  explicit SteppedCall(std::chrono::milliseconds timeout) : timeout_(timeout) {}
+  SteppedCall(const SteppedCall&) = delete;
+  SteppedCall& operator=(const SteppedCall&) = delete;
+  ~SteppedCall() { Drain(queue_); }
+
+  grpc::ClientContext& context() { return context_; }
+  grpc::CompletionQueue& queue() { return queue_; }
+  [[nodiscard]] bool timed_out() const { return timed_out_; }
+
+  // Returns whether the step that was just started succeeded.
+  bool Await() {
+    void* tag = nullptr;
+    bool ok = false;
+    if (queue_.AsyncNext(&tag, &ok, ToTimespec(DeadlineAfter(timeout_))) !=
+        grpc::CompletionQueue::GOT_EVENT) {
+      timed_out_ = true;
+      context_.TryCancel();
+      queue_.Next(&tag, &ok);
+    }
+    return ok && !timed_out_;
+  }
+
+ private:
+  const std::chrono::milliseconds timeout_;
+  grpc::CompletionQueue queue_;
+  grpc::ClientContext context_;
+  bool timed_out_ = false;
+};
+
+}  // namespace
+
+struct Transport::Impl {
+  explicit Impl(Options given) : options(std::move(given)) {}
+
+  // A channel that has failed refuses calls until its back-off ends, even if the server is back.
+  // A new one tries at once.
+  std::shared_ptr<v1::Kv::Stub> Stub() {
+    const std::lock_guard lock(mutex);
+    if (channel == nullptr ||
+        (!options.wait_for_server && channel->GetState(false) == GRPC_CHANNEL_TRANSIENT_FAILURE)) {
+      channel = OpenChannel(options);
+      stub = v1::Kv::NewStub(channel);
+    }
+    return stub;
+  }
+
+  const Options options;
+  grpc::CompletionQueue queue;
+  std::mutex mutex;  // guards the two below
+  std::shared_ptr<grpc::Channel> channel;
+  std::shared_ptr<v1::Kv::Stub> stub;
+};
+
+Transport::Transport(const Options& options) {
+  DisableDeadlockDetector();
+  impl_ = std::make_unique<Impl>(options);
+}
+
+Transport::~Transport() { Drain(impl_->queue); }
+
+std::shared_ptr<Stream> Transport::OpenPipeline(Stream::Listener& listener) {
+  auto stream = std::make_shared<GrpcStream>(impl_->options, listener);
+  stream->Start(*impl_->Stub(), impl_->queue);
+  return stream;
+}
+
+void Transport::StartTxn(const v1::TxnRequest& request, Deadline deadline,
+                         Callback<v1::TxnResponse> done) {
+  struct Call {
+    grpc::ClientContext context;
+    std::unique_ptr<grpc::ClientAsyncResponseReader<v1::TxnResponse>> reader;
+    v1::TxnResponse response;
+    grpc::Status status;
+  };
+  const auto call = std::make_shared<Call>();
+  call->context.set_deadline(ToTimespec(deadline));
+  call->context.set_wait_for_ready(impl_->options.wait_for_server);
+  call->reader = impl_->Stub()->AsyncTxn(&call->context, request, &impl_->queue);
+  call->reader->Finish(&call->response, &call->status,
+                       Then([this, call, done = std::move(done)](bool /*ok*/) mutable {
+                         if (call->status.ok()) return done(std::move(call->response));
+                         done(FromGrpc(call->status, impl_->options));
+                       }));
+}
+
+absl::Status Transport::Scan(const v1::ScanRequest& request, std::chrono::milliseconds timeout,
+                             absl::FunctionRef<bool(v1::ScanResponse&)> visit) {
+  SteppedCall call(timeout);
+  call.context().set_wait_for_ready(impl_->options.wait_for_server);
+  const auto reader = impl_->Stub()->AsyncScan(&call.context(), request, &call.queue(), nullptr);
+  v1::ScanResponse page;
+  bool wanted = true;
+  bool open = call.Await();
+  while (open && wanted) {
+    reader->Read(&page, nullptr);
+    open = call.Await();
+    if (open) wanted = visit(page);
+  }
+  if (!wanted) call.context().TryCancel();
+  grpc::Status status;
+  reader->Finish(&status, nullptr);
+  call.Await();
+  if (!wanted) return absl::OkStatus();
+  if (call.timed_out()) return TimeoutError(impl_->options.address);
+  return FromGrpc(status, impl_->options);
+}
+
+void Transport::Poll(Deadline deadline) {
+  void* tag = nullptr;
+  bool ok = false;
+  if (impl_->queue.AsyncNext(&tag, &ok, ToTimespec(deadline)) == grpc::CompletionQueue::GOT_EVENT) {
+    const std::unique_ptr<Continuation> next(static_cast<Continuation*>(tag));
+    (*next)(ok);
+  }
+}
+
+void Transport::Wake() {
+  const auto alarm = std::make_shared<grpc::Alarm>();
+  alarm->Set(&impl_->queue, gpr_time_0(GPR_CLOCK_MONOTONIC), Then([alarm](bool /*ok*/) {}));
+}
+
+}  // namespace pangolin::client

@@ -1,0 +1,67 @@
+// The Kv service's calls, with gRPC kept out of sight.
+#pragma once
+
+#include <chrono>
+#include <memory>
+
+#include <absl/functional/function_ref.h>
+#include <absl/status/statusor.h>
+#include <pangolin/client.h>
+
+#include "client/deadline.h"
+#include "pangolin/v1/kv.pb.h"
+
+namespace pangolin::client {
+
+// One Pipeline call.
+class Stream {
+ public:
+  // Called from Transport::Poll.
+  class Listener {
+   public:
+    // Allows one Write.
+    virtual void OnWritable() = 0;
+    virtual void OnResponse(v1::PipelineResponse& response) = 0;
+    // The last call. `cause` is never OK.
+    virtual void OnClosed(const absl::Status& cause) = 0;
+
+   protected:
+    ~Listener() = default;
+  };
+
+  virtual ~Stream() = default;
+
+  // Copies the request and never blocks. Does nothing once the stream has closed.
+  virtual void Write(const v1::PipelineRequest& request) = 0;
+  // Leads to OnClosed.
+  virtual void Cancel() = 0;
+};
+
+// One thread calls Poll; the rest is safe from any. Destroy it only after every stream has closed
+// and every transaction is answered.
+class Transport {
+ public:
+  explicit Transport(const Options& options);
+  Transport(const Transport&) = delete;
+  Transport& operator=(const Transport&) = delete;
+  ~Transport();
+
+  std::shared_ptr<Stream> OpenPipeline(Stream::Listener& listener);
+  // `done` is called from Poll.
+  void StartTxn(const v1::TxnRequest& request, Deadline deadline, Callback<v1::TxnResponse> done);
+  // Blocks, and needs no Poll. Each page must come within `timeout`.
+  absl::Status Scan(const v1::ScanRequest& request, std::chrono::milliseconds timeout,
+                    absl::FunctionRef<bool(v1::ScanResponse&)> visit);
+
+  // Handles one event, or returns at `deadline`.
+  void Poll(Deadline deadline);
+  // Makes the present or next Poll return.
+  void Wake();
+
+ private:
+  struct Impl;
+
+  std::unique_ptr<Impl> impl_;
+};
+
+}  // namespace pangolin::client

@@ -1,0 +1,80 @@
+#include "client/wire.h"
+
+#include <utility>
+
+#include <absl/strings/str_cat.h>
+
+#include "client/errors.h"
+
+namespace pangolin::client {
+
+using Kind = Operation::Kind;
+
+absl::Status Validate(const Operation& operation) {
+  if (operation.key.empty()) return absl::InvalidArgumentError("the key is empty");
+  if (operation.key.size() > kMaxKeyBytes) {
+    return absl::InvalidArgumentError(
+        absl::StrCat("the key has ", operation.key.size(), " bytes; the limit is ", kMaxKeyBytes));
+  }
+  if (operation.value.size() > kMaxValueBytes) {
+    return absl::InvalidArgumentError(absl::StrCat("the value has ", operation.value.size(),
+                                                   " bytes; the limit is ", kMaxValueBytes));
+  }
+  if (operation.ttl.count() < 0) return absl::InvalidArgumentError("the time to live is negative");
+  if (operation.kind == Kind::kCheck && !operation.expected_version) {
+    return absl::InvalidArgumentError("a check needs an expected version");
+  }
+  return absl::OkStatus();
+}
+
+void Encode(Operation& operation, v1::Operation& out) {
+  switch (operation.kind) {
+    case Kind::kPut: {
+      v1::PutRequest& put = *out.mutable_put();
+      put.set_key(std::move(operation.key));
+      put.set_value(std::move(operation.value));
+      put.set_ttl_millis(operation.ttl.count());
+      if (operation.expected_version) put.set_expected_version(*operation.expected_version);
+      break;
+    }
+    case Kind::kGet:
+      out.mutable_get()->set_key(operation.key);
+      break;
+    case Kind::kDelete: {
+      v1::DeleteRequest& remove = *out.mutable_remove();
+      remove.set_key(std::move(operation.key));
+      if (operation.expected_version) remove.set_expected_version(*operation.expected_version);
+      break;
+    }
+    case Kind::kCheck:
+      out.mutable_check()->set_key(std::move(operation.key));
+      out.mutable_check()->set_expected_version(operation.expected_version.value_or(0));
+      break;
+  }
+}
+
+v1::ScanRequest Encode(const ScanOptions& options) {
+  v1::ScanRequest request;
+  request.set_start_key(options.start_key);
+  request.set_end_key(options.end_key);
+  request.set_prefix(options.prefix);
+  request.set_limit(options.limit);
+  request.set_reverse(options.reverse);
+  request.set_keys_only(options.keys_only);
+  return request;
+}
+
+absl::StatusOr<Result> Decode(Kind kind, v1::Result& result) {
+  if (result.has_error()) return ServerError(result.error().code(), result.error().message());
+  if (kind == Kind::kPut && result.has_put()) {
+    return Result{.record = {.version = result.put().version()}};
+  }
+  if (kind == Kind::kGet && result.has_get()) {
+    return Result{.found = result.get().found(), .record = TakeRecord(*result.mutable_get())};
+  }
+  if (kind == Kind::kDelete && result.has_remove()) return Result{.found = result.remove().found()};
+  if (kind == Kind::kCheck && result.kind_case() == v1::Result::KIND_NOT_SET) return Result{};
+  return absl::InternalError("the server answered with a result of the wrong kind");
+}
+
+}  // namespace pangolin::client
