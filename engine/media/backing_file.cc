@@ -1,0 +1,206 @@
+#include "engine/media/backing_file.h"
+
+#include <fcntl.h>
+#include <libpmem2.h>
+#include <linux/magic.h>
+#include <sys/resource.h>
+#include <sys/stat.h>
+#include <sys/vfs.h>
+
+#include <algorithm>
+#include <limits>
+
+#include <absl/strings/str_cat.h>
+
+#include "engine/base/status.h"
+
+namespace pangolin {
+namespace {
+
+constexpr uint64_t kStatBlockBytes = 512;
+
+struct Pmem2Deleter {
+  void operator()(pmem2_source* source) const { pmem2_source_delete(&source); }
+  void operator()(pmem2_badblock_context* list) const { pmem2_badblock_context_delete(&list); }
+};
+using Pmem2Source = std::unique_ptr<pmem2_source, Pmem2Deleter>;
+using BadBlockList = std::unique_ptr<pmem2_badblock_context, Pmem2Deleter>;
+
+absl::Status Pmem2Status(int result, const char* action, const BackingFile& file) {
+  if (result == 0) return absl::OkStatus();
+  const std::string what = absl::StrCat("cannot ", action, " ", file.path(), ": ");
+  if (result == PMEM2_E_NOSUPP) {
+    return absl::UnimplementedError(what + "the platform does not offer it");
+  }
+  if (result == PMEM2_E_DAX_REGION_NOT_FOUND) {
+    return absl::UnimplementedError(what + "it is not on an NVDIMM");
+  }
+  const bool denied = result == -EACCES || result == -EPERM;
+  return {denied ? absl::StatusCode::kPermissionDenied : absl::StatusCode::kUnavailable,
+          what + pmem2_errormsg()};
+}
+
+absl::StatusOr<Pmem2Source> OpenPmem2Source(const BackingFile& file) {
+  pmem2_source* source = nullptr;
+  PGL_RETURN_IF_ERROR(Pmem2Status(pmem2_source_from_fd(&source, file.fd().get()), "examine", file));
+  return Pmem2Source(source);
+}
+
+// libpmem2 gives an empty bad-block list for a file on an ordinary disk, which would read as a
+// clean bill of health. Asking for the NUMA node fails there.
+absl::StatusOr<Pmem2Source> OpenNvdimmSource(const BackingFile& file, const char* action) {
+  PGL_ASSIGN_OR_RETURN(Pmem2Source source, OpenPmem2Source(file));
+  int node = 0;
+  PGL_RETURN_IF_ERROR(Pmem2Status(pmem2_source_numa_node(source.get(), &node), action, file));
+  return source;
+}
+
+constexpr const char* kReadBadBlocks = "read the bad-block list of";
+
+absl::StatusOr<BadBlockList> OpenBadBlockList(const BackingFile& file) {
+  PGL_ASSIGN_OR_RETURN(const Pmem2Source source, OpenNvdimmSource(file, kReadBadBlocks));
+  pmem2_badblock_context* list = nullptr;
+  PGL_RETURN_IF_ERROR(
+      Pmem2Status(pmem2_badblock_context_new(&list, source.get()), kReadBadBlocks, file));
+  return BadBlockList(list);
+}
+
+// Going past RLIMIT_FSIZE would raise SIGXFSZ, which kills.
+uint64_t LargestFileBytes() {
+  const uint64_t largest = std::numeric_limits<off_t>::max();
+  rlimit limit = {};
+  return getrlimit(RLIMIT_FSIZE, &limit) == 0 ? std::min(largest, limit.rlim_cur) : largest;
+}
+
+}  // namespace
+
+absl::StatusOr<std::unique_ptr<BackingFile>> BackingFile::Adopt(Descriptor fd, std::string path) {
+  auto file = std::make_unique<BackingFile>(std::move(fd), std::move(path));
+  struct stat info = {};
+  struct statfs disk = {};
+  if (fstat(file->fd_.get(), &info) != 0 || fstatfs(file->fd_.get(), &disk) != 0) {
+    return FileError("examine", file->path_);
+  }
+  file->file_system_ = disk.f_type;
+  file->size_ = info.st_size;
+  file->is_device_ = !S_ISREG(info.st_mode);
+  if (file->is_device_) {
+    PGL_ASSIGN_OR_RETURN(const Pmem2Source source, OpenPmem2Source(*file));
+    PGL_RETURN_IF_ERROR(
+        Pmem2Status(pmem2_source_size(source.get(), &file->size_), "find the size of", *file));
+    PGL_RETURN_IF_ERROR(
+        Pmem2Status(pmem2_source_alignment(source.get(), &file->mapping_unit_bytes_),
+                    "find the alignment of", *file));
+  }
+  return file;
+}
+
+absl::Status BackingFile::Allocate(uint64_t size_bytes) {
+  struct stat info = {};
+  struct statfs disk = {};
+  if (fstat(fd_.get(), &info) != 0 || fstatfs(fd_.get(), &disk) != 0) {
+    return FileError("examine", path_);
+  }
+  const uint64_t missing_bytes =
+      size_bytes - std::min(size_bytes, info.st_blocks * kStatBlockBytes);
+  // tmpfs would visit every page. Elsewhere st_blocks counts extent trees too, and can hide a hole.
+  if (size_bytes == 0 || (missing_bytes == 0 && file_system_ == TMPFS_MAGIC)) {
+    return absl::OkStatus();
+  }
+  // A doomed fallocate fills the disk, for everybody, before it fails.
+  const uint64_t free_bytes = disk.f_bavail * disk.f_frsize;
+  if (disk.f_blocks != 0 && missing_bytes > free_bytes) {
+    return absl::ResourceExhaustedError(absl::StrCat("the disk is too full for ", path_,
+                                                     ": it needs ", missing_bytes,
+                                                     " more bytes and ", free_bytes, " are free"));
+  }
+  if (size_bytes > size_ && size_bytes > LargestFileBytes()) {
+    return absl::ResourceExhaustedError(absl::StrCat(
+        "cannot make ", path_, ": the limit on a file's size is ", LargestFileBytes(), " bytes"));
+  }
+  PGL_RETURN_IF_ERROR(AllocateRange({0, size_bytes}));
+  size_ = std::max(size_, size_bytes);
+  return absl::OkStatus();
+}
+
+absl::Status BackingFile::AllocateRange(Range range) const {
+  int error = EINTR;
+  while (error == EINTR) {
+    error = posix_fallocate(fd_.get(), static_cast<off_t>(range.offset),
+                            static_cast<off_t>(range.length));
+  }
+  if (error == ENOSPC || error == EDQUOT) {
+    return FileError("allocate space, as the disk is full, for", path_, error);
+  }
+  return error == 0 ? absl::OkStatus() : FileError("allocate space for", path_, error);
+}
+
+absl::Status BackingFile::CheckNotTruncated(uint64_t page) const {
+  if (is_device_) return absl::OkStatus();
+  struct stat info = {};
+  if (fstat(fd_.get(), &info) != 0) return FileError("examine", path_);
+  if (static_cast<uint64_t>(info.st_size) >= std::min(size_, page + kPageBytes)) {
+    return absl::OkStatus();
+  }
+  return absl::OutOfRangeError(absl::StrCat(path_, " was truncated from ", size_, " to ",
+                                            info.st_size, " bytes while in use"));
+}
+
+absl::Status BackingFile::ReplacePage(uint64_t page) const {
+  PGL_RETURN_IF_ERROR(CheckNotTruncated(page));
+  return is_device_ ? ReplaceDevicePage(page) : ReplaceFilePage(page);
+}
+
+// A store does not clear poison, and pwrite does so only where firmware can. A new block always
+// works. If the fault came from a hole on a full disk, allocating says so.
+absl::Status BackingFile::ReplaceFilePage(uint64_t page) const {
+  const Range range = Range{page, kPageBytes}.Intersect({0, size_});
+  const auto offset = static_cast<off_t>(page);
+  if (TEMP_FAILURE_RETRY(fallocate(fd_.get(), FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, offset,
+                                   kPageBytes)) == 0) {
+    return AllocateRange(range);
+  }
+  if (errno != EOPNOTSUPP) return FileError("free a bad block of", path_);
+  // Without holes all that is left is to overwrite the block, which makes a disk remap it.
+  const Page zeros = {};
+  if (TEMP_FAILURE_RETRY(pwrite(fd_.get(), zeros.data(), range.length, offset)) < 0) {
+    return FileError("overwrite a bad block of", path_);
+  }
+  return absl::OkStatus();
+}
+
+// Only firmware can clear a device's poison, and only root may ask it to. Firmware need not offer
+// the command at all, so it is not troubled for a page that the kernel does not list.
+absl::Status BackingFile::ReplaceDevicePage(uint64_t page) const {
+  PGL_ASSIGN_OR_RETURN(const std::vector<uint64_t> listed, ListBadPages());
+  if (!std::ranges::binary_search(listed, page)) return absl::OkStatus();
+  PGL_ASSIGN_OR_RETURN(const BadBlockList list, OpenBadBlockList(*this));
+  const pmem2_badblock block = {.offset = page, .length = kPageBytes};
+  return Pmem2Status(pmem2_badblock_clear(list.get(), &block), "clear a bad block of", *this);
+}
+
+absl::StatusOr<std::vector<uint64_t>> BackingFile::ListBadPages() const {
+  PGL_ASSIGN_OR_RETURN(const BadBlockList list, OpenBadBlockList(*this));
+  std::vector<uint64_t> pages;
+  pmem2_badblock block = {};
+  int result = 0;
+  while ((result = pmem2_badblock_next(list.get(), &block)) == 0) {
+    const Range bad = PagesOf({block.offset, block.length}).Intersect({0, size_});
+    for (uint64_t page = bad.offset; page < bad.end(); page += kPageBytes) pages.push_back(page);
+  }
+  if (result != PMEM2_E_NO_BAD_BLOCK_FOUND) return Pmem2Status(result, kReadBadBlocks, *this);
+  std::ranges::sort(pages);
+  pages.erase(std::unique(pages.begin(), pages.end()), pages.end());
+  return pages;
+}
+
+// It is normal for this to be unsupported, or to need a privilege that we lack.
+absl::StatusOr<uint64_t> BackingFile::UnsafeShutdownCount() const {
+  const char* action = "read the unsafe-shutdown count of";
+  PGL_ASSIGN_OR_RETURN(const Pmem2Source source, OpenNvdimmSource(*this, action));
+  uint64_t count = 0;
+  PGL_RETURN_IF_ERROR(Pmem2Status(pmem2_source_device_usc(source.get(), &count), action, *this));
+  return count;
+}
+
+}  // namespace pangolin

@@ -1,0 +1,111 @@
+#include "engine/media/mapped_media.h"
+
+#include <sys/mman.h>
+
+#include <cstring>
+#include <utility>
+
+#include <absl/strings/str_cat.h>
+
+#include "engine/media/xor_pages.h"
+
+namespace pangolin {
+
+MappedMedia::MappedMedia(const BackingFile& file, std::unique_ptr<Mapping> mapping)
+    : file_(file), mapping_(std::move(mapping)), base_(mapping_->base()), size_(file.size()) {}
+
+bool MappedMedia::Read(uint64_t offset, MutableBytes out) const {
+  return Access({offset, out.size()},
+                [out](const std::byte* from) { std::memcpy(out.data(), from, out.size()); });
+}
+
+bool MappedMedia::Write(uint64_t offset, Bytes bytes) {
+  return Access({offset, bytes.size()},
+                [bytes](std::byte* to) { std::memcpy(to, bytes.data(), bytes.size()); });
+}
+
+bool MappedMedia::XorPages(std::span<const uint64_t> pages, Page& out) const {
+  XorOperands operands;
+  for (const uint64_t page : pages) {
+    PGL_CHECK(page % kPageBytes == 0);
+    operands.push_back(AddressOf({page, kPageBytes}));
+  }
+  operands.push_back(out.data());
+  if (Guarded([&] { XorIntoLast(operands); })) return true;
+  return file_.is_device() && XorByReading(*this, pages, out);  // see LockIfSpared
+}
+
+// A prefetch never faults, not even on poison.
+void MappedMedia::Prefetch(Range range) const {
+  const uint64_t end = std::min(range.end(), size_);
+  for (uint64_t at = RoundDown(range.offset, kCacheLineBytes); at < end; at += kCacheLineBytes) {
+    __builtin_prefetch(base_ + at);
+  }
+}
+
+void MappedMedia::Advise(Range range, int advice) const {
+  const Range pages = PagesOf(range.Intersect({0, size_}));
+  if (range.length != 0 && pages.offset < size_)
+    madvise(base_ + pages.offset, pages.length, advice);
+}
+
+absl::Status MappedMedia::PoisonPage(uint64_t page) {
+  PGL_CHECK(page % kPageBytes == 0 && page < size_);
+  const std::lock_guard lock(poison_mutex_);
+  if (alias_ == nullptr) {
+    PGL_ASSIGN_OR_RETURN(alias_, Mapping::Map(file_, Mapping::Mode::kReadWrite));
+  }
+  PGL_RETURN_IF_ERROR(Protect(MappingUnitOf(page), PROT_NONE));
+  injected_pages_.insert(page);
+  // A page that cannot be erased is bad already, which is all that was asked.
+  std::byte* address = alias_->base() + page;
+  (void)Guarded([address] { std::memset(address, 0, kPageBytes); });
+  return absl::OkStatus();
+}
+
+absl::Status MappedMedia::ClearPage(uint64_t page) {
+  PGL_CHECK(page % kPageBytes == 0 && page < size_);
+  const std::lock_guard lock(poison_mutex_);
+  const bool injected = injected_pages_.erase(page) != 0;
+  if (injected && !HasInjectedPoison(MappingUnitOf(page))) {
+    if (absl::Status status = Protect(MappingUnitOf(page), PROT_READ | PROT_WRITE); !status.ok()) {
+      injected_pages_.insert(page);
+      return status;
+    }
+  }
+  const std::byte* address = (alias_ == nullptr ? base_ : alias_->base()) + page;
+  Page scratch;
+  const auto load = [&] {
+    std::memcpy(scratch.data(), address, kPageBytes);
+    asm volatile("" : : "r"(scratch.data()) : "memory");  // nothing else uses the loads
+  };
+  if (injected && Guarded(load)) return absl::OkStatus();
+
+  PGL_RETURN_IF_ERROR(file_.ReplacePage(page));
+  if (Guarded(load)) return absl::OkStatus();
+  return absl::UnavailableError(
+      absl::StrCat("the page at ", page, " of ", file_.path(), " still faults after clearing"));
+}
+
+std::unique_lock<std::mutex> MappedMedia::LockIfSpared(Range range) const {
+  if (!file_.is_device()) return {};
+  std::unique_lock lock(poison_mutex_);
+  if (alias_ == nullptr || HasInjectedPoison(PagesOf(range))) return {};
+  return lock;
+}
+
+bool MappedMedia::HasInjectedPoison(Range pages) const {
+  const auto next = injected_pages_.lower_bound(pages.offset);
+  return next != injected_pages_.end() && *next < pages.end();
+}
+
+Range MappedMedia::MappingUnitOf(uint64_t page) const {
+  return {RoundDown(page, file_.mapping_unit_bytes()), file_.mapping_unit_bytes()};
+}
+
+absl::Status MappedMedia::Protect(Range unit, int protection) {
+  if (mprotect(base_ + unit.offset, unit.length, protection) == 0) return absl::OkStatus();
+  return FileError("change the protection of a page of", file_.path());
+}
+
+}  // namespace pangolin

@@ -1,0 +1,84 @@
+// What the back ends on a real mapping share: guarded access, and bad pages.
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <mutex>
+#include <set>
+#include <span>
+#include <vector>
+
+#include "engine/base/status.h"
+#include "engine/media/backing_file.h"
+#include "engine/media/fault_guard.h"
+#include "engine/media/mapping.h"
+#include "engine/media/media.h"
+
+namespace pangolin {
+
+class MappedMedia : public Media {
+ public:
+  // `file` must outlive the media.
+  MappedMedia(const BackingFile& file, std::unique_ptr<Mapping> mapping);
+
+  [[nodiscard]] uint64_t size() const final { return size_; }
+  [[nodiscard]] Durability durability() const final { return mapping_->durability(); }
+
+  [[nodiscard]] bool Read(uint64_t offset, MutableBytes out) const final;
+  [[nodiscard]] bool XorPages(std::span<const uint64_t> pages, Page& out) const final;
+  [[nodiscard]] bool Write(uint64_t offset, Bytes bytes) final;
+
+  absl::Status ClearPage(uint64_t page) final;
+  absl::StatusOr<std::vector<uint64_t>> ListBadPages() final { return file_.ListBadPages(); }
+  std::vector<uint64_t> TakeSignalledPages() final { return mapping_->TakeSignalledPages(); }
+  absl::StatusOr<uint64_t> UnsafeShutdownCount() final { return file_.UnsafeShutdownCount(); }
+  absl::Status PoisonPage(uint64_t page) final;
+
+  void Prefetch(Range range) const final;
+
+ protected:
+  [[nodiscard]] const BackingFile& file() const { return file_; }
+
+  // Where `range` is mapped.
+  [[nodiscard]] std::byte* AddressOf(Range range) const {
+    PGL_CHECK(range.offset <= size_ && range.length <= size_ - range.offset);
+    return base_ + range.offset;
+  }
+
+  // Calls `touch` with the address of `range`, under Guarded and by its rules.
+  template <typename Touch>
+  [[nodiscard]] bool Access(Range range, const Touch& touch) const {
+    std::byte* address = AddressOf(range);
+    if (range.length == 0 || Guarded([address, touch] { touch(address); })) return true;
+    const std::unique_lock lock = LockIfSpared(range);
+    return lock && Guarded([&] { touch(alias_->base() + range.offset); });
+  }
+
+  // Gives madvise the whole pages of `range`. It is a hint, so errors are dropped.
+  void Advise(Range range, int advice) const;
+
+ private:
+  // A DAX device can be protected only in units of 2 MiB, so injected poison makes good pages
+  // fault too. If `range` may have faulted for that reason alone, returns a held lock, under which
+  // it can be reached through alias_.
+  [[nodiscard]] std::unique_lock<std::mutex> LockIfSpared(Range range) const;
+  [[nodiscard]] bool HasInjectedPoison(Range pages) const;
+  [[nodiscard]] Range MappingUnitOf(uint64_t page) const;
+  absl::Status Protect(Range unit, int protection);
+
+  const BackingFile& file_;
+  const std::unique_ptr<Mapping> mapping_;
+  std::byte* const base_;
+  const uint64_t size_;
+
+  mutable std::mutex poison_mutex_;
+  std::set<uint64_t> injected_pages_;
+  std::unique_ptr<Mapping> alias_;  // never protected; made by the first injection
+};
+
+// Durable by cache-line flushes and a store fence.
+std::unique_ptr<Media> MakePmemMedia(const BackingFile& file, std::unique_ptr<Mapping> mapping);
+// Durable by syncing to the file's device.
+std::unique_ptr<Media> MakeMsyncMedia(const BackingFile& file, std::unique_ptr<Mapping> mapping);
+
+}  // namespace pangolin

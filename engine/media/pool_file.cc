@@ -1,0 +1,116 @@
+#include "engine/media/pool_file.h"
+
+#include <fcntl.h>
+#include <sys/file.h>
+#include <sys/stat.h>
+#include <sys/sysmacros.h>
+
+#include <filesystem>
+#include <system_error>
+#include <utility>
+
+#include <absl/strings/str_cat.h>
+
+#include "engine/base/status.h"
+#include "engine/media/backing_file.h"
+#include "engine/media/dry_run_media.h"
+#include "engine/media/mapped_media.h"
+#include "engine/media/mapping.h"
+#include "engine/media/unnamed_file.h"
+
+namespace pangolin {
+namespace {
+
+bool IsDaxNode(const struct stat& info) {
+  if (!S_ISCHR(info.st_mode)) return false;
+  const std::string link =
+      absl::StrCat("/sys/dev/char/", major(info.st_rdev), ":", minor(info.st_rdev), "/subsystem");
+  std::error_code ignored;
+  return std::filesystem::read_symlink(link, ignored).filename() == "dax";
+}
+
+// The lock belongs to the descriptor, so it ends with the process, however that ends.
+absl::StatusOr<std::unique_ptr<BackingFile>> LockAndAdopt(Descriptor fd, const std::string& path,
+                                                          PoolFile::Access access) {
+  const int kind = access == PoolFile::Access::kDryRun ? LOCK_SH : LOCK_EX;
+  if (flock(fd.get(), kind | LOCK_NB) == 0) return BackingFile::Adopt(std::move(fd), path);
+  if (errno != EWOULDBLOCK) return FileError("lock", path);
+  return absl::FailedPreconditionError(absl::StrCat(path, " is in use by another process"));
+}
+
+class MappedPoolFile final : public PoolFile {
+ public:
+  static absl::StatusOr<std::unique_ptr<PoolFile>> Map(std::unique_ptr<BackingFile> file,
+                                                       Access access,
+                                                       std::unique_ptr<UnnamedFile> unnamed) {
+    const bool dry_run = access == Access::kDryRun;
+    PGL_ASSIGN_OR_RETURN(
+        std::unique_ptr<Mapping> mapping,
+        Mapping::Map(*file, dry_run ? Mapping::Mode::kReadOnly : Mapping::Mode::kReadWrite));
+    auto pool_file = std::make_unique<MappedPoolFile>();
+    pool_file->media_ = mapping->durability() == Durability::kMsync
+                            ? MakeMsyncMedia(*file, std::move(mapping))
+                            : MakePmemMedia(*file, std::move(mapping));
+    if (dry_run) pool_file->media_ = MakeDryRunMedia(*file, std::move(pool_file->media_));
+    pool_file->access_ = access;
+    pool_file->file_ = std::move(file);
+    pool_file->unnamed_ = std::move(unnamed);
+    return pool_file;
+  }
+
+  Media& media() override { return *media_; }
+
+  absl::Status Allocate() override {
+    if (access_ == Access::kDryRun || file_->is_device()) return absl::OkStatus();
+    return file_->Allocate(file_->size());
+  }
+
+  absl::Status Publish() override {
+    if (unnamed_ == nullptr) {
+      return absl::FailedPreconditionError(absl::StrCat(file_->path(), " already has its name"));
+    }
+    PGL_RETURN_IF_ERROR(unnamed_->Publish(file_->fd()));
+    unnamed_.reset();
+    return absl::OkStatus();
+  }
+
+ private:
+  Access access_ = Access::kReadWrite;
+  std::unique_ptr<UnnamedFile> unnamed_;
+  std::unique_ptr<BackingFile> file_;
+  std::unique_ptr<Media> media_;
+};
+
+}  // namespace
+
+absl::StatusOr<std::unique_ptr<PoolFile>> PoolFile::Open(const std::string& path, Access access) {
+  // Look first: merely opening a FIFO or another kind of device can block or have effects.
+  struct stat info = {};
+  if (stat(path.c_str(), &info) != 0) return FileError("open", path);
+  if (!S_ISREG(info.st_mode) && !IsDaxNode(info)) {
+    return absl::FailedPreconditionError(
+        absl::StrCat(path, " is neither a regular file nor a DAX device"));
+  }
+  Descriptor fd(open(path.c_str(), (access == Access::kDryRun ? O_RDONLY : O_RDWR) | O_CLOEXEC));
+  if (!fd.valid()) return FileError("open", path);
+  PGL_ASSIGN_OR_RETURN(auto file, LockAndAdopt(std::move(fd), path, access));
+  return MappedPoolFile::Map(std::move(file), access, nullptr);
+}
+
+absl::StatusOr<std::unique_ptr<PoolFile>> PoolFile::CreateUnnamed(const std::string& path,
+                                                                  uint64_t size_bytes) {
+  struct stat info = {};
+  if (lstat(path.c_str(), &info) == 0) return FileError("create", path, EEXIST);
+  auto unnamed = std::make_unique<UnnamedFile>(path);
+  PGL_ASSIGN_OR_RETURN(Descriptor fd, unnamed->Create());
+  PGL_ASSIGN_OR_RETURN(auto file, LockAndAdopt(std::move(fd), path, Access::kReadWrite));
+  PGL_RETURN_IF_ERROR(file->Allocate(size_bytes));
+  return MappedPoolFile::Map(std::move(file), Access::kReadWrite, std::move(unnamed));
+}
+
+bool PoolFile::IsDaxDevice(const std::string& path) {
+  struct stat info = {};
+  return stat(path.c_str(), &info) == 0 && IsDaxNode(info);
+}
+
+}  // namespace pangolin
