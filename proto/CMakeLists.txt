@@ -4,32 +4,38 @@
 find_package(Protobuf REQUIRED GLOBAL)
 find_package(gRPC CONFIG REQUIRED GLOBAL)
 
-set(generated_dir ${CMAKE_CURRENT_BINARY_DIR}/generated)
-file(MAKE_DIRECTORY ${generated_dir})
+# pangolin_proto_library(NAME ROOT stem...) compiles each ROOT/stem.proto. The target NAME_sources
+# only generates the code, which is all that a linter needs.
+function(pangolin_proto_library name root)
+  set(generated_dir ${CMAKE_CURRENT_BINARY_DIR}/generated)
+  file(MAKE_DIRECTORY ${generated_dir})
+  set(generated_files)
+  foreach(stem ${ARGN})
+    set(outputs .pb.h .pb.cc .grpc.pb.h .grpc.pb.cc)
+    list(TRANSFORM outputs PREPEND ${generated_dir}/${stem})
+    add_custom_command(
+      OUTPUT ${outputs}
+      COMMAND protobuf::protoc -I ${root} --cpp_out=${generated_dir} --grpc_out=${generated_dir}
+              --plugin=protoc-gen-grpc=$<TARGET_FILE:gRPC::grpc_cpp_plugin> ${root}/${stem}.proto
+      DEPENDS ${root}/${stem}.proto
+      COMMENT "Generating C++ from ${stem}.proto"
+      VERBATIM)
+    list(APPEND generated_files ${outputs})
+  endforeach()
+  add_custom_target(${name}_sources DEPENDS ${generated_files})
 
-set(generated_files)
-foreach(name kv admin)
-  set(source ${CMAKE_CURRENT_SOURCE_DIR}/pangolin/v1/${name}.proto)
-  set(stem ${generated_dir}/pangolin/v1/${name})
-  set(outputs ${stem}.pb.h ${stem}.pb.cc ${stem}.grpc.pb.h ${stem}.grpc.pb.cc)
-  add_custom_command(
-    OUTPUT ${outputs}
-    COMMAND protobuf::protoc -I ${CMAKE_CURRENT_SOURCE_DIR} --cpp_out=${generated_dir}
-            --grpc_out=${generated_dir}
-            --plugin=protoc-gen-grpc=$<TARGET_FILE:gRPC::grpc_cpp_plugin> ${source}
-    DEPENDS ${source}
-    COMMENT "Generating C++ from ${name}.proto"
-    VERBATIM)
-  list(APPEND generated_files ${outputs})
-endforeach()
+  add_library(${name} STATIC ${generated_files})
+  add_dependencies(${name} ${name}_sources)
+  # SYSTEM keeps our warnings and lint rules off generated code.
+  target_include_directories(${name} SYSTEM PUBLIC ${generated_dir})
+  target_link_libraries(${name} PUBLIC gRPC::grpc++ protobuf::libprotobuf)
+endfunction()
 
-# Lets a linter get the headers without compiling anything.
-add_custom_target(pangolin_proto_sources DEPENDS ${generated_files})
+pangolin_proto_library(pangolin_proto ${CMAKE_CURRENT_SOURCE_DIR} pangolin/v1/kv pangolin/v1/admin)
 
-add_library(pangolin_proto STATIC ${generated_files})
-add_dependencies(pangolin_proto pangolin_proto_sources)
-# SYSTEM keeps our warnings and lint rules off generated code.
-target_include_directories(pangolin_proto SYSTEM PUBLIC ${generated_dir})
-target_link_libraries(pangolin_proto PUBLIC gRPC::grpc++ protobuf::libprotobuf)
+find_path(GRPC_PROTO_DIR grpc/health/v1/health.proto PATH_SUFFIXES share/grpc-proto REQUIRED
+          DOC "Where gRPC's standard .proto files are (Debian's grpc-proto package)")
+pangolin_proto_library(pangolin_health_proto ${GRPC_PROTO_DIR} grpc/health/v1/health)
+add_dependencies(pangolin_proto_sources pangolin_health_proto_sources)
 
 install(DIRECTORY pangolin DESTINATION ${CMAKE_INSTALL_DATADIR}/pangolin/proto)
