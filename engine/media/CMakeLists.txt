@@ -5,3 +5,9 @@ pangolin_library(pangolin_media
           msync_media.cc pmem_media.cc pool_file.cc unnamed_file.cc
   DEPS pangolin_base absl::flat_hash_map absl::flat_hash_set absl::inlined_vector
        PkgConfig::PMEM PkgConfig::ISAL)
+
+# For tests only, so it is built only when one asks for it.
+pangolin_library(pangolin_simulated_media
+  SOURCES shared_image.cc simulated_media.cc volatile_stores.cc
+  DEPS pangolin_media)
+set_target_properties(pangolin_simulated_media PROPERTIES EXCLUDE_FROM_ALL ON)

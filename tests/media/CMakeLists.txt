@@ -1,0 +1,3 @@
+pangolin_test(media_test
+  SOURCES fault_guard_test.cc media_contract_test.cc pool_file_test.cc simulated_media_test.cc
+  DEPS pangolin_media pangolin_simulated_media)

@@ -1,0 +1,47 @@
+#include "engine/media/shared_image.h"
+
+#include <atomic>
+
+namespace pangolin {
+namespace {
+
+uint64_t NewImageIdentity() {
+  static std::atomic<uint64_t> last = 0;
+  return ++last;
+}
+
+}  // namespace
+
+SharedImage::SharedImage(uint64_t size_bytes)
+    : groups_(DivideUp(size_bytes, kGroupBytes)), identity_(NewImageIdentity()) {}
+
+SharedImage SharedImage::Fork() {
+  SharedImage fork(*this);
+  fork.identity_ = NewImageIdentity();
+  identity_ = NewImageIdentity();
+  return fork;
+}
+
+const Page& SharedImage::PageAt(uint64_t offset) const {
+  static constexpr Page kZeros = {};
+  const auto& group = groups_[offset / kGroupBytes];
+  if (group == nullptr) return kZeros;
+  const auto& page = group->contents[offset % kGroupBytes / kPageBytes];
+  return page == nullptr ? kZeros : page->contents;
+}
+
+template <typename Contents>
+Contents& SharedImage::Own(std::shared_ptr<Node<Contents>>& node) {
+  if (node == nullptr || node->owner != identity_) {
+    node = node == nullptr ? std::make_shared<Node<Contents>>()
+                           : std::make_shared<Node<Contents>>(*node);
+    node->owner = identity_;
+  }
+  return node->contents;
+}
+
+Page& SharedImage::MutablePageAt(uint64_t offset) {
+  return Own(Own(groups_[offset / kGroupBytes])[offset % kGroupBytes / kPageBytes]);
+}
+
+}  // namespace pangolin

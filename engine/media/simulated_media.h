@@ -1,0 +1,110 @@
+// Media in DRAM that knows which stores a power cut could still lose, for tests.
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <map>
+#include <memory>
+#include <mutex>
+#include <optional>
+#include <set>
+#include <span>
+#include <vector>
+
+#include "engine/media/media.h"
+#include "engine/media/shared_image.h"
+#include "engine/media/volatile_stores.h"
+
+namespace pangolin {
+
+// After a power cut each aligned 8-byte word holds any one of the values that it has had since it
+// was last made durable. The one liberty taken is that other threads see a Stream at once.
+//
+// All methods are thread-safe. An image shares its unchanged pages with the media it came from and
+// is otherwise independent. It keeps the model and the bad pages, but not the observer or a failure
+// of syncs.
+class SimulatedMedia final : public Media {
+ public:
+  enum class Model {
+    kPmem,  // a fence covers the cache lines that its own thread has flushed, as they were then
+    kFile,  // flushes do nothing; a fence covers the sectors of its ranges, whoever wrote them
+  };
+  static constexpr uint64_t kSectorBytes = 512;
+
+  // All zeros, and durably so.
+  explicit SimulatedMedia(uint64_t size_bytes, Model model = Model::kPmem);
+
+  // Called before each fence takes effect, on the fencing thread. None of this object's locks is
+  // held, so it can take images. An empty function removes it.
+  void SetObserver(std::function<void()> observer);
+
+  // The medium after a power cut now. The seed alone picks what survives: no volatile store, all of
+  // them, or a sparse or dense choice of words, lines, sectors or pages.
+  [[nodiscard]] std::unique_ptr<SimulatedMedia> CrashImage(uint64_t seed) const;
+  [[nodiscard]] std::unique_ptr<SimulatedMedia> CrashImage(const Survival& survival) const;
+  // The medium after SIGKILL: every store is visible, and those that were volatile still are.
+  [[nodiscard]] std::unique_ptr<SimulatedMedia> KillImage() const;
+
+  // Damage from outside: changes bytes silently and durably.
+  void Scribble(uint64_t offset, Bytes bytes);
+  // Lets this many more fences succeed. All later ones fail, and make nothing durable.
+  void FailFencesAfter(uint64_t fences);
+  // Whether ListBadPages lists poisoned pages or, as at first, is unavailable.
+  void SetListsBadPages(bool lists);
+  // Unavailable until it is set.
+  void SetUnsafeShutdownCount(uint64_t count);
+
+  // A hash of the durable bytes and the bad pages, for counting distinct crash states.
+  [[nodiscard]] uint64_t Fingerprint() const;
+  // Cache lines that hold a store that is not yet durable.
+  [[nodiscard]] uint64_t volatile_lines() const;
+  [[nodiscard]] uint64_t fence_count() const;
+
+  [[nodiscard]] uint64_t size() const override { return size_; }
+  [[nodiscard]] Durability durability() const override;
+  [[nodiscard]] bool Read(uint64_t offset, MutableBytes out) const override;
+  [[nodiscard]] bool XorPages(std::span<const uint64_t> pages, Page& out) const override;
+  [[nodiscard]] bool Write(uint64_t offset, Bytes bytes) override;
+  [[nodiscard]] bool Stream(uint64_t offset, Bytes bytes) override;
+  void Flush(std::span<const Range> ranges) override;
+  absl::Status Fence(std::span<const Range> flushed) override;
+  absl::Status FenceAll() override;
+  // Leaves zeros, durably, as a new block does.
+  absl::Status ClearPage(uint64_t page) override;
+  absl::StatusOr<std::vector<uint64_t>> ListBadPages() override;
+  absl::StatusOr<uint64_t> UnsafeShutdownCount() override;
+  // The page stays bad in images, as real poison does.
+  absl::Status PoisonPage(uint64_t page) override;
+
+ private:
+  struct PendingFlush {
+    Range range;
+    uint64_t moment = 0;
+  };
+
+  void CheckBounds(Range range) const;
+  // These need mutex_.
+  [[nodiscard]] std::unique_ptr<SimulatedMedia> MakeImage(VolatileStores stores,
+                                                          SharedImage visible) const;
+  bool Store(uint64_t offset, Bytes bytes, uint64_t streamer);
+  void Overwrite(uint64_t offset, Bytes bytes);
+  void ErasePage(uint64_t page);
+
+  const uint64_t size_;
+  const Model model_;
+
+  mutable std::mutex mutex_;
+  // Mutable because a fork changes who owns the pages, though not their bytes.
+  mutable SharedImage visible_;
+  mutable VolatileStores stores_;
+  uint64_t moment_ = 0;                                    // counts stores
+  std::map<uint64_t, std::vector<PendingFlush>> flushes_;  // by thread
+  std::set<uint64_t> bad_pages_;
+  bool lists_bad_pages_ = false;
+  std::optional<uint64_t> unsafe_shutdown_count_;
+  uint64_t fence_count_ = 0;
+  std::optional<uint64_t> last_good_fence_;
+  std::shared_ptr<const std::function<void()>> observer_;
+};
+
+}  // namespace pangolin
