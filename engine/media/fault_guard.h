@@ -44,9 +44,10 @@ class FaultWatch {
     nullptr;
 
 // Runs `access`, and returns false if it faulted in a watched mapping. A fault skips destructors,
-// so `access` must own no object, take no lock and not call Guarded.
-template <typename Access>
-[[nodiscard]] bool Guarded(const Access& access) {
+// so `access` must own no object, take no lock and not call Guarded. This cannot be inlined, and
+// a large capture stalls on its way through memory, so hot paths pass `arguments` instead.
+template <typename Access, typename... Arguments>
+[[nodiscard]] bool Guarded(Access access, Arguments... arguments) {
   // Readers may race with writers and then verify what they copied, so ThreadSanitizer is kept
   // from the pool's bytes.
   ABSL_ANNOTATE_IGNORE_READS_AND_WRITES_BEGIN();
@@ -58,7 +59,7 @@ template <typename Access>
   }
   fault_landing = &landing;
   std::atomic_signal_fence(std::memory_order_seq_cst);
-  access();
+  access(arguments...);
   std::atomic_signal_fence(std::memory_order_seq_cst);
   fault_landing = nullptr;
   ABSL_ANNOTATE_IGNORE_READS_AND_WRITES_END();

@@ -15,13 +15,17 @@ MappedMedia::MappedMedia(const BackingFile& file, std::unique_ptr<Mapping> mappi
     : file_(file), mapping_(std::move(mapping)), base_(mapping_->base()), size_(file.size()) {}
 
 bool MappedMedia::Read(uint64_t offset, MutableBytes out) const {
-  return Access({offset, out.size()},
-                [out](const std::byte* from) { std::memcpy(out.data(), from, out.size()); });
+  const auto load = [](const void* from, size_t length, void* to) {
+    std::memcpy(to, from, length);
+  };
+  return Access({offset, out.size()}, load, out.data());
 }
 
 bool MappedMedia::Write(uint64_t offset, Bytes bytes) {
-  return Access({offset, bytes.size()},
-                [bytes](std::byte* to) { std::memcpy(to, bytes.data(), bytes.size()); });
+  const auto store = [](void* to, size_t length, const void* from) {
+    std::memcpy(to, from, length);
+  };
+  return Access({offset, bytes.size()}, store, bytes.data());
 }
 
 bool MappedMedia::XorPages(std::span<const uint64_t> pages, Page& out) const {

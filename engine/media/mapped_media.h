@@ -45,13 +45,13 @@ class MappedMedia : public Media {
     return base_ + range.offset;
   }
 
-  // Calls `touch` with the address of `range`, under Guarded and by its rules.
-  template <typename Touch>
-  [[nodiscard]] bool Access(Range range, const Touch& touch) const {
+  // Calls touch(address, length, buffers...) on `range`, under Guarded and by its rules.
+  template <typename Touch, typename... Buffers>
+  [[nodiscard]] bool Access(Range range, Touch touch, Buffers... buffers) const {
     std::byte* address = AddressOf(range);
-    if (range.length == 0 || Guarded([address, touch] { touch(address); })) return true;
+    if (range.length == 0 || Guarded(touch, address, range.length, buffers...)) return true;
     const std::unique_lock lock = LockIfSpared(range);
-    return lock && Guarded([&] { touch(alias_->base() + range.offset); });
+    return lock && Guarded(touch, alias_->base() + range.offset, range.length, buffers...);
   }
 
   // Gives madvise the whole pages of `range`. It is a hint, so errors are dropped.

@@ -14,19 +14,20 @@ class PmemMedia final : public MappedMedia {
  public:
   using MappedMedia::MappedMedia;
 
-  // libpmem uses non-temporal stores for all but short copies. Until a drain they are neither
-  // durable nor visible to other threads.
+  // Until a drain, non-temporal stores are neither durable nor visible to other threads. Left to
+  // itself libpmem would store and flush below 256 bytes, which takes half as long again.
   bool Stream(uint64_t offset, Bytes bytes) override {
-    return Access({offset, bytes.size()}, [bytes](std::byte* to) {
-      pmem_memcpy(to, bytes.data(), bytes.size(), PMEM_F_MEM_NODRAIN);
-    });
+    const auto stream = [](void* to, size_t length, const void* from) {
+      pmem_memcpy(to, from, length, PMEM_F_MEM_NODRAIN | PMEM_F_MEM_NONTEMPORAL);
+    };
+    return Access({offset, bytes.size()}, stream, bytes.data());
   }
 
   void Flush(std::span<const Range> ranges) override {
-    const bool flushed = Guarded([this, ranges] {
-      for (const Range range : ranges) pmem_flush(AddressOf(range), range.length);
-    });
-    if (!flushed) FlushAroundBadPages(ranges);
+    const auto flush = [this](std::span<const Range> all) {
+      for (const Range range : all) pmem_flush(AddressOf(range), range.length);
+    };
+    if (!Guarded(flush, ranges)) FlushAroundBadPages(ranges);
   }
 
   absl::Status Fence(std::span<const Range> /*flushed*/) override { return FenceAll(); }
@@ -44,7 +45,7 @@ class PmemMedia final : public MappedMedia {
   void FlushAroundBadPages(std::span<const Range> ranges) {
     for (const Range range : ranges) {
       ForEachPagePart(range, [this](PagePart part) {
-        (void)Access(part.range(), [part](const std::byte* at) { pmem_flush(at, part.length); });
+        (void)Access(part.range(), pmem_flush);
         return true;
       });
     }

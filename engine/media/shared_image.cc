@@ -1,6 +1,9 @@
 #include "engine/media/shared_image.h"
 
+#include <malloc.h>
+
 #include <atomic>
+#include <mutex>
 
 namespace pangolin {
 namespace {
@@ -10,10 +13,22 @@ uint64_t NewImageIdentity() {
   return ++last;
 }
 
+// Left alone, glibc gives a dropped image's pages back to the kernel, and faulting them in again
+// for the next one takes six times as long as all the rest.
+void KeepFreedMemory() {
+  // NOLINTBEGIN(concurrency-mt-unsafe): glibc locks its arena for this
+  mallopt(M_TRIM_THRESHOLD, 256 * kMiB);
+  mallopt(M_MMAP_THRESHOLD, 32 * kMiB);  // setting the first stops this one from rising by itself
+  // NOLINTEND(concurrency-mt-unsafe)
+}
+
 }  // namespace
 
 SharedImage::SharedImage(uint64_t size_bytes)
-    : groups_(DivideUp(size_bytes, kGroupBytes)), identity_(NewImageIdentity()) {}
+    : groups_(DivideUp(size_bytes, kGroupBytes)), identity_(NewImageIdentity()) {
+  static std::once_flag once;
+  std::call_once(once, KeepFreedMemory);
+}
 
 SharedImage SharedImage::Fork() {
   SharedImage fork(*this);
