@@ -1,5 +1,28 @@
+find_package(CLI11 CONFIG REQUIRED)
+find_package(nlohmann_json CONFIG REQUIRED)
+
 pangolin_library(pangolin_client
   SOURCES client.cc dispatcher.cc errors.cc transport.cc wire.cc
   DEPS pangolin_proto absl::any_invocable absl::cord absl::statusor absl::str_format
        absl::synchronization Threads::Threads)
 target_include_directories(pangolin_client PUBLIC include)
+
+add_executable(pangolinctl
+  ctl/admin_client.cc ctl/admin_commands.cc ctl/command_line.cc ctl/console.cc ctl/json.cc
+  ctl/kv_commands.cc ctl/main.cc ctl/report.cc ctl/text.cc)
+target_link_libraries(pangolinctl
+  PRIVATE pangolin_client absl::cleanup absl::time CLI11::CLI11 nlohmann_json::nlohmann_json)
+pangolin_target(pangolinctl)
+set_source_files_properties(ctl/command_line.cc
+  PROPERTIES COMPILE_DEFINITIONS PANGOLIN_VERSION="${PROJECT_VERSION}")
+
+# The .pc file finds the prefix from its own place, so that `cmake --install --prefix` works.
+file(RELATIVE_PATH include_from_lib ${CMAKE_INSTALL_FULL_LIBDIR} ${CMAKE_INSTALL_FULL_INCLUDEDIR})
+configure_file(pangolin-client.pc.in pangolin-client.pc @ONLY)
+
+install(TARGETS pangolinctl pangolin_client pangolin_proto COMPONENT client)
+install(DIRECTORY include/pangolin TYPE INCLUDE COMPONENT client)
+install(FILES ${CMAKE_CURRENT_BINARY_DIR}/pangolin-client.pc
+        DESTINATION ${CMAKE_INSTALL_LIBDIR}/pkgconfig COMPONENT client)
+install(FILES ctl/pangolinctl.bash RENAME pangolinctl
+        DESTINATION ${CMAKE_INSTALL_DATADIR}/bash-completion/completions COMPONENT client)

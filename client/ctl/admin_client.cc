@@ -1,0 +1,76 @@
+#include "client/ctl/admin_client.h"
+
+#include <cstdlib>
+
+#include <grpc/support/log.h>
+
+#include "client/channel.h"
+#include "pangolin/v1/admin.grpc.pb.h"
+
+namespace pangolin::ctl {
+
+using Stub = v1::Admin::Stub;
+
+void PrepareGrpc() {
+  client::DisableDeadlockDetector();
+  // NOLINTNEXTLINE(concurrency-mt-unsafe): there is one thread so far
+  if (std::getenv("GRPC_VERBOSITY") == nullptr) gpr_set_log_function([](gpr_log_func_args*) {});
+}
+
+struct AdminClient::Impl {
+  explicit Impl(const client::Options& given) : options(given), stub(client::OpenChannel(given)) {}
+
+  template <typename Request, typename Response>
+  absl::StatusOr<Response> Call(grpc::Status (Stub::*method)(grpc::ClientContext*, const Request&,
+                                                             Response*),
+                                const Request& request) {
+    grpc::ClientContext context;
+    context.set_deadline(client::ToTimespec(client::DeadlineAfter(options.timeout)));
+    Response response;
+    const grpc::Status status = (stub.*method)(&context, request, &response);
+    if (!status.ok()) return client::FromGrpc(status, options);
+    return response;
+  }
+
+  const client::Options options;
+  Stub stub;
+};
+
+AdminClient::AdminClient(const client::Options& options) : impl_(std::make_unique<Impl>(options)) {}
+
+AdminClient::~AdminClient() = default;
+
+absl::StatusOr<v1::GetStatusResponse> AdminClient::GetStatus() {
+  return impl_->Call(&Stub::GetStatus, v1::GetStatusRequest());
+}
+
+absl::StatusOr<v1::InjectFaultResponse> AdminClient::InjectFault(
+    const v1::InjectFaultRequest& request) {
+  return impl_->Call(&Stub::InjectFault, request);
+}
+
+absl::StatusOr<v1::ListEventsResponse> AdminClient::ListEvents(uint32_t limit) {
+  v1::ListEventsRequest request;
+  request.set_limit(limit);
+  return impl_->Call(&Stub::ListEvents, request);
+}
+
+absl::StatusOr<v1::ListLostKeysResponse> AdminClient::ListLostKeys(uint32_t limit) {
+  v1::ListLostKeysRequest request;
+  request.set_limit(limit);
+  return impl_->Call(&Stub::ListLostKeys, request);
+}
+
+absl::StatusOr<v1::ScrubProgress> AdminClient::Scrub(
+    absl::FunctionRef<void(const v1::ScrubProgress&)> observe) {
+  grpc::ClientContext context;
+  const auto reader = impl_->stub.Scrub(&context, v1::ScrubRequest());
+  v1::ScrubProgress progress;
+  while (reader->Read(&progress)) observe(progress);
+  const grpc::Status status = reader->Finish();
+  if (!status.ok()) return client::FromGrpc(status, impl_->options);
+  if (!progress.done()) return absl::InternalError("the server ended the scrub before it was done");
+  return progress;
+}
+
+}  // namespace pangolin::ctl

@@ -1,0 +1,124 @@
+// status, scrub, inject, events and lost.
+#include <algorithm>
+#include <limits>
+
+#include <absl/strings/ascii.h>
+#include <absl/strings/str_format.h>
+#include <absl/strings/str_replace.h>
+
+#include "client/ctl/admin_client.h"
+#include "client/ctl/commands.h"
+#include "client/ctl/json.h"
+#include "client/ctl/report.h"
+#include "client/ctl/text.h"
+
+namespace pangolin::ctl {
+namespace {
+
+uint32_t Limit(const Arguments& arguments) {
+  return std::min<uint64_t>(arguments.limit, std::numeric_limits<uint32_t>::max());
+}
+
+// "free-space" gives FREE_SPACE.
+std::string EnumSpelling(const std::string& word) {
+  return absl::StrReplaceAll(absl::AsciiStrToUpper(word), {{"-", "_"}});
+}
+
+// The command line has checked the words, and that there is one target.
+v1::InjectFaultRequest MakeInjection(const Arguments& arguments) {
+  v1::InjectFaultRequest request;
+  v1::FaultKind kind = v1::FAULT_KIND_UNSPECIFIED;
+  v1::FaultKind_Parse("FAULT_KIND_" + EnumSpelling(arguments.fault_kind), &kind);
+  request.set_kind(kind);
+  if (arguments.region) {
+    v1::Region region = v1::REGION_UNSPECIFIED;
+    v1::Region_Parse("REGION_" + EnumSpelling(*arguments.region), &region);
+    request.set_region(region);
+  } else if (arguments.offset) {
+    request.set_offset(*arguments.offset);
+  } else {
+    request.set_key(arguments.key);
+  }
+  request.set_length_bytes(arguments.length_bytes);
+  request.set_seed(arguments.seed);
+  return request;
+}
+
+absl::StatusOr<v1::ScrubProgress> ScrubWithBar(AdminClient& admin) {
+  ProgressBar bar;
+  return admin.Scrub([&](const v1::ScrubProgress& progress) {
+    bar.Show(PercentDone(progress), DescribeScrub(progress));
+  });
+}
+
+}  // namespace
+
+Outcome RunStatus(const Arguments& arguments, Output& output) {
+  const auto status = AdminClient(arguments.connection).GetStatus();
+  if (!status.ok()) return status.status();
+  output.Write(arguments.json ? JsonLine(*status, arguments.hex)
+                              : DescribeHealth(*status, arguments.connection.address) + "\n" +
+                                    DescribeDetails(*status));
+  return ExitStatusFor(*status);
+}
+
+Outcome RunScrub(const Arguments& arguments, Output& output) {
+  AdminClient admin(arguments.connection);
+  const auto pass = ScrubWithBar(admin);
+  if (!pass.ok()) return pass.status();
+  output.Write(arguments.json ? JsonLine(*pass, arguments.hex)
+                              : "Scrub finished: " + DescribeScrub(*pass) + ".\n");
+  // Only the pool's health says whether what could not be repaired was data or redundancy.
+  const auto status = admin.GetStatus();
+  if (!status.ok()) return status.status();
+  if (!arguments.json && status->health() != v1::HEALTH_OK) {
+    output.Write("\n");
+    output.Write(DescribeHealth(*status, arguments.connection.address));
+  }
+  return ExitStatusFor(*status);
+}
+
+Outcome RunInject(const Arguments& arguments, Output& output) {
+  const auto site = AdminClient(arguments.connection).InjectFault(MakeInjection(arguments));
+  if (!site.ok()) return site.status();
+  output.Write(arguments.json
+                   ? JsonLine(*site, arguments.hex)
+                   : absl::StrFormat("Injected a %s: %s at offset %d.\n",
+                                     absl::StrReplaceAll(arguments.fault_kind, {{"-", " "}}),
+                                     FormatCount(site->length_bytes(), "byte"), site->offset()));
+  return ExitStatus::kFine;
+}
+
+Outcome RunEvents(const Arguments& arguments, Output& output) {
+  const auto events = AdminClient(arguments.connection).ListEvents(Limit(arguments));
+  if (!events.ok()) return events.status();
+  if (arguments.json) {
+    output.Write(JsonLine(*events, arguments.hex));
+  } else if (events->events().empty()) {
+    output.Write("No faults since the server started.\n");
+  } else {
+    output.Write(DescribeEvents(*events, arguments.hex));
+  }
+  return ExitStatus::kFine;
+}
+
+// Standard output holds keys alone, so that it can feed a loop.
+Outcome RunLost(const Arguments& arguments, Output& output) {
+  const auto lost = AdminClient(arguments.connection).ListLostKeys(Limit(arguments));
+  if (!lost.ok()) return lost.status();
+  const bool any = !lost->keys().empty() || lost->lost_index_nodes() > 0;
+  if (arguments.json) {
+    output.Write(JsonLine(*lost, arguments.hex));
+  } else {
+    for (const std::string& key : lost->keys()) output.Write(Display(key, arguments.hex) + "\n");
+    if (!any) Complain("no keys are known to be lost");
+    if (lost->truncated()) Complain("more keys are lost; raise --limit, or clear these first");
+    if (lost->lost_index_nodes() > 0) {
+      Complain("keys under " + FormatCount(lost->lost_index_nodes(), "lost index node") +
+               " cannot be listed; stop the server and recover them with 'pangolin-pool salvage'");
+    }
+  }
+  return any ? ExitStatus::kDataLoss : ExitStatus::kFine;
+}
+
+}  // namespace pangolin::ctl

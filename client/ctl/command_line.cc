@@ -1,0 +1,270 @@
+#include "client/ctl/command_line.h"
+
+#include <algorithm>
+#include <utility>
+#include <vector>
+
+#include <CLI/CLI.hpp>
+
+#include "client/ctl/text.h"
+
+namespace pangolin::ctl {
+namespace {
+
+constexpr const char* kFooter = R"(Examples:
+  pangolinctl put greeting hello
+  pangolinctl get greeting
+  pangolinctl --server 127.0.0.1:7400 status
+
+Run 'pangolinctl VERB --help' for a verb's options and examples.
+
+Exit status: 0 fine, 1 failure, 2 usage, 3 key not found, 4 server unreachable,
+5 degraded, 6 data loss.)";
+
+// Someone at a shell would rather hear soon that the server is not there.
+constexpr std::chrono::seconds kConnectTimeout(3);
+
+// CLI11's own conversions take -1 for a huge number and 010 for eight.
+template <typename Target, typename Parse>
+CLI::Option* AddParsed(CLI::App& app, const std::string& name, const std::string& type,
+                       Target& target, Parse parse, const std::string& help) {
+  const auto store = [name, &target, parse](const std::string& text) {
+    const auto parsed = parse(text);
+    if (!parsed.ok()) throw CLI::ValidationError(name, std::string(parsed.status().message()));
+    target = *parsed;
+  };
+  return app.add_option_function<std::string>(name, store, help)->type_name(type);
+}
+
+Invocation Help(std::string text) {
+  Invocation invocation;
+  invocation.help = std::move(text);
+  return invocation;
+}
+
+class Parser {
+ public:
+  Parser() {
+    app_.set_version_flag("--version", "pangolinctl " PANGOLIN_VERSION);
+    app_.footer(kFooter);
+    app_.require_subcommand(0, 1);
+    app_.get_formatter()->label("SUBCOMMAND", "VERB");
+    app_.get_formatter()->column_width(28);
+    AddCommonOptions(app_)->envname("PANGOLIN_SERVER");
+    AddPut();
+    AddGet();
+    AddDelete();
+    AddScan();
+    AddHealthVerbs();
+    AddInject();
+    for (CLI::App* verb : app_.get_subcommands({})) AddCommonOptions(*verb);
+  }
+
+  absl::StatusOr<Invocation> Parse(int argc, const char* const* argv) {
+    try {
+      app_.parse(argc, argv);
+    } catch (const CLI::CallForHelp&) {
+      return Help(app_.help());
+    } catch (const CLI::CallForVersion& version) {
+      return Help(std::string(version.what()) + "\n");
+    } catch (const CLI::ParseError& error) {
+      return UsageError(error.what());
+    }
+    if (command_ == nullptr) return UsageError("a verb is needed, such as put, get or status");
+    if (absl::Status invalid = UndoHex(); !invalid.ok()) return invalid;
+    client::Options& connection = arguments_.connection;
+    connection.connect_timeout =
+        std::min<std::chrono::milliseconds>(connection.timeout, kConnectTimeout);
+    if (connection.address.empty()) return UsageError("--server is empty");
+    if (connection.timeout.count() == 0) return UsageError("--timeout must be above zero");
+    return Invocation{.command = command_, .arguments = arguments_};
+  }
+
+ private:
+  [[nodiscard]] absl::Status UsageError(const std::string& message) const {
+    const std::vector<CLI::App*> verbs = app_.get_subcommands();
+    const std::string verb = verbs.empty() ? "" : verbs.front()->get_name() + " ";
+    return absl::InvalidArgumentError(message + " (see 'pangolinctl " + verb + "--help')");
+  }
+
+  absl::Status UndoHex() {
+    if (!arguments_.hex) return absl::OkStatus();
+    client::ScanOptions& scan = arguments_.scan;
+    std::vector<std::string*> texts = {&arguments_.key, &scan.prefix, &scan.start_key,
+                                       &scan.end_key};
+    if (arguments_.value) texts.push_back(&*arguments_.value);
+    for (std::string* text : texts) {
+      absl::StatusOr<std::string> bytes = ParseHex(*text);
+      if (!bytes.ok()) return bytes.status();
+      *text = *std::move(bytes);
+    }
+    return absl::OkStatus();
+  }
+
+  // These go before the verb or after it. Returns --server.
+  CLI::Option* AddCommonOptions(CLI::App& app) {
+    CLI::Option* server =
+        app.add_option("-s,--server", arguments_.connection.address,
+                       "HOST:PORT or unix:PATH; default " + client::Options().address)
+            ->type_name("ADDRESS");
+    AddParsed(app, "--timeout", "TIME", arguments_.connection.timeout, ParseDuration,
+              "How long to wait for an answer; default 30s");
+    app.add_flag("--hex", arguments_.hex, "Keys and values are in hexadecimal, as typed and shown");
+    app.add_flag("--json", arguments_.json, "Print JSON");
+    return server;
+  }
+
+  CLI::App& AddVerb(const std::string& name, Command command, const std::string& summary,
+                    const std::string& footer) {
+    return *app_.add_subcommand(name, summary)
+                ->group("Verbs")
+                ->footer(footer)
+                ->callback([this, command] { command_ = command; });
+  }
+
+  void AddKey(CLI::App& verb) {
+    verb.add_option("KEY", arguments_.key, "1 B to 4 KiB")->required()->type_name("");
+  }
+
+  CLI::Option* AddIfVersion(CLI::App& verb) {
+    return AddParsed(verb, "--if-version", "N", arguments_.expected_version, ParseNumber,
+                     "Only if the key is at this version, which --json shows");
+  }
+
+  void AddPut() {
+    CLI::App& verb = AddVerb("put", RunPut, "Store a value, durably", R"(Examples:
+  pangolinctl put greeting hello
+  pangolinctl put session/7 alice --ttl 30m --if-absent
+  pangolinctl put logo --file logo.png
+  gzip -c notes | pangolinctl put notes.gz
+  pangolinctl put -- --odd-key --odd-value)");
+    AddKey(verb);
+    CLI::Option* value =
+        verb.add_option_function<std::string>(
+                "VALUE", [this](const std::string& text) { arguments_.value = text; },
+                "Up to 64 MiB; without it, all of standard input")
+            ->type_name("");
+    verb.add_option("-f,--file", arguments_.file, "Take the value from a file")
+        ->type_name("PATH")
+        ->excludes(value);
+    AddParsed(verb, "--ttl", "TIME", arguments_.ttl, ParseDuration,
+              "Let the key expire after this long, such as 90s or 7d");
+    CLI::Option* if_version = AddIfVersion(verb);
+    verb.add_flag_callback(
+            "--if-absent", [this] { arguments_.expected_version = 0; },
+            "Only if the key does not exist")
+        ->excludes(if_version);
+  }
+
+  void AddGet() {
+    AddKey(AddVerb("get", RunGet, "Print a value",
+                   R"(A pipe or file gets the exact bytes. A terminal gets binary data escaped.
+
+Examples:
+  pangolinctl get greeting
+  pangolinctl get logo > logo.png
+  pangolinctl get greeting --json | jq .version)"));
+  }
+
+  void AddDelete() {
+    CLI::App& verb = AddVerb("del", RunDelete, "Delete a key", R"(Examples:
+  pangolinctl del greeting
+  pangolinctl del lock --if-version 42)");
+    AddKey(verb);
+    AddIfVersion(verb);
+  }
+
+  void AddScan() {
+    CLI::App& verb =
+        AddVerb("scan", RunScan, "List keys and values in key order",
+                R"(Prints a line for each key: the key, a tab and the value, both escaped.
+
+Examples:
+  pangolinctl scan --prefix user/
+  pangolinctl scan --start a --end n --keys-only
+  pangolinctl scan --prefix log/ --reverse --limit 10 --json)");
+    client::ScanOptions& scan = arguments_.scan;
+    verb.add_option("--prefix", scan.prefix, "Only keys that begin so")->type_name("KEY");
+    verb.add_option("--start", scan.start_key, "Only this key and those above")->type_name("KEY");
+    verb.add_option("--end", scan.end_key, "Only keys below this one")->type_name("KEY");
+    AddParsed(verb, "--limit", "N", scan.limit, ParseNumber, "At most this many; default all");
+    verb.add_flag("--reverse", scan.reverse, "From the highest key down");
+    verb.add_flag("--keys-only", scan.keys_only, "Leave out the values");
+  }
+
+  void AddHealthVerbs() {
+    AddVerb("status", RunStatus, "Show the pool's health, and what to do about it",
+            R"(Exits with 0 if the pool is healthy, 5 if degraded or read-only, 6 if data is lost.
+
+Examples:
+  pangolinctl status
+  pangolinctl status --json | jq .space.free_bytes)");
+    AddVerb("scrub", RunScrub, "Verify and repair the whole pool now",
+            R"(The server goes on serving. Exits as 'status' would afterwards.
+
+Examples:
+  pangolinctl scrub
+  pangolinctl scrub --json | jq .repaired)");
+    CLI::App& events =
+        AddVerb("events", RunEvents, "List recent faults and repairs, newest first", R"(Examples:
+  pangolinctl events --limit 5)");
+    AddParsed(events, "--limit", "N", arguments_.limit, ParseNumber,
+              "At most this many; default 100");
+    CLI::App& lost =
+        AddVerb("lost", RunLost, "List keys that are damaged beyond repair",
+                R"(A scrub finds them all. Putting or deleting one clears it. Exits with 6 if any.
+
+Examples:
+  pangolinctl lost
+  pangolinctl lost --hex | xargs -rn1 pangolinctl del --hex)");
+    AddParsed(lost, "--limit", "N", arguments_.limit, ParseNumber,
+              "At most this many; default 1000, up to 10000");
+  }
+
+  void AddInject() {
+    CLI::App& verb =
+        AddVerb("inject", RunInject, "Damage the pool for real, as a drill",
+                R"(Needs a server that runs with --allow-fault-injection. Two faults in one parity
+column, with no read or scrub between them, lose data.
+
+Examples:
+  pangolinctl inject --key greeting --kind media-error
+  pangolinctl inject --region parity --length 4KiB --seed 7)");
+    CLI::Option* key =
+        verb.add_option("--key", arguments_.key, "Hit this key's stored value")->type_name("KEY");
+    CLI::Option* region =
+        verb.add_option_function<std::string>(
+                "--region", [this](const std::string& text) { arguments_.region = text; },
+                "Hit a random place in use in this region")
+            ->type_name("NAME")
+            ->check(CLI::IsMember(
+                {"superblock", "log", "allocator", "index", "value", "parity", "free-space"}));
+    CLI::Option* offset =
+        AddParsed(verb, "--offset", "N", arguments_.offset, ParseSize, "Hit this byte of the pool");
+    verb.add_option("--kind", arguments_.fault_kind,
+                    "Erase pages and make them fault, or change bytes silently (the default)")
+        ->type_name("KIND")
+        ->check(CLI::IsMember({"media-error", "scribble"}));
+    AddParsed(verb, "--length", "N", arguments_.length_bytes, ParseSize,
+              "Bytes to hit; default a page for a media error, 8 for a scribble");
+    AddParsed(verb, "--seed", "N", arguments_.seed, ParseNumber, "Repeat a random choice");
+    verb.callback([this, key, region, offset] {
+      if (key->count() + region->count() + offset->count() != 1) {
+        throw CLI::ValidationError("exactly one of --key, --region and --offset is needed");
+      }
+      command_ = RunInject;
+    });
+  }
+
+  CLI::App app_{"Talks to a Pangolin server.", "pangolinctl"};
+  Arguments arguments_;
+  Command command_ = nullptr;
+};
+
+}  // namespace
+
+absl::StatusOr<Invocation> ParseCommandLine(int argc, const char* const* argv) {
+  return Parser().Parse(argc, argv);
+}
+
+}  // namespace pangolin::ctl

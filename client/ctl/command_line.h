@@ -1,0 +1,21 @@
+// pangolinctl's options and help.
+#pragma once
+
+#include <string>
+
+#include <absl/status/statusor.h>
+
+#include "client/ctl/commands.h"
+
+namespace pangolin::ctl {
+
+struct Invocation {
+  Command command = nullptr;  // null if there is only `help` to print
+  Arguments arguments;
+  std::string help;  // or the version
+};
+
+// Fails with kInvalidArgument.
+absl::StatusOr<Invocation> ParseCommandLine(int argc, const char* const* argv);
+
+}  // namespace pangolin::ctl

@@ -1,0 +1,53 @@
+// pangolinctl's verbs, and what the command line gives them.
+#pragma once
+
+#include <chrono>
+#include <cstdint>
+#include <optional>
+#include <string>
+
+#include <absl/status/statusor.h>
+#include <pangolin/client.h>
+
+#include "client/ctl/console.h"
+#include "client/ctl/exit_status.h"
+
+namespace pangolin::ctl {
+
+// Keys and values hold their real bytes: --hex has been undone.
+struct Arguments {
+  client::Options connection;
+  bool hex = false;
+  bool json = false;
+
+  std::string key;
+  std::optional<std::string> value;
+  std::string file = "-";
+  std::optional<uint64_t> expected_version;
+  std::chrono::milliseconds ttl{0};
+  client::ScanOptions scan;
+  uint64_t limit = 0;  // 0 leaves it to the server
+
+  std::string fault_kind = "scribble";
+  std::optional<std::string> region;
+  std::optional<uint64_t> offset;
+  uint64_t length_bytes = 0;
+  uint64_t seed = 0;
+};
+
+// The caller reports an error, and picks the exit status for it.
+using Outcome = absl::StatusOr<ExitStatus>;
+using Command = Outcome (*)(const Arguments&, Output&);
+
+Outcome RunPut(const Arguments& arguments, Output& output);
+Outcome RunGet(const Arguments& arguments, Output& output);
+Outcome RunDelete(const Arguments& arguments, Output& output);
+Outcome RunScan(const Arguments& arguments, Output& output);
+
+Outcome RunStatus(const Arguments& arguments, Output& output);
+Outcome RunScrub(const Arguments& arguments, Output& output);
+Outcome RunInject(const Arguments& arguments, Output& output);
+Outcome RunEvents(const Arguments& arguments, Output& output);
+Outcome RunLost(const Arguments& arguments, Output& output);
+
+}  // namespace pangolin::ctl

@@ -1,0 +1,104 @@
+#include "client/ctl/console.h"
+
+#include <fcntl.h>
+#include <sys/ioctl.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <cerrno>
+#include <csignal>
+#include <cstdio>
+#include <iostream>
+#include <system_error>
+#include <tuple>
+
+#include <absl/cleanup/cleanup.h>
+#include <absl/strings/str_format.h>
+
+#include "client/ctl/text.h"
+
+namespace pangolin::ctl {
+namespace {
+
+constexpr std::string_view kEraseLine = "\r\x1b[K";
+
+// Not ErrnoToStatus: a missing file must not look like a missing key.
+absl::Status SystemError(std::string_view action, std::string_view name, int error) {
+  return absl::UnknownError(
+      absl::StrFormat("cannot %s %s: %s", action, name, std::generic_category().message(error)));
+}
+
+size_t TerminalColumns() {
+  winsize size{};
+  return ioctl(STDERR_FILENO, TIOCGWINSZ, &size) == 0 && size.ws_col > 0 ? size.ws_col : 80;
+}
+
+}  // namespace
+
+void PrepareStandardStreams() {
+  std::ignore = std::signal(SIGPIPE, SIG_IGN);
+  std::ignore = std::signal(SIGXFSZ, SIG_IGN);
+  for (const int stream : {STDIN_FILENO, STDOUT_FILENO, STDERR_FILENO}) {
+    // Opened the wrong way round, so that using the stream still fails.
+    if (fcntl(stream, F_GETFD) < 0) {
+      std::ignore = open("/dev/null", stream == STDIN_FILENO ? O_WRONLY : O_RDONLY);
+    }
+  }
+}
+
+absl::StatusOr<std::string> ReadValue(const std::string& path, size_t max_bytes) {
+  const bool is_stdin = path == "-";
+  const std::string name = is_stdin ? "standard input" : path;
+  const int file = is_stdin ? dup(STDIN_FILENO) : open(path.c_str(), O_RDONLY);
+  if (file < 0) return SystemError("open", name, errno);
+  const absl::Cleanup closer = [file] { close(file); };
+  if (isatty(file) != 0) Complain("type the value, then Ctrl-D");
+
+  std::string value;
+  std::string block(size_t{256} << 10, '\0');
+  while (value.size() <= max_bytes) {
+    const ssize_t length = read(file, block.data(), block.size());
+    if (length == 0) return value;
+    if (length > 0) {
+      value.append(block, 0, length);
+    } else if (errno != EINTR) {
+      return SystemError("read", name, errno);
+    }
+  }
+  return absl::InvalidArgumentError(
+      absl::StrFormat("%s holds more than %s, the limit of a value", name, FormatBytes(max_bytes)));
+}
+
+void Complain(std::string_view message) { std::cerr << "pangolinctl: " + Escape(message) + "\n"; }
+
+Output::Output() : is_terminal_(isatty(STDOUT_FILENO) != 0) {}
+
+void Output::Write(std::string_view bytes) {
+  if (!failed() && std::fwrite(bytes.data(), 1, bytes.size(), stdout) != bytes.size()) {
+    error_ = errno;
+  }
+}
+
+absl::Status Output::Finish() {
+  if (!failed() && std::fflush(stdout) != 0) error_ = errno;
+  if (!failed() || error_ == EPIPE) return absl::OkStatus();
+  return SystemError("write to", "standard output", error_);
+}
+
+ProgressBar::~ProgressBar() {
+  if (shown_) std::cerr << kEraseLine;
+}
+
+void ProgressBar::Show(int percent, std::string_view detail) {
+  if (isatty(STDERR_FILENO) == 0) return;
+  constexpr size_t kWidth = 25;
+  std::string bar(kWidth * percent / 100, '#');
+  bar.resize(kWidth, '.');
+  std::string line = absl::StrFormat("[%s] %3d%%  %s", bar, percent, detail);
+  // A line that wrapped could not be erased.
+  line.resize(std::min(line.size(), TerminalColumns() - 1));
+  std::cerr << std::string(kEraseLine) + line;
+  shown_ = true;
+}
+
+}  // namespace pangolin::ctl

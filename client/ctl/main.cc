@@ -1,0 +1,51 @@
+// pangolinctl: talks to a running server.
+#include <clocale>
+#include <tuple>
+
+#include "client/ctl/admin_client.h"
+#include "client/ctl/command_line.h"
+#include "client/errors.h"
+
+namespace pangolin::ctl {
+namespace {
+
+ExitStatus Report(const absl::Status& error) {
+  Complain(std::string(error.message()));
+  if (client::IsUnreachable(error)) return ExitStatus::kUnreachable;
+  switch (error.code()) {
+    case absl::StatusCode::kInvalidArgument:
+      return ExitStatus::kUsage;
+    case absl::StatusCode::kNotFound:
+      return ExitStatus::kKeyNotFound;
+    case absl::StatusCode::kDataLoss:
+      return ExitStatus::kDataLoss;
+    default:
+      return ExitStatus::kFailure;
+  }
+}
+
+Outcome Run(int argc, const char* const* argv, Output& output) {
+  const absl::StatusOr<Invocation> invocation = ParseCommandLine(argc, argv);
+  if (!invocation.ok()) return invocation.status();
+  if (invocation->command != nullptr) return invocation->command(invocation->arguments, output);
+  output.Write(invocation->help);
+  return ExitStatus::kFine;
+}
+
+ExitStatus Main(int argc, const char* const* argv) {
+  PrepareStandardStreams();
+  PrepareGrpc();
+  // The locale says which characters the terminal can show.
+  std::ignore = std::setlocale(LC_CTYPE, "");  // NOLINT(concurrency-mt-unsafe): one thread so far
+
+  Output output;
+  const Outcome outcome = Run(argc, argv, output);
+  const absl::Status written = output.Finish();
+  if (!outcome.ok()) return Report(outcome.status());
+  return written.ok() ? *outcome : Report(written);
+}
+
+}  // namespace
+}  // namespace pangolin::ctl
+
+int main(int argc, char** argv) { return static_cast<int>(pangolin::ctl::Main(argc, argv)); }

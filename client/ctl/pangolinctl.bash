@@ -1,0 +1,47 @@
+# shellcheck shell=bash
+# Bash completion for pangolinctl. It never calls the server.
+
+_pangolinctl() {
+  local current=${COMP_WORDS[COMP_CWORD]} previous=${COMP_WORDS[COMP_CWORD - 1]}
+  local verbs='put get del scan status scrub events lost inject'
+  local words='--help --server --timeout --hex --json' verb='' word
+  COMPREPLY=()
+
+  # Bash splits --option=value into three words.
+  if [[ $current == = ]]; then
+    current=''
+  elif [[ $previous == = ]]; then
+    previous=${COMP_WORDS[COMP_CWORD - 2]}
+  fi
+
+  for word in "${COMP_WORDS[@]:1:COMP_CWORD-1}"; do
+    if [[ -z $verb && " $verbs " == *" $word "* ]]; then verb=$word; fi
+  done
+
+  case $verb in
+    '') words+=' --version' ;;
+    put) words+=' --file --ttl --if-version --if-absent' ;;
+    del) words+=' --if-version' ;;
+    scan) words+=' --prefix --start --end --limit --reverse --keys-only' ;;
+    events | lost) words+=' --limit' ;;
+    inject) words+=' --key --region --offset --kind --length --seed' ;;
+  esac
+
+  case $previous in
+    -f | --file)
+      compopt -o filenames 2>/dev/null
+      mapfile -t COMPREPLY < <(compgen -f -- "$current")
+      return
+      ;;
+    --kind) words='media-error scribble' ;;
+    --region) words='superblock log allocator index value parity free-space' ;;
+    -s | --server | --timeout | --ttl | --if-version | --prefix | --start | --end | --limit | \
+      --key | --offset | --length | --seed)
+      return
+      ;;
+    *) if [[ -z $verb && $current != -* ]]; then words=$verbs; fi ;;
+  esac
+  mapfile -t COMPREPLY < <(compgen -W "$words" -- "$current")
+}
+
+complete -F _pangolinctl pangolinctl

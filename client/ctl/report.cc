@@ -1,0 +1,193 @@
+#include "client/ctl/report.h"
+
+#include <algorithm>
+
+#include <absl/strings/ascii.h>
+#include <absl/strings/str_cat.h>
+#include <absl/strings/str_format.h>
+#include <absl/strings/str_replace.h>
+#include <absl/time/time.h>
+#include <pangolin/client.h>
+
+#include "client/ctl/json.h"
+#include "client/ctl/text.h"
+
+namespace pangolin::ctl {
+namespace {
+
+// In the action, $CTL stands for the command that reaches this server.
+struct Diagnosis {
+  std::string what_happened;
+  std::string data;
+  std::string action;
+};
+
+std::string Field(std::string_view label, const std::string& text) {
+  return absl::StrFormat("%10s: %s\n", label,
+                         absl::StrReplaceAll(text, {{"\n", "\n            "}}));
+}
+
+// As pangolinctl's options spell it.
+std::string Word(const google::protobuf::EnumDescriptor* type, int number) {
+  return absl::StrReplaceAll(ShortName(*type, number), {{"_", "-"}});
+}
+
+Diagnosis DiagnoseHealthy(const v1::Faults& faults) {
+  if (faults.repaired() == 0 && faults.unrepairable() == 0) {
+    return {"No damage has been found.", "No data is affected.", "None needed."};
+  }
+  std::string what_happened =
+      absl::StrCat("Found and repaired ", FormatCount(faults.repaired(), "fault"), ".");
+  if (faults.unrepairable() > 0) {
+    absl::StrAppend(&what_happened, "\nWhat was beyond repair has since been replaced or deleted.");
+  }
+  return {what_happened, "No data is affected.",
+          "None needed. '$CTL events' lists recent faults.\n"
+          "If they keep coming, check the device."};
+}
+
+Diagnosis Diagnose(const v1::GetStatusResponse& status) {
+  const std::string lost = FormatCount(status.lost_objects(), "object") + " cannot be read.";
+  switch (status.health()) {
+    case v1::HEALTH_OK:
+      return DiagnoseHealthy(status.faults());
+    case v1::HEALTH_DEGRADED:
+      return {"Some redundancy could not be restored.",
+              "All data is readable, but another fault could lose some.",
+              "Run '$CTL scrub' to try the repair again.\n"
+              "If the state stays, stop the server and copy the pool to a sound device with\n"
+              "'pangolin-pool salvage'."};
+    case v1::HEALTH_DATA_LOSS:
+      return {"Some data is damaged beyond repair.", lost + " The rest is served.",
+              "Run '$CTL scrub' to find all damage,\n"
+              "then '$CTL lost' to list the keys.\n"
+              "Put each one again from another copy, or delete it."};
+    case v1::HEALTH_READ_ONLY:
+      return {"Writes can no longer be made durable, and are refused.",
+              status.lost_objects() > 0 ? lost + " The rest can be."
+                                        : "Every answered write is kept, and reads are served.",
+              "Read the server's log and mend the cause, such as a full or failing disk.\n"
+              "Then restart pangolind and run '$CTL scrub'."};
+    default:
+      return {"The server reports a state that this program does not know.", "Unknown.",
+              "Use the pangolinctl that came with the server."};
+  }
+}
+
+std::string DescribeDurability(v1::Durability durability) {
+  switch (durability) {
+    case v1::DURABILITY_PMEM:
+      return "persistent memory (DAX)";
+    case v1::DURABILITY_MSYNC:
+      return "ordinary file, synced with msync";
+    case v1::DURABILITY_EMULATED_PMEM:
+      return "emulated persistent memory: survives a process crash, NOT a power cut";
+    default:
+      return "unknown";
+  }
+}
+
+std::string DescribeLastScrub(const v1::ScrubProgress& scrub) {
+  if (scrub.done()) return "finished: " + DescribeScrub(scrub);
+  if (scrub.scanned_bytes() == 0) return "none yet";
+  return absl::StrFormat("%d%% done: %s", PercentDone(scrub), DescribeScrub(scrub));
+}
+
+std::string DescribeRecovery(const v1::Recovery& recovery) {
+  return absl::StrFormat("%s; replayed %s and opened in %s",
+                         recovery.clean_shutdown() ? "clean start" : "after a crash",
+                         FormatCount(recovery.transactions_replayed(), "transaction"),
+                         FormatMicros(recovery.duration_micros()));
+}
+
+std::string DescribeCapability(const v1::Capability& capability) {
+  return capability.available() ? "watched" : "unavailable (" + Escape(capability.reason()) + ")";
+}
+
+}  // namespace
+
+ExitStatus ExitStatusFor(const v1::GetStatusResponse& status) {
+  // A read-only pool may have lost data too, which is the graver news.
+  if (status.health() == v1::HEALTH_READ_ONLY && status.lost_objects() > 0)
+    return ExitStatus::kDataLoss;
+  switch (status.health()) {
+    case v1::HEALTH_OK:
+      return ExitStatus::kFine;
+    case v1::HEALTH_DEGRADED:
+    case v1::HEALTH_READ_ONLY:
+      return ExitStatus::kDegraded;
+    case v1::HEALTH_DATA_LOSS:
+      return ExitStatus::kDataLoss;
+    default:
+      return ExitStatus::kFailure;
+  }
+}
+
+std::string DescribeHealth(const v1::GetStatusResponse& status, const std::string& address) {
+  const Diagnosis diagnosis = Diagnose(status);
+  std::string program = "pangolinctl";
+  if (address != client::Options().address) program += " --server " + Escape(address);
+  return absl::StrCat(
+      Field("state", absl::AsciiStrToUpper(ShortName(*v1::Health_descriptor(), status.health()))),
+      Field("status", diagnosis.what_happened),
+      status.health_detail().empty() ? "" : Field("cause", Escape(status.health_detail())),
+      Field("data", diagnosis.data),
+      Field("action", absl::StrReplaceAll(diagnosis.action, {{"$CTL", program}})));
+}
+
+std::string DescribeDetails(const v1::GetStatusResponse& status) {
+  const v1::Space& space = status.space();
+  const v1::Faults& faults = status.faults();
+  return absl::StrCat(
+      Field("pool",
+            absl::StrFormat("%s, format %d", Escape(status.uuid()), status.format_version())),
+      Field("keys", absl::StrCat(status.key_count())),
+      Field("space",
+            absl::StrFormat("%s used, %s free, of %s", FormatBytes(space.used_bytes()),
+                            FormatBytes(space.free_bytes()), FormatBytes(space.pool_bytes()))),
+      Field("protection",
+            absl::StrFormat("%s of parity, %s of metadata, rows of %s",
+                            FormatBytes(space.parity_bytes()), FormatBytes(space.metadata_bytes()),
+                            FormatBytes(space.row_bytes()))),
+      Field("durability", DescribeDurability(status.durability())),
+      Field("faults",
+            absl::StrFormat("%d media, %d checksum, %d parity; %d repaired, %d beyond repair",
+                            faults.media_errors(), faults.checksum_errors(), faults.parity_errors(),
+                            faults.repaired(), faults.unrepairable())),
+      Field("scrub", DescribeLastScrub(status.scrub())),
+      Field("recovery", DescribeRecovery(status.recovery())),
+      Field("device", "bad-block list " + DescribeCapability(status.bad_block_list()) +
+                          "\nunsafe-shutdown count " +
+                          DescribeCapability(status.unsafe_shutdown_count())));
+}
+
+int PercentDone(const v1::ScrubProgress& scrub) {
+  if (scrub.total_bytes() == 0) return 0;
+  return static_cast<int>(100 * std::min(scrub.scanned_bytes(), scrub.total_bytes()) /
+                          scrub.total_bytes());
+}
+
+std::string DescribeScrub(const v1::ScrubProgress& scrub) {
+  return absl::StrFormat("%s of %s checked, %d repaired, %d beyond repair",
+                         FormatBytes(scrub.scanned_bytes()), FormatBytes(scrub.total_bytes()),
+                         scrub.repaired(), scrub.unrepairable());
+}
+
+std::string DescribeEvents(const v1::ListEventsResponse& response, bool hex) {
+  static constexpr absl::string_view kRow = "%-24s  %-11s  %-10s  %12s  %9s  %-20s  %s\n";
+  std::string table =
+      absl::StrFormat(kRow, "TIME", "KIND", "REGION", "OFFSET", "LENGTH", "OUTCOME", "KEY");
+  for (const v1::Event& event : response.events()) {
+    const absl::Time time = absl::FromUnixMillis(static_cast<int64_t>(event.unix_millis()));
+    absl::StrAppendFormat(
+        &table, kRow, absl::FormatTime("%Y-%m-%dT%H:%M:%E3SZ", time, absl::UTCTimeZone()),
+        Word(v1::FaultKind_descriptor(), event.kind()),
+        Word(v1::Region_descriptor(), event.region()), absl::StrCat(event.offset()),
+        absl::StrCat(event.length_bytes()),
+        event.repaired() ? "repaired in " + FormatMicros(event.repair_micros()) : "BEYOND REPAIR",
+        event.key().empty() ? "-" : Display(event.key(), hex));
+  }
+  return table;
+}
+
+}  // namespace pangolin::ctl

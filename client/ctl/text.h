@@ -1,0 +1,34 @@
+// Between values and the words that people type and read.
+#pragma once
+
+#include <chrono>
+#include <cstdint>
+#include <string>
+#include <string_view>
+
+#include <absl/status/statusor.h>
+
+namespace pangolin::ctl {
+
+// Whether a terminal would show `bytes` as they are: printable in the locale, tabs and newlines.
+bool IsPlainText(std::string_view bytes);
+// One printable line that names the bytes exactly, using \\, \t, \n and \xNN.
+std::string Escape(std::string_view bytes);
+// Hexadecimal if asked for, else escaped.
+std::string Display(std::string_view bytes, bool hex);
+
+std::string FormatBytes(uint64_t bytes);
+std::string FormatMicros(uint64_t micros);
+// "1 key", "2 keys".
+std::string FormatCount(uint64_t count, std::string_view noun);
+
+// These fail with kInvalidArgument.
+absl::StatusOr<std::string> ParseHex(const std::string& text);
+// Decimal, or hexadecimal after 0x.
+absl::StatusOr<uint64_t> ParseNumber(const std::string& text);
+// A number, which may end in KiB, MiB, GiB or TiB.
+absl::StatusOr<uint64_t> ParseSize(const std::string& text);
+// Such as 500ms, 90s, 1h30m or 7d. Rounds up, so that a short time never becomes zero.
+absl::StatusOr<std::chrono::milliseconds> ParseDuration(const std::string& text);
+
+}  // namespace pangolin::ctl
