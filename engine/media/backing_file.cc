@@ -151,8 +151,8 @@ absl::Status BackingFile::ReplacePage(uint64_t page) const {
   return is_device_ ? ReplaceDevicePage(page) : ReplaceFilePage(page);
 }
 
-// A store does not clear poison, and pwrite does so only where firmware can. A new block always
-// works. If the fault came from a hole on a full disk, allocating says so.
+// A store does not clear poison, and pwrite does so only where firmware can. So the page gets a
+// new block. If the fault came from a hole on a full disk, allocating says so.
 absl::Status BackingFile::ReplaceFilePage(uint64_t page) const {
   const Range range = Range{page, kPageBytes}.Intersect({0, size_});
   const auto offset = static_cast<off_t>(page);

@@ -10,6 +10,26 @@
 #include "engine/media/xor_pages.h"
 
 namespace pangolin {
+namespace {
+
+// A file system knows nothing of bad blocks. Where firmware cannot clear them, it offers those that
+// earlier repairs have freed, and by preference, as they fit exactly. ext4 holds a freed block back
+// until its next commit, so each attempt gets a different one.
+constexpr int kMaxBlocksTried = 1024;
+
+// Leaves zeros. A load alone proves nothing: a new block reads as the shared page of zeros until
+// the first store.
+bool TakesStoresAndLoads(std::byte* page) {
+  return Guarded([page] {
+    std::memset(page, 0, kPageBytes);
+    const volatile std::byte* bytes = page;
+    for (uint64_t at = 0; at < kPageBytes; at += kCacheLineBytes) {
+      [[maybe_unused]] const std::byte loaded = bytes[at];
+    }
+  });
+}
+
+}  // namespace
 
 MappedMedia::MappedMedia(const BackingFile& file, std::unique_ptr<Mapping> mapping)
     : file_(file), mapping_(std::move(mapping)), base_(mapping_->base()), size_(file.size()) {}
@@ -77,16 +97,13 @@ absl::Status MappedMedia::ClearPage(uint64_t page) {
       return status;
     }
   }
-  const std::byte* address = (alias_ == nullptr ? base_ : alias_->base()) + page;
-  Page scratch;
-  const auto load = [&] {
-    std::memcpy(scratch.data(), address, kPageBytes);
-    asm volatile("" : : "r"(scratch.data()) : "memory");  // nothing else uses the loads
-  };
-  if (injected && Guarded(load)) return absl::OkStatus();
+  std::byte* address = (alias_ == nullptr ? base_ : alias_->base()) + page;
+  if (injected && TakesStoresAndLoads(address)) return absl::OkStatus();
 
-  PGL_RETURN_IF_ERROR(file_.ReplacePage(page));
-  if (Guarded(load)) return absl::OkStatus();
+  for (int attempt = 0; attempt < (file_.is_device() ? 1 : kMaxBlocksTried); ++attempt) {
+    PGL_RETURN_IF_ERROR(file_.ReplacePage(page));
+    if (TakesStoresAndLoads(address)) return absl::OkStatus();
+  }
   return absl::UnavailableError(
       absl::StrCat("the page at ", page, " of ", file_.path(), " still faults after clearing"));
 }
