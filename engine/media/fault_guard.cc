@@ -64,6 +64,9 @@ void HandleFault(int number, siginfo_t* info, void* context) {
     const bool machine_check = advisory || (number == SIGBUS && info->si_code == BUS_MCEERR_AR);
     if (machine_check) NoteSignalledPage(*slot, address);
     if (!advisory && fault_landing != nullptr) {
+      // SA_NODEFER is not enough: ThreadSanitizer, or a later handler that passes the fault on to
+      // us, blocks signals of its own accord, and the next fault would then kill.
+      pthread_sigmask(SIG_SETMASK, &static_cast<ucontext_t*>(context)->uc_sigmask, nullptr);
       siglongjmp(*std::exchange(fault_landing, nullptr), 1);
     }
     // All our accesses are guarded, so this one reports poison that something else has met.

@@ -49,14 +49,11 @@ class FaultWatch {
 template <typename Access, typename... Arguments>
 [[nodiscard]] bool Guarded(Access access, Arguments... arguments) {
   // Readers may race with writers and then verify what they copied, so ThreadSanitizer is kept
-  // from the pool's bytes.
+  // from the pool's bytes. After a fault it has ended that by itself, on entering the handler.
   ABSL_ANNOTATE_IGNORE_READS_AND_WRITES_BEGIN();
   sigjmp_buf landing;
-  // Saving the signal mask would cost a system call. The handlers use SA_NODEFER instead.
-  if (sigsetjmp(landing, 0) != 0) {
-    ABSL_ANNOTATE_IGNORE_READS_AND_WRITES_END();
-    return false;
-  }
+  // Saving the signal mask would cost a system call. The handler restores it instead.
+  if (sigsetjmp(landing, 0) != 0) return false;
   fault_landing = &landing;
   std::atomic_signal_fence(std::memory_order_seq_cst);
   access(arguments...);

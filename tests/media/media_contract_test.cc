@@ -177,6 +177,17 @@ TEST_P(MediaContractTest, ManyThreadsFaultAndClearAtOnce) {
   }
 }
 
+TEST_P(MediaContractTest, AReadMayRaceWithAWrite) {
+  ASSERT_TRUE(media().Write(0, AsBytes("a")));
+  const std::jthread writer([this] {
+    for (int i = 0; i < 1000; ++i) ASSERT_TRUE(media().Write(0, AsBytes(i % 2 == 0 ? "b" : "a")));
+  });
+  for (int i = 0; i < 1000; ++i) {
+    const std::optional<std::string> text = ReadText(media(), 0, 1);
+    ASSERT_TRUE(text == "a" || text == "b");
+  }
+}
+
 TEST_P(MediaContractTest, NoReaderSeesErasedBytes) {
   constexpr uint64_t kPages = 200;
   const std::string model = Fill(kPages * kPageBytes);
