@@ -12,6 +12,7 @@
 #include <grpcpp/grpcpp.h>
 #include <pangolin/client.h>
 
+#include "client/address.h"
 #include "client/deadline.h"
 #include "client/errors.h"
 #include "client/wire.h"
@@ -27,13 +28,6 @@ inline gpr_timespec ToTimespec(Deadline deadline) {
 inline absl::Status FromGrpc(const grpc::Status& status, const Options& options) {
   if (status.ok()) return absl::OkStatus();
   return RpcError(status.error_code(), status.error_message(), options.address);
-}
-
-// Left alone, gRPC would take port 443.
-inline std::string WithDefaultPort(const std::string& address) {
-  const bool bare_host = address.find(':') == std::string::npos || address.ends_with(']');
-  const std::string fallback = Options().address;
-  return bare_host ? address + fallback.substr(fallback.rfind(':')) : address;
 }
 
 // Debian's Abseil ships with a deadlock detector that slows every lock in gRPC, and aborts the

@@ -6,6 +6,7 @@
 
 #include <CLI/CLI.hpp>
 
+#include "client/address.h"
 #include "client/ctl/text.h"
 
 namespace pangolin::ctl {
@@ -36,6 +37,29 @@ CLI::Option* AddParsed(CLI::App& app, const std::string& name, const std::string
   return app.add_option_function<std::string>(name, store, help)->type_name(type);
 }
 
+// CLI11 takes "++" for the end of a verb, so `put KEY ++` would store standard input. No real
+// argument can hold this stand-in's NUL.
+constexpr std::string_view kPlusPlus("++\0", 3);
+
+// The arguments, last first, with those that CLI11 would misread put another way.
+std::vector<std::string> WordsForCli11(int argc, const char* const* argv) {
+  std::vector<std::string> words;
+  bool options_ended = false;
+  for (int i = 1; i < argc; ++i) {
+    const std::string_view word = argv[i];
+    options_ended = options_ended || word == "--";
+    if (!options_ended && word.starts_with("--") && word.find('=') == word.size() - 1) {
+      // It would take the next word for the value of `--prefix=`.
+      words.emplace_back(word.substr(0, word.size() - 1));
+      words.emplace_back();
+    } else {
+      words.emplace_back(word == "++" ? kPlusPlus : word);
+    }
+  }
+  std::reverse(words.begin(), words.end());
+  return words;
+}
+
 Invocation Help(std::string text) {
   Invocation invocation;
   invocation.help = std::move(text);
@@ -62,7 +86,7 @@ class Parser {
 
   absl::StatusOr<Invocation> Parse(int argc, const char* const* argv) {
     try {
-      app_.parse(argc, argv);
+      app_.parse(WordsForCli11(argc, argv));
     } catch (const CLI::CallForHelp&) {
       return Help(app_.help());
     } catch (const CLI::CallForVersion& version) {
@@ -71,11 +95,12 @@ class Parser {
       return UsageError(error.what());
     }
     if (command_ == nullptr) return UsageError("a verb is needed, such as put, get or status");
-    if (absl::Status invalid = UndoHex(); !invalid.ok()) return invalid;
+    if (absl::Status invalid = RestoreBytes(); !invalid.ok()) return invalid;
     client::Options& connection = arguments_.connection;
     connection.connect_timeout =
         std::min<std::chrono::milliseconds>(connection.timeout, kConnectTimeout);
-    if (connection.address.empty()) return UsageError("--server is empty");
+    if (absl::Status invalid = client::CheckAddress(connection.address); !invalid.ok())
+      return invalid;
     if (connection.timeout.count() == 0) return UsageError("--timeout must be above zero");
     return Invocation{.command = command_, .arguments = arguments_};
   }
@@ -87,13 +112,14 @@ class Parser {
     return absl::InvalidArgumentError(message + " (see 'pangolinctl " + verb + "--help')");
   }
 
-  absl::Status UndoHex() {
-    if (!arguments_.hex) return absl::OkStatus();
+  absl::Status RestoreBytes() {
     client::ScanOptions& scan = arguments_.scan;
     std::vector<std::string*> texts = {&arguments_.key, &scan.prefix, &scan.start_key,
                                        &scan.end_key};
     if (arguments_.value) texts.push_back(&*arguments_.value);
     for (std::string* text : texts) {
+      if (*text == kPlusPlus) *text = "++";
+      if (!arguments_.hex) continue;
       absl::StatusOr<std::string> bytes = ParseHex(*text);
       if (!bytes.ok()) return bytes.status();
       *text = *std::move(bytes);

@@ -279,7 +279,12 @@ TEST(CallbackTest, BlockingCallsAreRefusedAndNewCallsAreBounded) {
 }
 
 TEST(ValidationTest, BadInputIsRefusedWithoutBeingSent) {
-  EXPECT_CODE(Client::Create({.address = ""}), kInvalidArgument);
+  for (const char* address : {"", ":1", "::1", "unix:", "localhost:0", "localhost:65536"}) {
+    EXPECT_CODE(Client::Create({.address = address}), kInvalidArgument) << address;
+  }
+  for (const char* address : {"localhost", "[::1]", "[::1]:65535", "unix:socket"}) {
+    EXPECT_OK(Client::Create({.address = address})) << address;
+  }
   EXPECT_CODE(Client::Create({.timeout = 0s}), kInvalidArgument);
   EXPECT_CODE(Client::Create({.max_pending_calls = 0}), kInvalidArgument);
   const MockServer server;

@@ -1,0 +1,30 @@
+#include "client/address.h"
+
+#include <absl/strings/numbers.h>
+#include <absl/strings/str_cat.h>
+#include <pangolin/client.h>
+
+namespace pangolin::client {
+
+absl::Status CheckAddress(const std::string& address) {
+  if (address.starts_with("unix:") && address != "unix:") return absl::OkStatus();
+  const std::string full = WithDefaultPort(address);
+  const size_t colon = full.rfind(':');
+  const std::string host = full.substr(0, colon);
+  const bool is_ipv6 = host.starts_with('[') && host.ends_with(']');
+  int port = 0;
+  if (!host.empty() && (is_ipv6 || host.find_first_of(":/ ") == std::string::npos) &&
+      absl::SimpleAtoi(full.substr(colon + 1), &port) && port > 0 && port <= 65535) {
+    return absl::OkStatus();
+  }
+  return absl::InvalidArgumentError(absl::StrCat(
+      "'", address, "' is not a server address such as 127.0.0.1:7379, [::1]:7379 or unix:PATH"));
+}
+
+std::string WithDefaultPort(const std::string& address) {
+  const bool bare_host = address.find(':') == std::string::npos || address.ends_with(']');
+  const std::string fallback = Options().address;
+  return bare_host ? address + fallback.substr(fallback.rfind(':')) : address;
+}
+
+}  // namespace pangolin::client

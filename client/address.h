@@ -1,0 +1,17 @@
+// Server addresses as people write them.
+#pragma once
+
+#include <string>
+
+#include <absl/status/status.h>
+
+namespace pangolin::client {
+
+// kInvalidArgument unless it is HOST:PORT, HOST or unix:PATH. gRPC would take port 99999 modulo
+// 65536, and reach some other server.
+absl::Status CheckAddress(const std::string& address);
+
+// Left alone, gRPC would take port 443.
+std::string WithDefaultPort(const std::string& address);
+
+}  // namespace pangolin::client
