@@ -1,0 +1,79 @@
+#include "engine/redundancy/bad_page.h"
+
+#include <algorithm>
+
+#include <absl/strings/str_cat.h>
+
+#include "engine/base/status.h"
+
+namespace pangolin {
+
+absl::Status ClearPage(Volume& volume, uint64_t page) {
+  const RepairClock clock;
+  const absl::Status status = volume.media.ClearPage(page);
+  if (status.ok()) {
+    volume.ledger.ForgetStuck(page);
+    return status;
+  }
+  if (absl::IsOutOfRange(status) || absl::IsResourceExhausted(status)) {
+    return volume.ledger.StopWrites(status);
+  }
+  if (volume.ledger.NoteStuck(page, status)) {
+    volume.ledger.Record(
+        clock.Event(FaultKind::kMediaError, volume.RegionAt(page), {page, kPageBytes}, false));
+  }
+  return absl::UnavailableError(status.message());
+}
+
+absl::Status ClearMetadataPage(Volume& volume, uint64_t page, bool listed) {
+  const RepairClock clock;
+  // Two lanes may fault on one page of the log. The second must not wipe what the first rewrote.
+  const std::scoped_lock lock(volume.clearing);
+  if (!listed && !volume.media.IsBad(page)) return absl::OkStatus();
+  PGL_RETURN_IF_ERROR(ClearPage(volume, page));
+  const Region region = volume.RegionAt(page);
+  if (region == Region::kLog) volume.ledger.BeginMending(page);
+  volume.ledger.Record(clock.Event(FaultKind::kMediaError, region, {page, kPageBytes}, true));
+  return absl::OkStatus();
+}
+
+bool ReadMetadataPage(Volume& volume, uint64_t page, MutableBytes out) {
+  if (volume.media.Read(page, out)) return true;
+  std::ranges::fill(out, std::byte{0});
+  ClearMetadataPage(volume, page).IgnoreError();  // the ledger has it, and there is another copy
+  return false;
+}
+
+absl::Status PagesKeepFailing(Volume& volume, uint64_t offset) {
+  return volume.ledger.StopWrites(absl::UnavailableError(
+      absl::StrCat("pages near offset ", offset, " go bad as fast as they are cleared")));
+}
+
+absl::Status StreamMetadata(Volume& volume, uint64_t offset, Bytes bytes) {
+  for (int attempt = 0; attempt < kMaxWriteAttempts; ++attempt) {
+    if (volume.media.Stream(offset, bytes)) return absl::OkStatus();
+    const Range pages = PagesOf({offset, bytes.size()});
+    for (uint64_t page = pages.offset; page < pages.end(); page += kPageBytes) {
+      const absl::Status cleared = ClearMetadataPage(volume, page);
+      if (!cleared.ok()) return volume.ledger.StopWrites(cleared);
+    }
+  }
+  return PagesKeepFailing(volume, offset);
+}
+
+absl::Status RestoreMetadataPage(Volume& volume, uint64_t page, Bytes expected, bool report) {
+  const RepairClock clock;
+  Page found;
+  const bool readable = ReadMetadataPage(volume, page, found);
+  if (readable && std::ranges::equal(found, expected)) return absl::OkStatus();
+  if (!readable && volume.ledger.IsStuck(page)) return absl::OkStatus();
+  PGL_RETURN_IF_ERROR(StreamMetadata(volume, page, expected));
+  PGL_RETURN_IF_ERROR(volume.Fence({page, kPageBytes}));
+  if (readable && report) {
+    volume.ledger.Record(
+        clock.Event(FaultKind::kScribble, volume.RegionAt(page), {page, kPageBytes}, true));
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace pangolin

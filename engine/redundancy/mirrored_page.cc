@@ -1,0 +1,63 @@
+#include "engine/redundancy/mirrored_page.h"
+
+#include <utility>
+
+#include "engine/base/status.h"
+#include "engine/redundancy/bad_page.h"
+#include "engine/redundancy/volume.h"
+
+namespace pangolin {
+
+std::array<uint64_t, 4> MirroredPage::Places() const {
+  const uint64_t mirror = offset_ + volume_.geometry.mirror_distance();
+  return {offset_, mirror, offset_ + kPageBytes, mirror + kPageBytes};
+}
+
+uint32_t MirroredPage::ChecksumOf(const Page& page) const {
+  return volume_.sums.Sum(offset_, Bytes(page).subspan(sizeof(RecordFrame::checksum)));
+}
+
+bool MirroredPage::Load() {
+  const std::array<uint64_t, 4> places = Places();
+  bool found = false;
+  for (size_t copy = 0; copy < places.size(); ++copy) {
+    Page page;
+    unreadable_[copy] = !ReadMetadataPage(volume_, places[copy], page);
+    const auto frame = LoadAs<RecordFrame>(page.data());
+    if (unreadable_[copy] || frame.checksum != ChecksumOf(page)) continue;
+    if (!found || frame.sequence > LoadAs<RecordFrame>(contents_.data()).sequence) contents_ = page;
+    found = true;
+  }
+  return found;
+}
+
+absl::Status MirroredPage::Restore(bool report) {
+  const std::array<uint64_t, 4> places = Places();
+  // One at a time, so that a crash tears only one.
+  for (size_t copy = 0; copy < places.size(); ++copy) {
+    const bool counted = std::exchange(unreadable_[copy], false);
+    PGL_RETURN_IF_ERROR(RestoreMetadataPage(volume_, places[copy], contents_, report && !counted));
+  }
+  return absl::OkStatus();
+}
+
+absl::Status MirroredPage::Write(Bytes page) {
+  PGL_RETURN_IF_ERROR(volume_.ledger.Writable());
+  RecordFrame frame{.sequence = LoadAs<RecordFrame>(contents_.data()).sequence + 1};
+  CopyTo(contents_.data(), page);
+  StoreAs(contents_.data(), frame);
+  frame.checksum = ChecksumOf(contents_);
+  StoreAs(contents_.data(), frame);
+
+  const std::array<uint64_t, 4> places = Places();
+  for (size_t first = 0; first < places.size(); first += 2) {
+    const std::array<Range, 2> pair{{{places[first], kPageBytes}, {places[first + 1], kPageBytes}}};
+    for (const Range copy : pair) {
+      PGL_RETURN_IF_ERROR(StreamMetadata(volume_, copy.offset, contents_));
+    }
+    PGL_RETURN_IF_ERROR(volume_.Fence(pair));
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace pangolin

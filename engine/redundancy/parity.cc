@@ -1,0 +1,185 @@
+#include "engine/redundancy/parity.h"
+
+#include <algorithm>
+#include <vector>
+
+#include <absl/container/inlined_vector.h>
+
+#include "engine/base/status.h"
+#include "engine/redundancy/bad_page.h"
+
+namespace pangolin {
+namespace {
+
+constexpr uint64_t kNoPage = 0;  // the superblock's, which is in no column
+
+// The parts of a page's column that parity covers: one for each data row, then parity itself.
+using Column = absl::InlinedVector<Range, kDefaultRows>;
+
+Range CoveredPartOf(const Volume& volume, uint64_t page) {
+  const std::optional<ChunkIndex> chunk = volume.geometry.ChunkAt(page);
+  if (!chunk) return {page, kPageBytes};
+  const Range covered{RoundDown(page, kChunkBytes), volume.chunks.Get(*chunk).covered_bytes()};
+  return covered.Intersect({page, kPageBytes});
+}
+
+Column ColumnAround(const Volume& volume, uint64_t page) {
+  const Zone& zone = volume.geometry.ZoneAt(page);
+  const uint64_t across = zone.ColumnOf(page);
+  Column column;
+  for (uint64_t at = zone.data().offset + across; at < zone.data().end(); at += zone.row_bytes) {
+    const Range covered = CoveredPartOf(volume, at);
+    if (covered.length > 0) column.push_back(covered);
+  }
+  column.push_back({zone.parity().offset + across, kPageBytes});
+  return column;
+}
+
+bool XorColumn(const Volume& volume, const Column& column, uint64_t except, Page& out) {
+  absl::InlinedVector<uint64_t, kDefaultRows> whole;
+  for (const Range part : column) {
+    if (part.offset != except && part.length == kPageBytes) whole.push_back(part.offset);
+  }
+  if (!volume.media.XorPages(whole, out)) return false;
+  for (const Range part : column) {
+    if (part.offset == except || part.length == kPageBytes) continue;
+    Page page;
+    const MutableBytes bytes = MutableBytes(page).first(part.length);
+    if (!volume.media.Read(part.offset, bytes)) return false;
+    XorInto(out.data(), bytes);
+  }
+  return true;
+}
+
+// Names the slot at `focus` if the page touches it, else the page's first.
+void DescribePage(Volume& volume, uint64_t focus, FaultEvent& event) {
+  const std::optional<ChunkIndex> chunk = volume.geometry.ChunkAt(event.offset);
+  if (!chunk || event.region != Region::kValue) return;
+  const ChunkEntry entry = volume.chunks.Get(*chunk);
+  if (!entry.is_run()) return;
+  const uint64_t start = RoundDown(event.offset, kChunkBytes);
+  const auto slot_at = [&](uint64_t at) {
+    return Range{start + RoundDown(at - start, entry.slot_bytes()), entry.slot_bytes()};
+  };
+  Range slot = slot_at(event.offset);
+  if (Range{start, entry.covered_bytes()}.Contains(focus) &&
+      PagesOf(slot_at(focus)).Contains(event.offset)) {
+    slot = slot_at(focus);
+  }
+  std::vector<std::byte> bytes(slot.length);
+  if (volume.media.Read(slot.offset, bytes) && volume.sums.SlotHolds(slot.offset, bytes)) {
+    volume.Describe(bytes, event);
+  }
+}
+
+// A crash between clearing a page and rewriting it leaves zeros that no longer fault, so the
+// ledger must name the page first. A read-only pool cannot save it, and repairs all the same.
+absl::Status RecordAndClear(Volume& volume, uint64_t page) {
+  if (!volume.ledger.IsStuck(page) && volume.ledger.Writable().ok()) {
+    volume.ledger.BeginMending(page);
+    volume.SaveLedger().IgnoreError();
+  }
+  return ClearPage(volume, page);
+}
+
+// Returns false if the page has gone bad again.
+bool Rewrite(Volume& volume, uint64_t page, Bytes bytes) {
+  if (!volume.media.Stream(page, bytes)) return false;
+  volume.Fence({page, kPageBytes}).IgnoreError();  // a failure has made the pool read-only
+  return true;
+}
+
+// With two bad pages in a column, what is rebuilt is wrong and fails its checksums. The column
+// still adds up afterwards, so the other rows keep their protection.
+absl::Status RepairColumn(Volume& volume, uint64_t page, uint64_t focus) {
+  const RepairClock clock;
+  const Column column = ColumnAround(volume, page);
+  Column bad;
+  for (const Range part : column) {
+    if (!volume.media.IsBad(part.offset)) continue;
+    PGL_RETURN_IF_ERROR(RecordAndClear(volume, part.offset));
+    bad.push_back(part);
+  }
+  for (const Range part : bad) {
+    Page rebuilt;
+    const bool rewritten = XorColumn(volume, column, part.offset, rebuilt) &&
+                           Rewrite(volume, part.offset, Bytes(rebuilt).first(part.length));
+    FaultEvent event = clock.Event(FaultKind::kMediaError, volume.RegionAt(part.offset),
+                                   {part.offset, kPageBytes}, rewritten && bad.size() == 1);
+    DescribePage(volume, focus, event);
+    volume.ledger.Record(event);
+  }
+  return absl::OkStatus();
+}
+
+absl::Status RepairBadPage(Volume& volume, uint64_t page, uint64_t focus) {
+  if (CoveredPartOf(volume, page).length > 0) return RepairColumn(volume, page, focus);
+  const RepairClock clock;
+  PGL_RETURN_IF_ERROR(ClearPage(volume, page));
+  volume.ledger.Record(
+      clock.Event(FaultKind::kMediaError, Region::kFreeSpace, {page, kPageBytes}, true));
+  return absl::OkStatus();
+}
+
+absl::Status XorRepairing(Volume& volume, uint64_t page, uint64_t except, Page& out) {
+  for (int attempt = 0; attempt < kMaxWriteAttempts; ++attempt) {
+    if (XorColumn(volume, ColumnAround(volume, page), except, out)) return absl::OkStatus();
+    PGL_RETURN_IF_ERROR(RepairColumn(volume, page, 0));
+  }
+  return PagesKeepFailing(volume, page);
+}
+
+}  // namespace
+
+absl::Status RebuildPage(Volume& volume, uint64_t page, Page& out) {
+  return XorRepairing(volume, page, page, out);
+}
+
+absl::Status RebuildRange(Volume& volume, uint64_t offset, MutableBytes out) {
+  const Range wanted{offset, out.size()};
+  const Range pages = PagesOf(wanted);
+  for (uint64_t page = pages.offset; page < pages.end(); page += kPageBytes) {
+    Page rebuilt;
+    PGL_RETURN_IF_ERROR(RebuildPage(volume, page, rebuilt));
+    const Range part = wanted.Intersect({page, kPageBytes});
+    CopyTo(&out[part.offset - offset], Bytes(rebuilt).subspan(part.offset - page, part.length));
+  }
+  return absl::OkStatus();
+}
+
+absl::Status ColumnMismatch(Volume& volume, uint64_t parity_page, Page& out) {
+  return XorRepairing(volume, parity_page, kNoPage, out);
+}
+
+absl::Status RepairBadPages(Volume& volume, Range range, uint64_t focus) {
+  absl::Status status;
+  const Range pages = PagesOf(range);
+  for (uint64_t page = pages.offset; page < pages.end(); page += kPageBytes) {
+    if (volume.media.IsBad(page)) status.Update(RepairBadPage(volume, page, focus));
+  }
+  return status;
+}
+
+absl::Status RepairListedPage(Volume& volume, uint64_t page) {
+  const RepairClock clock;
+  Page saved;
+  if (!volume.media.Read(page, saved)) return RepairBadPage(volume, page, 0);
+  // Parity might be worse than what can still be read, so keep that and let checksums judge it.
+  PGL_RETURN_IF_ERROR(RecordAndClear(volume, page));
+  if (!Rewrite(volume, page, saved)) return RepairBadPage(volume, page, 0);
+  FaultEvent event =
+      clock.Event(FaultKind::kMediaError, volume.RegionAt(page), {page, kPageBytes}, true);
+  DescribePage(volume, 0, event);
+  volume.ledger.Record(event);
+  return absl::OkStatus();
+}
+
+absl::Status ReadRepairing(Volume& volume, uint64_t offset, MutableBytes out, uint64_t focus) {
+  for (int attempt = 0; attempt < kMaxWriteAttempts; ++attempt) {
+    if (volume.media.Read(offset, out)) return absl::OkStatus();
+    PGL_RETURN_IF_ERROR(RepairBadPages(volume, {offset, out.size()}, focus));
+  }
+  return PagesKeepFailing(volume, offset);
+}
+
+}  // namespace pangolin

@@ -1,0 +1,41 @@
+// XOR down the columns of a zone, and the repair of pages that fault.
+//
+// Every function here needs the caller to hold the locks of the columns it names.
+#pragma once
+
+#include <cstdint>
+
+#include <absl/status/status.h>
+
+#include "engine/redundancy/volume.h"
+
+namespace pangolin {
+
+// `to` ^= `from`, whose size is a multiple of 16.
+inline void XorInto(std::byte* to, Bytes from) {
+  using Granule = uint64_t __attribute__((vector_size(16)));
+  for (size_t at = 0; at < from.size(); at += sizeof(Granule)) {
+    StoreAs(to + at, LoadAs<Granule>(to + at) ^ LoadAs<Granule>(from.data() + at));
+  }
+}
+
+// What the rest of its column says that a page of data or parity holds. Not verified.
+absl::Status RebuildPage(Volume& volume, uint64_t page, Page& out);
+// The same for any range within a chunk.
+absl::Status RebuildRange(Volume& volume, uint64_t offset, MutableBytes out);
+
+// The XOR of a parity page and all the data it covers: zero if they agree. Commits leave it as is.
+absl::Status ColumnMismatch(Volume& volume, uint64_t parity_page, Page& out);
+
+// Records, clears and rebuilds each bad page under `range`. A neighbour that checksums share with
+// the page may be in a column that is not locked, so the page stays in the ledger until it can be
+// verified. `focus` is the offset that the caller was after, if any, and names the event.
+absl::Status RepairBadPages(Volume& volume, Range range, uint64_t focus = 0);
+
+// Clears a page that the kernel calls bad, though it may still be readable.
+absl::Status RepairListedPage(Volume& volume, uint64_t page);
+
+// Reads data or parity, repairing bad pages on the way.
+absl::Status ReadRepairing(Volume& volume, uint64_t offset, MutableBytes out, uint64_t focus = 0);
+
+}  // namespace pangolin

@@ -1,0 +1,60 @@
+// The state that every layer above shares.
+#pragma once
+
+#include <functional>
+#include <mutex>
+#include <span>
+
+#include <pangolin/pool.h>
+
+#include "engine/format/geometry.h"
+#include "engine/media/media.h"
+#include "engine/redundancy/checksum.h"
+#include "engine/redundancy/chunk_map.h"
+#include "engine/redundancy/column_locks.h"
+#include "engine/redundancy/fault_ledger.h"
+#include "engine/redundancy/mirrored_page.h"
+
+namespace pangolin {
+
+// Locks are taken in this order: maintenance, lanes, columns, then the heap's or the ledger's.
+struct Volume {
+  Volume(Media& medium, const Superblock& block, Geometry first_zone,
+         std::function<void(const FaultEvent&)> on_fault);
+
+  // Makes `ranges` durable. A failure makes the pool read-only.
+  absl::Status Fence(std::span<const Range> ranges);
+  absl::Status Fence(Range range) { return Fence(std::span(&range, 1)); }
+
+  // Once it returns, all that the ledger was told before the call is durable.
+  absl::Status SaveLedger();
+
+  // Adds the columns of a range of data or parity that does not cross a chunk's end.
+  void AddColumns(Range range, ColumnSet& columns) const {
+    columns.Add({geometry.ParityOf(range.offset), range.length});
+  }
+
+  [[nodiscard]] Region RegionAt(uint64_t offset) const;
+
+  // Gives an event the region and key of the verified slot that it concerns.
+  void Describe(Bytes slot, FaultEvent& event);
+  void SetDescriber(std::function<void(ObjectView, FaultEvent&)> describer);
+
+  Media& media;
+  const Superblock superblock;
+  const Checksums sums;
+  Geometry geometry;  // recovery adds the zones after the first
+  ChunkMap chunks;
+  ColumnLocks locks;
+  FaultLedger ledger;
+  std::mutex clearing;  // held from finding a metadata page bad until it is cleared
+
+  std::mutex ledger_saving;  // guards ledger_page
+  MirroredPage ledger_page;
+
+ private:
+  std::mutex describer_mutex_;
+  std::function<void(ObjectView, FaultEvent&)> describer_;
+};
+
+}  // namespace pangolin
