@@ -1,0 +1,216 @@
+#include "engine/heap/heap.h"
+
+#include <algorithm>
+#include <bit>
+#include <utility>
+
+#include "engine/redundancy/chunk_inspection.h"
+
+namespace pangolin {
+
+void Heap::Build() {
+  states_.resize(volume_.geometry.chunk_count());
+  for (ChunkIndex chunk = 0; chunk < states_.size(); ++chunk) {
+    const ChunkEntry entry = volume_.chunks.Get(chunk);
+    states_[chunk].unscanned = entry.is_run() && entry.live() < entry.used();
+    List(chunk);
+  }
+}
+
+void Heap::List(ChunkIndex chunk) {
+  ChunkState& state = states_[chunk];
+  if (state.claimed) return;
+  const ChunkEntry entry = volume_.chunks.Get(chunk);
+  if (entry.kind() == ChunkEntry::Kind::kFree) {
+    if (!state.free) ++free_count_;
+    state = {.free = true};
+    free_from_ = std::min(free_from_, chunk);
+    if (!dead_.empty()) dead_.erase(chunk);
+  } else if (entry.kind() == ChunkEntry::Kind::kDeadExtent) {
+    empty_.insert(chunk);
+  } else if (entry.is_run()) {
+    if (entry.live() < SlotsPerChunk(entry.slot_bytes())) {
+      with_room_[SizeClassOf(entry.slot_bytes())].insert(chunk);
+    }
+    if (entry.live() == 0) empty_.insert(chunk);
+  }
+}
+
+void Heap::Take(ChunkIndex chunk) {
+  ChunkState& state = states_[chunk];
+  state.claimed = true;
+  if (state.free) {
+    state.free = false;
+    --free_count_;
+    return;
+  }
+  const ChunkEntry entry = volume_.chunks.Get(chunk);
+  if (entry.is_run()) with_room_[SizeClassOf(entry.slot_bytes())].erase(chunk);
+  empty_.erase(chunk);
+}
+
+void Heap::SetDead(ChunkIndex chunk, uint32_t index) {
+  SlotBits& bits = dead_[chunk];
+  if (bits.size() <= index / 64) bits.resize(index / 64 + 1);
+  bits[index / 64] |= uint64_t{1} << index % 64;
+}
+
+std::optional<ChunkIndex> Heap::LowestFree() {
+  if (free_count_ == 0) return std::nullopt;
+  while (!states_[free_from_].free) ++free_from_;
+  return free_from_;
+}
+
+// Frees are reported under the chunk's column locks, so none falls between the scan and its result.
+void Heap::Scan(ChunkIndex chunk) {
+  const ChunkInspection inspection(volume_, chunk);
+  const std::scoped_lock lock(mutex_);
+  dead_.erase(chunk);
+  inspection.ForEachSlot([&](Range slot, const SlotHeader& header) {
+    if (header.state == SlotState::kDead) SetDead(chunk, slot.offset % kChunkBytes / slot.length);
+  });
+  states_[chunk].unscanned = !inspection.status().ok();
+}
+
+std::optional<Claim> Heap::ClaimRun(uint32_t size_class, bool may_take_free_chunk) {
+  std::unique_lock lock(mutex_);
+  std::optional<ChunkIndex> chunk;
+  if (!with_room_[size_class].empty()) {
+    chunk = *with_room_[size_class].begin();
+  } else if (may_take_free_chunk) {
+    chunk = LowestFree();
+  }
+  if (!chunk) return std::nullopt;
+  Take(*chunk);
+  if (states_[*chunk].unscanned) {
+    lock.unlock();
+    Scan(*chunk);
+    lock.lock();
+  }
+  const Range range = volume_.geometry.ChunkRange(*chunk);
+  Claim claim{.chunk = *chunk,
+              .start = range.offset,
+              .slot_bytes = kSlotSizes[size_class],
+              .next_fresh = volume_.chunks.Get(*chunk).used()};
+  if (const auto node = dead_.extract(*chunk)) {
+    const SlotBits& words = node.mapped();
+    for (size_t word = 0; word < words.size(); ++word) {
+      for (uint64_t bits = words[word]; bits != 0; bits &= bits - 1) {
+        claim.dead.push_back(word * 64 + std::countr_zero(bits));
+      }
+    }
+  }
+  lock.unlock();
+  std::ranges::reverse(claim.dead);
+  if (claim.next_fresh == 0) volume_.media.Prefault(range);
+  return claim;
+}
+
+void Heap::Release(const Claim& claim, bool rescan) {
+  const std::scoped_lock lock(mutex_);
+  for (const uint16_t index : claim.dead) SetDead(claim.chunk, index);
+  states_[claim.chunk].claimed = false;
+  if (rescan) states_[claim.chunk].unscanned = true;
+  List(claim.chunk);
+}
+
+void Heap::Release(ChunkIndex chunk) { Release({.chunk = chunk}, false); }
+
+std::optional<ChunkIndex> Heap::ClaimExtent(uint32_t chunks) {
+  const std::scoped_lock lock(mutex_);
+  if (free_count_ < chunks) return std::nullopt;
+  for (const Zone& zone : volume_.geometry.zones()) {
+    uint32_t adjacent = 0;
+    const ChunkIndex end = zone.first_chunk + zone.data_chunks;
+    for (ChunkIndex chunk = std::max(zone.first_chunk, free_from_); chunk < end; ++chunk) {
+      adjacent = states_[chunk].free ? adjacent + 1 : 0;
+      if (adjacent < chunks) continue;
+      const ChunkIndex first = chunk + 1 - chunks;
+      for (ChunkIndex taken = first; taken <= chunk; ++taken) Take(taken);
+      return first;
+    }
+  }
+  return std::nullopt;
+}
+
+std::vector<OverflowPiece> Heap::ClaimOverflow(size_t pieces) {
+  const std::scoped_lock lock(mutex_);
+  if (free_count_ < 2 * pieces) return {};
+  std::vector<OverflowPiece> claimed(pieces);
+  ChunkIndex low = free_from_;
+  ChunkIndex high = states_.size() - 1;
+  for (size_t i = 0; i < pieces; ++i) {
+    while (!states_[low].free) ++low;
+    while (!states_[high].free) --high;
+    claimed[i].chunks[0] = low++;
+    claimed[pieces - 1 - i].chunks[1] = high--;
+  }
+  const auto far_apart = [&](const OverflowPiece& piece) {
+    const auto [first, second] = piece.chunks;
+    return second - first > std::max(volume_.geometry.ZoneOf(first).row_chunks(),
+                                     volume_.geometry.ZoneOf(second).row_chunks());
+  };
+  if (!std::ranges::all_of(claimed, far_apart)) return {};
+  for (const OverflowPiece& piece : claimed) {
+    for (const ChunkIndex chunk : piece.chunks) Take(chunk);
+  }
+  return claimed;
+}
+
+// Highest first: the checksums of an extent are in its first chunks, which must therefore go last.
+std::vector<ChunkIndex> Heap::ClaimEmpty(size_t limit) {
+  const std::scoped_lock lock(mutex_);
+  std::vector<ChunkIndex> claimed;
+  while (claimed.size() < limit && !empty_.empty()) {
+    claimed.push_back(*empty_.rbegin());
+    Take(claimed.back());
+  }
+  return claimed;
+}
+
+std::vector<ChunkIndex> Heap::ClaimSparse(size_t limit) {
+  const std::scoped_lock lock(mutex_);
+  using Candidate = std::pair<uint64_t, ChunkIndex>;  // the bytes to move, and from where
+  std::vector<Candidate> candidates;
+  for (uint32_t size_class = 0; size_class < kSizeClasses; ++size_class) {
+    std::vector<Candidate> runs;
+    uint64_t live_slots = 0;
+    for (const ChunkIndex chunk : with_room_[size_class]) {
+      const ChunkEntry entry = volume_.chunks.Get(chunk);
+      live_slots += entry.live();
+      if (entry.live() > 0) runs.emplace_back(entry.allocated_bytes(), chunk);
+    }
+    std::ranges::sort(runs);
+    const uint64_t needed = DivideUp(live_slots, SlotsPerChunk(kSlotSizes[size_class]));
+    runs.resize(runs.size() - std::min<uint64_t>(needed, runs.size()));
+    candidates.insert(candidates.end(), runs.begin(), runs.end());
+  }
+  std::ranges::sort(candidates);
+  candidates.resize(std::min(limit, candidates.size()));
+  std::vector<ChunkIndex> claimed;
+  for (const auto& [bytes, chunk] : candidates) {
+    Take(chunk);
+    claimed.push_back(chunk);
+  }
+  return claimed;
+}
+
+void Heap::NoteFreed(std::span<const FreedSlot> slots) {
+  const std::scoped_lock lock(mutex_);
+  for (const FreedSlot slot : slots) {
+    if (!states_[slot.chunk].unscanned) SetDead(slot.chunk, slot.index);
+    List(slot.chunk);
+  }
+}
+
+void Heap::NoteDeadExtent(ChunkIndex first, uint32_t chunks) {
+  const std::scoped_lock lock(mutex_);
+  for (ChunkIndex chunk = first; chunk < first + chunks; ++chunk) List(chunk);
+}
+
+void Heap::NoteUnscanned(ChunkIndex chunk) {
+  const std::scoped_lock lock(mutex_);
+  states_[chunk].unscanned = true;
+}
+
+}  // namespace pangolin

@@ -1,0 +1,32 @@
+// Moves the chunk table between DRAM and its two copies in the pool.
+//
+// It is written only at a checkpoint. An entry that a crash tears there is still in the log.
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+#include <absl/status/status.h>
+
+#include "engine/redundancy/volume.h"
+
+namespace pangolin {
+
+struct TableDamage {
+  std::vector<ChunkIndex> one_copy;  // these have been loaded from the other
+  std::vector<ChunkIndex> both_copies;
+};
+
+// Sets every entry of the chunk map, and leaves dirty those that need to be written back.
+TableDamage LoadChunkTable(Volume& volume);
+
+// Stores and flushes the dirty pages of both copies. No commit may be running.
+absl::Status WriteChunkTable(Volume& volume);
+
+// Checks one page of a zone's table, in both copies, against DRAM. No commit may be running.
+absl::Status ScrubTablePage(Volume& volume, const Zone& zone, uint64_t page, bool report);
+
+// Where the first copy of a chunk's entry lies.
+uint64_t TableOffsetOf(const Geometry& geometry, ChunkIndex chunk);
+
+}  // namespace pangolin

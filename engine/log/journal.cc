@@ -1,0 +1,123 @@
+#include "engine/log/journal.h"
+
+#include "engine/base/status.h"
+#include "engine/log/chunk_table.h"
+#include "engine/redundancy/bad_page.h"
+
+namespace pangolin {
+
+Journal::Pause::Pause(Journal& journal) : journal_(journal) {
+  for (Lane& lane : journal_.lanes_) lane.gate.lock();
+}
+
+Journal::Pause::~Pause() {
+  for (Lane& lane : journal_.lanes_) lane.gate.unlock();
+}
+
+absl::Status Journal::Format(const CheckpointPage& first) {
+  checkpoint_ = first;
+  return Checkpoint(Pause(*this), true);
+}
+
+absl::Status Journal::Load() {
+  if (!page_.Load()) return absl::DataLossError("all four copies of the checkpoint are damaged");
+  checkpoint_ = LoadAs<CheckpointPage>(page_.contents().data());
+  pool_bytes_ = checkpoint_.pool_bytes;
+  for (size_t i = 0; i < kAnchorCount; ++i) SetAnchor(i, checkpoint_.anchors[i]);
+  return absl::OkStatus();
+}
+
+absl::Status Journal::RestoreCheckpoint(const Pause& /*pause*/, bool report) {
+  return page_.Restore(report);
+}
+
+std::optional<uint32_t> Journal::Reserve(uint64_t record_bytes) {
+  const uint64_t position = tail_.fetch_add(record_bytes, std::memory_order_relaxed);
+  if (position + record_bytes > volume_.superblock.log_bytes) return std::nullopt;
+  return static_cast<uint32_t>(position);
+}
+
+uint32_t Journal::ChecksumOf(uint32_t position, Bytes header_and_body) const {
+  return volume_.sums.Sum(kLogOffset + position,
+                          header_and_body.subspan(sizeof(LogHeader::checksum)));
+}
+
+absl::Status Journal::StreamRecord(uint32_t position, Bytes record) {
+  const uint64_t first = kLogOffset + position;
+  PGL_RETURN_IF_ERROR(StreamMetadata(volume_, first, record));
+  return StreamMetadata(volume_, first + volume_.geometry.mirror_distance(), record);
+}
+
+absl::Status Journal::Append(Lane& lane, uint32_t position, MutableBytes record,
+                             uint32_t body_bytes, uint32_t flags) {
+  LogHeader header{.body_bytes = body_bytes,
+                   .epoch = epoch(),
+                   .position = position,
+                   .previous_end = lane.previous_end,
+                   .flags = flags};
+  StoreAs(record.data(), header);
+  header.checksum = ChecksumOf(position, record.first(sizeof header + body_bytes));
+  StoreAs(record.data(), header.checksum);
+  PGL_RETURN_IF_ERROR(StreamRecord(position, record));
+  lane.previous_end = position + record.size();
+
+  // The lane's last commit goes out under this one's fence, which spares the checkpoint the work.
+  volume_.media.Flush(lane.unflushed);
+  lane.unflushed.clear();
+
+  const uint64_t first = kLogOffset + position;
+  const std::array<Range, 2> copies{
+      {{first, record.size()}, {first + volume_.geometry.mirror_distance(), record.size()}}};
+  return volume_.Fence(copies);
+}
+
+absl::Status Journal::Checkpoint(const Pause& /*pause*/, bool clean_shutdown) {
+  PGL_RETURN_IF_ERROR(volume_.ledger.Writable());
+  // A fence covers only its own thread's flushes, so this thread flushes for every lane.
+  for (Lane& lane : lanes_) {
+    volume_.media.Flush(lane.unflushed);
+    lane.unflushed.clear();
+    lane.previous_end = 0;
+  }
+  PGL_RETURN_IF_ERROR(WriteChunkTable(volume_));
+  if (const absl::Status fenced = volume_.media.FenceAll(); !fenced.ok()) {
+    return volume_.ledger.StopWrites(fenced);
+  }
+
+  ++checkpoint_.epoch;
+  checkpoint_.clean_shutdown = clean_shutdown ? 1 : 0;
+  for (size_t i = 0; i < kAnchorCount; ++i) checkpoint_.anchors[i] = anchor(i);
+  PGL_RETURN_IF_ERROR(page_.Write(BytesOf(checkpoint_)));
+  tail_.store(0, std::memory_order_relaxed);
+  return absl::OkStatus();
+}
+
+absl::Status Journal::MakeRoom(uint64_t full_epoch) {
+  const Pause pause(*this);
+  return epoch() == full_epoch ? Checkpoint(pause) : absl::OkStatus();
+}
+
+absl::Status Journal::Mend(const Pause& pause, Range range, bool report) {
+  const uint64_t distance = volume_.geometry.mirror_distance();
+  bool mended = false;
+  for (uint64_t page = range.offset; page < range.end(); page += kPageBytes) {
+    const RepairClock clock;
+    Page first;
+    Page second;
+    const bool first_read = ReadMetadataPage(volume_, page, first);
+    const bool second_read = ReadMetadataPage(volume_, page + distance, second);
+    if (first_read && second_read && first == second) continue;
+    if (tail_.load(std::memory_order_relaxed) > 0) PGL_RETURN_IF_ERROR(Checkpoint(pause));
+    PGL_RETURN_IF_ERROR(StreamRecord(page - kLogOffset, Page{}));
+    mended = true;
+    // A page that was cleared has been counted already.
+    if (report && !volume_.ledger.IsMending(page) && !volume_.ledger.IsMending(page + distance)) {
+      volume_.ledger.Record(
+          clock.Event(FaultKind::kScribble, Region::kLog, {page, kPageBytes}, true));
+    }
+  }
+  if (!mended) return absl::OkStatus();
+  return volume_.Fence(std::array<Range, 2>{{range, {range.offset + distance, range.length}}});
+}
+
+}  // namespace pangolin

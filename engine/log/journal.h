@@ -1,0 +1,95 @@
+// The mirrored redo log that all lanes share, and the checkpoint that empties it.
+#pragma once
+
+#include <array>
+#include <atomic>
+#include <cstdint>
+#include <mutex>
+#include <optional>
+#include <vector>
+
+#include <absl/status/status.h>
+
+#include "engine/redundancy/volume.h"
+
+namespace pangolin {
+
+// Commits on one lane run one at a time; those on different lanes run side by side.
+struct alignas(kCacheLineBytes) Lane {
+  WordLock gate;  // held for a whole commit; guards the rest
+  uint32_t previous_end = 0;
+  std::vector<Range> unflushed;  // what its last commit wrote in place
+};
+
+class Journal {
+ public:
+  static constexpr size_t kLaneCount = 64;
+
+  // Waits for the commits that are running and holds up new ones.
+  class Pause {
+   public:
+    explicit Pause(Journal& journal);
+    Pause(const Pause&) = delete;
+    Pause& operator=(const Pause&) = delete;
+    ~Pause();
+
+   private:
+    Journal& journal_;
+  };
+
+  explicit Journal(Volume& volume) : volume_(volume), page_(volume, kCheckpointOffset) {}
+
+  // Starts the first epoch of a new pool.
+  absl::Status Format(const CheckpointPage& first);
+  // Reads the last checkpoint. kDataLoss if all four copies are gone.
+  absl::Status Load();
+  [[nodiscard]] const CheckpointPage& last_checkpoint() const { return checkpoint_; }
+  // Makes the checkpoint's copies agree.
+  absl::Status RestoreCheckpoint(const Pause& pause, bool report);
+
+  [[nodiscard]] Lane& lane(size_t index) { return lanes_[index % kLaneCount]; }
+  // The epoch cannot change while the caller holds a lane's gate.
+  [[nodiscard]] uint64_t epoch() const { return checkpoint_.epoch; }
+  [[nodiscard]] uint64_t pool_bytes() const { return pool_bytes_; }
+  [[nodiscard]] uint64_t max_record_bytes() const { return volume_.superblock.log_bytes / 2; }
+
+  // Claims a place in the log, which is also the record's place in the order of replay. Call it
+  // with the record's columns locked. Empty if the log is full.
+  std::optional<uint32_t> Reserve(uint64_t record_bytes);
+
+  // Fills in the header at the front of `record` and makes both copies durable, with one fence.
+  absl::Status Append(Lane& lane, uint32_t position, MutableBytes record, uint32_t body_bytes,
+                      uint32_t flags);
+  // Stores and flushes a finished record in both copies.
+  absl::Status StreamRecord(uint32_t position, Bytes record);
+  [[nodiscard]] uint32_t ChecksumOf(uint32_t position, Bytes header_and_body) const;
+
+  // Makes all that is committed durable in place, and begins a new epoch with an empty log.
+  absl::Status Checkpoint(const Pause& pause, bool clean_shutdown = false);
+  absl::Status Checkpoint() { return Checkpoint(Pause(*this)); }
+  // Does nothing if another thread has ended `full_epoch` meanwhile.
+  absl::Status MakeRoom(uint64_t full_epoch);
+
+  // Makes the two copies of part of the log agree. Neither says which of them is right, so a
+  // difference ends the epoch. `range` is whole pages of the first copy.
+  absl::Status Mend(const Pause& pause, Range range, bool report);
+
+  // Words that are logged and checkpointed, for the roots of what the pool holds.
+  [[nodiscard]] uint64_t anchor(size_t index) const {
+    return anchors_[index].load(std::memory_order_acquire);
+  }
+  void SetAnchor(size_t index, uint64_t value) {
+    anchors_[index].store(value, std::memory_order_release);
+  }
+
+ private:
+  Volume& volume_;
+  MirroredPage page_;
+  CheckpointPage checkpoint_{};
+  uint64_t pool_bytes_ = 0;
+  std::array<Lane, kLaneCount> lanes_;
+  alignas(kCacheLineBytes) std::atomic<uint64_t> tail_{0};
+  alignas(kCacheLineBytes) std::array<std::atomic<uint64_t>, kAnchorCount> anchors_{};
+};
+
+}  // namespace pangolin

@@ -1,0 +1,65 @@
+// The entries in the body of a log record. Each gives new bytes, so replay is idempotent.
+#pragma once
+
+#include <cstdint>
+
+#include "engine/base/bytes.h"
+
+namespace pangolin {
+
+// An 8-byte header (kind in 2 bits, payload words in 14, target in 48), then the payload.
+struct LogEntry {
+  enum class Kind : uint8_t {
+    kInvalid = 0,
+    kBytes = 1,   // target is a pool offset, in the data or parity rows
+    kChunk = 2,   // target is a chunk, payload its ChunkEntry
+    kAnchor = 3,  // target is an anchor's index, payload its value
+  };
+  static constexpr uint64_t kHeaderBytes = 8;
+  static constexpr uint64_t kWordEntryBytes = kHeaderBytes + sizeof(uint64_t);
+
+  Kind kind = Kind::kInvalid;
+  uint64_t target = 0;
+  Bytes payload;
+
+  [[nodiscard]] uint64_t word() const { return LoadAs<uint64_t>(payload.data()); }
+};
+
+// Fills a buffer that the caller has sized.
+class EntryWriter {
+ public:
+  explicit EntryWriter(std::byte* body) : next_(body) {}
+
+  // Returns the room for the payload: a multiple of 8 bytes, and at most a chunk.
+  MutableBytes Add(LogEntry::Kind kind, uint64_t target, uint64_t length) {
+    StoreAs(next_, static_cast<uint64_t>(kind) | length / 8 << 2 | target << 16);
+    const MutableBytes payload(next_ + LogEntry::kHeaderBytes, length);
+    next_ += LogEntry::kHeaderBytes + length;
+    return payload;
+  }
+  void AddWord(LogEntry::Kind kind, uint64_t target, uint64_t word) {
+    StoreAs(Add(kind, target, sizeof word).data(), word);
+  }
+
+  [[nodiscard]] const std::byte* end() const { return next_; }
+
+ private:
+  std::byte* next_;
+};
+
+// Removes the first entry from `body`. One that is cut short is kInvalid, and takes all of it.
+inline LogEntry TakeEntry(Bytes& body) {
+  if (body.size() >= LogEntry::kHeaderBytes) {
+    const auto header = LoadAs<uint64_t>(body.data());
+    const uint64_t length = (header >> 2 & 0x3fff) * 8;
+    if (length <= body.size() - LogEntry::kHeaderBytes) {
+      const Bytes payload = body.subspan(LogEntry::kHeaderBytes, length);
+      body = body.subspan(LogEntry::kHeaderBytes + length);
+      return {static_cast<LogEntry::Kind>(header & 3), header >> 16, payload};
+    }
+  }
+  body = {};
+  return {};
+}
+
+}  // namespace pangolin

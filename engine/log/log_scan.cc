@@ -1,0 +1,119 @@
+#include "engine/log/log_scan.h"
+
+#include <array>
+#include <optional>
+
+#include <absl/container/flat_hash_set.h>
+
+#include "engine/base/status.h"
+#include "engine/log/log_entry.h"
+#include "engine/log/overflow.h"
+#include "engine/redundancy/bad_page.h"
+
+namespace pangolin {
+namespace {
+
+// A header whose record fails its checksum costs the record's length to reject. A crash leaves one
+// such record a lane, so a log that takes more checking than this is no product of ours.
+constexpr uint64_t kMaxCheckedLogs = 8;
+
+std::vector<std::byte> ReadCopy(Volume& volume, uint64_t offset) {
+  std::vector<std::byte> copy(volume.superblock.log_bytes);
+  for (uint64_t at = 0; at < copy.size(); at += kPageBytes) {
+    ReadMetadataPage(volume, offset + at, MutableBytes(copy).subspan(at, kPageBytes));
+  }
+  return copy;
+}
+
+std::optional<Bytes> RecordAt(const Journal& journal, Bytes copy, uint32_t position,
+                              uint64_t& checked_bytes) {
+  const auto header = LoadAs<LogHeader>(&copy[position]);
+  const uint64_t length = sizeof header + header.body_bytes;
+  if (header.epoch != journal.epoch() || header.position != position ||
+      length > copy.size() - position) {
+    return std::nullopt;
+  }
+  checked_bytes += length;
+  if (header.checksum != journal.ChecksumOf(position, copy.subspan(position, length))) {
+    return std::nullopt;
+  }
+  return copy.subspan(position, RoundUp(length, kLogAlignment));
+}
+
+bool IsSound(const Geometry& geometry, const LogEntry& entry) {
+  const bool is_word = entry.payload.size() == sizeof(uint64_t);
+  switch (entry.kind) {
+    case LogEntry::Kind::kBytes:
+      return geometry.IsInRows({entry.target, entry.payload.size()});
+    case LogEntry::Kind::kChunk:
+      return is_word && entry.target < geometry.chunk_count() &&
+             geometry.IsValidEntry(entry.target, ChunkEntry(entry.word()));
+    case LogEntry::Kind::kAnchor:
+      return is_word && entry.target < kAnchorCount;
+    case LogEntry::Kind::kInvalid:
+      break;
+  }
+  return false;
+}
+
+// An epoch ends right after a record with overflow, so each lane has at most one.
+absl::StatusOr<FoundRecord> Unpack(Volume& volume, Bytes stored, size_t& overflow_count) {
+  const auto header = LoadAs<LogHeader>(stored.data());
+  const Bytes body = stored.subspan(sizeof header, header.body_bytes);
+  FoundRecord record{.position = header.position, .stored = {stored.begin(), stored.end()}};
+  if (header.flags == 0) {
+    record.entries.assign(body.begin(), body.end());
+  } else if (header.flags == LogHeader::kOverflow && body.size() % sizeof(OverflowPiece) == 0 &&
+             ++overflow_count <= 2 * Journal::kLaneCount) {
+    for (size_t at = 0; at < body.size(); at += sizeof(OverflowPiece)) {
+      record.pieces.push_back(LoadAs<OverflowPiece>(&body[at]));
+    }
+    PGL_ASSIGN_OR_RETURN(record.entries, ReadOverflow(volume, record.pieces));
+  } else {
+    return absl::DataLossError("a log record has an impossible header");
+  }
+  for (Bytes rest = record.entries; !rest.empty();) {
+    if (!IsSound(volume.geometry, TakeEntry(rest))) {
+      return absl::DataLossError("a log record has an impossible entry");
+    }
+  }
+  return record;
+}
+
+}  // namespace
+
+LogContents ScanLog(Volume& volume, const Journal& journal) {
+  const std::array<std::vector<std::byte>, 2> copies{
+      ReadCopy(volume, kLogOffset),
+      ReadCopy(volume, kLogOffset + volume.geometry.mirror_distance())};
+  const uint64_t log_bytes = volume.superblock.log_bytes;
+  LogContents contents;
+  absl::flat_hash_set<uint32_t> record_ends = {0};
+  uint64_t checked_bytes = 0;
+  size_t overflow_count = 0;
+
+  // A lane that crashed in mid-commit leaves a gap, and other lanes' records may follow it.
+  for (uint32_t position = 0; position < log_bytes;) {
+    if (checked_bytes > kMaxCheckedLogs * log_bytes) {
+      contents.loss.Update(absl::DataLossError("the log is full of false records"));
+      break;
+    }
+    std::optional<Bytes> stored = RecordAt(journal, copies[0], position, checked_bytes);
+    if (!stored) stored = RecordAt(journal, copies[1], position, checked_bytes);
+    if (!stored) {
+      position += kLogAlignment;
+      continue;
+    }
+    if (!record_ends.contains(LoadAs<LogHeader>(stored->data()).previous_end)) {
+      contents.loss.Update(absl::DataLossError("both copies of a log record are damaged"));
+    }
+    absl::StatusOr<FoundRecord> record = Unpack(volume, *stored, overflow_count);
+    contents.loss.Update(record.status());
+    if (record.ok()) contents.records.push_back(*std::move(record));
+    position += stored->size();
+    record_ends.insert(position);
+  }
+  return contents;
+}
+
+}  // namespace pangolin
