@@ -18,6 +18,10 @@
 namespace pangolin {
 
 inline constexpr uint64_t kMinPoolBytes = uint64_t{64} << 20;
+// Objects up to this size share chunks, in slots. Larger ones take whole chunks.
+inline constexpr uint64_t kMaxSlotObjectBytes = 32752;
+// Words that a pool keeps outside any object, for the roots of what it holds.
+inline constexpr size_t kAnchors = 16;
 
 // Names an object for as long as it is allocated, across restarts.
 enum class ObjectId : uint64_t { kNull = 0 };
@@ -76,7 +80,11 @@ class Pool {
   absl::Status Close();
 
   // The object that Transaction::SetRoot last named, or kNull.
-  [[nodiscard]] ObjectId root() const;
+  [[nodiscard]] ObjectId root() const { return ObjectId{anchor(0)}; }
+  [[nodiscard]] uint64_t anchor(size_t index) const;
+
+  // The most that the slot of a new object holds. `size_bytes` is at most kMaxSlotObjectBytes.
+  static uint64_t CapacityFor(uint64_t size_bytes);
 
   // Copies an object out and verifies it, repairing it if need be. kDataLoss if that fails.
   absl::StatusOr<ObjectView> Read(ObjectId id, ReadBuffer& buffer);
@@ -99,6 +107,8 @@ class Pool {
   // Takes time that does not depend on the pool's size.
   [[nodiscard]] PoolStatus GetStatus() const;
   [[nodiscard]] uint64_t free_bytes() const;
+  // kUnavailable, with the cause, once the pool has become read-only.
+  [[nodiscard]] absl::Status Writable() const;
   // The most recent faults since the pool was opened, newest first.
   [[nodiscard]] std::vector<FaultEvent> ListEvents(size_t limit) const;
   // Lets fault events name the region and key of an object. Same rules as PoolOptions::on_fault.

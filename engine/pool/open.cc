@@ -1,0 +1,125 @@
+// Creating, opening and closing a pool.
+#include <chrono>
+#include <utility>
+
+#include <absl/strings/str_cat.h>
+
+#include "engine/base/status.h"
+#include "engine/pool/pool_impl.h"
+#include "engine/pool/superblock.h"
+#include "engine/tx/recovery.h"
+
+namespace pangolin {
+namespace {
+
+absl::Status About(const std::string& path, const absl::Status& status) {
+  return {status.code(), absl::StrCat(path, ": ", status.message())};
+}
+
+absl::StatusOr<std::unique_ptr<Pool>> OpenFile(const std::string& path,
+                                               std::unique_ptr<PoolFile> file,
+                                               const PoolOptions& options) {
+  Media& media = file->media();
+  absl::StatusOr<std::unique_ptr<Pool>> pool = Pool::Impl::Open(media, options, std::move(file));
+  if (pool.ok()) return pool;
+  // A file of zeros is somebody's file all the same. Only a device can be there and hold nothing.
+  if (absl::IsNotFound(pool.status()) && !PoolFile::IsDaxDevice(path)) {
+    return About(path, absl::FailedPreconditionError(pool.status().message()));
+  }
+  return About(path, pool.status());
+}
+
+absl::StatusOr<std::unique_ptr<PoolFile>> OpenBlankDevice(const std::string& path,
+                                                          uint64_t size_bytes) {
+  PGL_ASSIGN_OR_RETURN(auto file, PoolFile::Open(path, PoolFile::Access::kReadWrite));
+  const absl::Status found = FindSuperblock(file->media()).status();
+  if (found.ok()) return About(path, absl::AlreadyExistsError("it holds a pool already"));
+  if (!absl::IsNotFound(found)) return About(path, found);
+  if (size_bytes > file->media().size()) {
+    return About(path, absl::InvalidArgumentError(
+                           absl::StrCat("the device has only ", file->media().size(), " bytes")));
+  }
+  return file;
+}
+
+}  // namespace
+
+absl::StatusOr<std::unique_ptr<Pool>> Pool::Impl::Open(Media& media, const PoolOptions& options,
+                                                       std::unique_ptr<PoolFile> file) {
+  const auto start = std::chrono::steady_clock::now();
+  PGL_ASSIGN_OR_RETURN(const Superblock superblock, FindSuperblock(media));
+  PGL_ASSIGN_OR_RETURN(Geometry first_zone, FirstZoneOf(superblock));
+  if (first_zone.end() > media.size()) {
+    return absl::FailedPreconditionError(absl::StrCat("the pool is truncated: it has ",
+                                                      media.size(), " of at least ",
+                                                      first_zone.end(), " bytes"));
+  }
+  auto impl = std::make_unique<Impl>();
+  impl->file = std::move(file);
+  impl->engine =
+      std::make_unique<Engine>(media, superblock, std::move(first_zone), options.on_fault);
+  Engine& engine = *impl->engine;
+  PGL_RETURN_IF_ERROR(LoadCheckpoint(engine));
+  if (impl->file) PGL_RETURN_IF_ERROR(impl->file->Allocate());
+  PGL_ASSIGN_OR_RETURN(impl->recovery, Recover(engine, options.accept_log_loss));
+
+  const absl::StatusOr<uint64_t> unsafe_shutdowns = media.UnsafeShutdownCount();
+  impl->unsafe_shutdown_count = unsafe_shutdowns.status();
+  if (unsafe_shutdowns.ok()) engine.volume.ledger.NoteUnsafeShutdownCount(*unsafe_shutdowns);
+  impl->bad_block_list = engine.mender.RepairListedPages();
+
+  impl->recovery.repaired = engine.volume.ledger.recent_counts().repaired;
+  impl->recovery.duration_micros =
+      (std::chrono::steady_clock::now() - start) / std::chrono::microseconds(1);
+  impl->scrubber = std::make_unique<Scrubber>(engine, options);
+  return std::make_unique<Pool>(std::move(impl));
+}
+
+absl::StatusOr<std::unique_ptr<Pool>> Pool::Create(const std::string& path, uint64_t size_bytes,
+                                                   const PoolOptions& options) {
+  constexpr uint64_t kMaxPoolBytes = kMaxZones * kMaxZoneChunks * kChunkBytes;
+  if (size_bytes < kMinPoolBytes) {
+    return absl::InvalidArgumentError(absl::StrCat(
+        "a size of ", size_bytes, " bytes is too small: a pool needs at least 64 MiB"));
+  }
+  if (size_bytes > kMaxPoolBytes) {
+    return absl::InvalidArgumentError(
+        absl::StrCat("a size of ", size_bytes, " bytes is too large: a pool has at most 15 TiB"));
+  }
+  if (options.dry_run) return absl::InvalidArgumentError("a dry run cannot create a pool");
+
+  const bool is_device = PoolFile::IsDaxDevice(path);
+  PGL_ASSIGN_OR_RETURN(auto file, is_device ? OpenBlankDevice(path, size_bytes)
+                                            : PoolFile::CreateUnnamed(path, size_bytes));
+  const absl::Status formatted =
+      FormatPool(file->media(), PoolLayout::ForSize(size_bytes), !is_device);
+  if (!formatted.ok()) return About(path, formatted);
+  PGL_ASSIGN_OR_RETURN(auto pool, OpenFile(path, std::move(file), options));
+  if (!is_device) PGL_RETURN_IF_ERROR(pool->impl().file->Publish());
+  return pool;
+}
+
+absl::StatusOr<std::unique_ptr<Pool>> Pool::Open(const std::string& path,
+                                                 const PoolOptions& options) {
+  PGL_ASSIGN_OR_RETURN(auto file,
+                       PoolFile::Open(path, options.dry_run ? PoolFile::Access::kDryRun
+                                                            : PoolFile::Access::kReadWrite));
+  return OpenFile(path, std::move(file), options);
+}
+
+Pool::Pool(std::unique_ptr<Impl> impl) : impl_(std::move(impl)) {}
+
+Pool::~Pool() { Close().IgnoreError(); }
+
+absl::Status Pool::Close() {
+  if (std::exchange(impl_->closed, true)) return absl::OkStatus();
+  impl_->scrubber->Stop();
+  Engine& engine = *impl_->engine;
+  engine.mender.Settle();
+  absl::Status status = engine.volume.SaveLedger();
+  status.Update(engine.journal.Checkpoint(Journal::Pause(engine.journal), true));
+  engine.volume.ledger.StopWrites(absl::UnavailableError("it has been closed")).IgnoreError();
+  return status;
+}
+
+}  // namespace pangolin

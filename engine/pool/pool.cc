@@ -1,0 +1,158 @@
+// Reading an open pool, and its status.
+#include <algorithm>
+#include <utility>
+
+#include <absl/strings/escaping.h>
+#include <absl/strings/str_cat.h>
+
+#include "engine/base/status.h"
+#include "engine/pool/pool_impl.h"
+#include "engine/redundancy/chunk_inspection.h"
+#include "engine/tx/verified_read.h"
+
+namespace pangolin {
+namespace {
+
+std::string FormatUuid(const Superblock& superblock) {
+  const std::string_view bytes = AsText(BytesOf(superblock.uuid));
+  const std::string hex = absl::BytesToHexString({bytes.data(), bytes.size()});
+  return absl::StrCat(hex.substr(0, 8), "-", hex.substr(8, 4), "-", hex.substr(12, 4), "-",
+                      hex.substr(16, 4), "-", hex.substr(20));
+}
+
+// A copy of the live slots of a chunk, made so that they can be used without its locks.
+struct LiveSlots {
+  std::vector<ObjectId> ids;
+  std::vector<std::byte> chunk;
+};
+
+absl::StatusOr<LiveSlots> LiveSlotsOf(Engine& engine, ChunkIndex chunk) {
+  const ChunkInspection inspection(engine.volume, chunk);
+  PGL_RETURN_IF_ERROR(inspection.status());
+  const Bytes bytes = inspection.BytesAt(inspection.covered());
+  LiveSlots live{.chunk = {bytes.begin(), bytes.end()}};
+  inspection.ForEachSlot([&](Range slot, const SlotHeader& header) {
+    if (header.state == SlotState::kLive) live.ids.push_back(ObjectId{slot.offset});
+  });
+  return live;
+}
+
+}  // namespace
+
+uint64_t Pool::anchor(size_t index) const {
+  PGL_CHECK(index < kAnchorCount);
+  return impl_->engine->journal.anchor(index);
+}
+
+uint64_t Pool::CapacityFor(uint64_t size_bytes) {
+  PGL_CHECK(size_bytes <= kMaxSlotObjectBytes);
+  return kSlotSizes[SizeClassOf(size_bytes + sizeof(SlotHeader))] - sizeof(SlotHeader);
+}
+
+absl::StatusOr<ObjectView> Pool::Read(ObjectId id, ReadBuffer& buffer) {
+  absl::StatusOr<ObjectView> view = ReadObject(impl_->engine->volume, id, buffer);
+  impl_->engine->mender.Settle();
+  return view;
+}
+
+std::optional<ObjectView> Pool::TryRead(ObjectId id, ReadBuffer& buffer) const {
+  return TryReadObject(impl_->engine->volume, id, buffer);
+}
+
+void Pool::Prefetch(ObjectId id) const {
+  const Volume& volume = impl_->engine->volume;
+  if (const std::optional<Slot> slot = LocateSlot(volume, id)) volume.media.Prefetch(slot->range);
+}
+
+absl::Status Pool::ForEachObject(absl::FunctionRef<absl::Status(ObjectId, ObjectView)> visit) {
+  Engine& engine = *impl_->engine;
+  for (ChunkIndex chunk = 0; chunk < engine.volume.geometry.chunk_count(); ++chunk) {
+    const ChunkEntry entry = engine.volume.chunks.Get(chunk);
+    if (!entry.is_run() || entry.live() == 0) continue;
+    PGL_ASSIGN_OR_RETURN(const LiveSlots live, LiveSlotsOf(engine, chunk));
+    engine.mender.Settle();
+    for (const ObjectId id : live.ids) {
+      const Bytes slot = Bytes(live.chunk).subspan(OffsetOf(id) % kChunkBytes);
+      const auto header = LoadAs<SlotHeader>(slot.data());
+      PGL_RETURN_IF_ERROR(visit(id, {header.type, slot.subspan(sizeof header, header.size)}));
+    }
+  }
+  return absl::OkStatus();
+}
+
+std::vector<ObjectId> Pool::LostObjects() const {
+  const Volume& volume = impl_->engine->volume;
+  std::vector<ObjectId> ids;
+  for (uint64_t offset : volume.ledger.Lost()) {
+    const std::optional<ChunkIndex> chunk = volume.geometry.ChunkAt(offset);
+    const ChunkEntry entry = chunk ? volume.chunks.Get(*chunk) : ChunkEntry();
+    if (entry.in_extent()) offset = RoundDown(offset, kChunkBytes) - entry.position() * kChunkBytes;
+    if (ids.empty() || ids.back() != ObjectId{offset}) ids.push_back(ObjectId{offset});
+  }
+  return ids;
+}
+
+absl::StatusOr<uint64_t> Pool::Compact(
+    uint64_t wanted_bytes, absl::FunctionRef<absl::Status(std::span<const ObjectId>)> relocate) {
+  Engine& engine = *impl_->engine;
+  engine.RecallClaims();
+  absl::Status status;
+  uint64_t gained_bytes = 0;
+  const std::vector<ChunkIndex> chunks =
+      engine.heap.ClaimSparse(DivideUp(wanted_bytes, kChunkBytes));
+  for (const ChunkIndex chunk : chunks) {
+    if (!status.ok()) break;
+    const absl::StatusOr<LiveSlots> live = LiveSlotsOf(engine, chunk);
+    status = live.ok() ? relocate(live->ids) : live.status();
+    if (engine.volume.chunks.Get(chunk).live() == 0) gained_bytes += kChunkBytes;
+  }
+  // Only now, or the objects of one chunk would be moved into another that was just emptied.
+  for (const ChunkIndex chunk : chunks) engine.heap.Release(chunk);
+  PGL_RETURN_IF_ERROR(status);
+  return gained_bytes;
+}
+
+uint64_t Pool::free_bytes() const {
+  const Volume& volume = impl_->engine->volume;
+  return volume.geometry.chunk_count() * kChunkBytes - volume.chunks.allocated_bytes();
+}
+
+absl::Status Pool::Writable() const { return impl_->engine->volume.ledger.Writable(); }
+
+PoolStatus Pool::GetStatus() const {
+  const Volume& volume = impl_->engine->volume;
+  PoolStatus status{.durability = volume.media.durability(),
+                    .recovery = impl_->recovery,
+                    .scrub = impl_->scrubber->progress(),
+                    .bad_block_list = impl_->bad_block_list,
+                    .unsafe_shutdown_count = impl_->unsafe_shutdown_count,
+                    .uuid = FormatUuid(volume.superblock),
+                    .format_version = volume.superblock.format_version,
+                    .zones = static_cast<uint32_t>(volume.geometry.zones().size()),
+                    .rows = volume.superblock.rows};
+  volume.ledger.Report(status);
+
+  Space& space = status.space;
+  const uint64_t data_bytes = volume.geometry.chunk_count() * kChunkBytes;
+  space.pool_bytes = impl_->engine->journal.pool_bytes();
+  space.free_bytes = free_bytes();
+  space.used_bytes = data_bytes - space.free_bytes;
+  space.row_bytes = std::ranges::min(volume.geometry.zones(), {}, &Zone::row_bytes).row_bytes;
+  for (const Zone& zone : volume.geometry.zones()) space.parity_bytes += zone.row_bytes;
+  space.metadata_bytes = space.pool_bytes - data_bytes - space.parity_bytes;
+  return status;
+}
+
+std::vector<FaultEvent> Pool::ListEvents(size_t limit) const {
+  return impl_->engine->volume.ledger.Events(limit);
+}
+
+void Pool::SetDescriber(std::function<void(ObjectView, FaultEvent&)> describer) {
+  impl_->engine->volume.SetDescriber(std::move(describer));
+}
+
+absl::StatusOr<ScrubProgress> Pool::Scrub(ScrubObserver observer) {
+  return impl_->scrubber->Scrub(observer);
+}
+
+}  // namespace pangolin

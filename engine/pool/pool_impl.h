@@ -1,0 +1,29 @@
+// What an open pool owns.
+#pragma once
+
+#include <memory>
+
+#include <pangolin/pool.h>
+
+#include "engine/media/pool_file.h"
+#include "engine/scrub/scrubber.h"
+#include "engine/tx/engine.h"
+
+namespace pangolin {
+
+class Pool::Impl {
+ public:
+  // Recovers the pool on `media`, which belongs to `file`, or else must outlive the pool.
+  static absl::StatusOr<std::unique_ptr<Pool>> Open(Media& media, const PoolOptions& options,
+                                                    std::unique_ptr<PoolFile> file = nullptr);
+
+  std::unique_ptr<PoolFile> file;
+  std::unique_ptr<Engine> engine;
+  std::unique_ptr<Scrubber> scrubber;
+  RecoveryReport recovery;
+  absl::Status bad_block_list;
+  absl::Status unsafe_shutdown_count;
+  bool closed = false;
+};
+
+}  // namespace pangolin

@@ -1,0 +1,34 @@
+// Finds the superblock of a pool, and lays out a new one.
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+#include <absl/status/statusor.h>
+
+#include "engine/format/geometry.h"
+#include "engine/media/media.h"
+
+namespace pangolin {
+
+struct PoolLayout {
+  uint64_t pool_bytes = 0;
+  std::vector<uint32_t> zone_chunks;
+  uint32_t rows = kDefaultRows;
+  uint64_t log_bytes = 0;
+  uint64_t seed = 0;  // 0 means a random one
+
+  static PoolLayout ForSize(uint64_t pool_bytes);
+};
+
+// Writes nothing. kNotFound if the medium is blank or its creation was cut short;
+// kFailedPrecondition if it holds something else, or a pool that this version cannot open.
+absl::StatusOr<Superblock> FindSuperblock(const Media& media);
+
+absl::StatusOr<Geometry> FirstZoneOf(const Superblock& superblock);
+
+// Makes the medium an empty pool. It is one only once the last step is durable. Free space counts
+// as zeros whatever it holds, so only metadata is written, and parity unless `media_is_zeroed`.
+absl::Status FormatPool(Media& media, const PoolLayout& layout, bool media_is_zeroed);
+
+}  // namespace pangolin

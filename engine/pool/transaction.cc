@@ -1,0 +1,64 @@
+// The public face of a transaction.
+#include <pangolin/transaction.h>
+
+#include "engine/pool/pool_impl.h"
+#include "engine/tx/transaction_impl.h"
+
+namespace pangolin {
+
+Transaction::Transaction(Pool& pool)
+    : impl_(pool.impl().engine->AcquireTransaction()), pool_(pool) {}
+
+Transaction::~Transaction() {
+  Abort();
+  pool_.impl().engine->ReleaseTransaction(impl_);
+}
+
+absl::StatusOr<NewObject> Transaction::Allocate(uint64_t size_bytes, uint32_t type) {
+  return impl_.Allocate(size_bytes, type);
+}
+
+absl::Status Transaction::Free(ObjectId id) { return impl_.Free(id); }
+
+absl::StatusOr<std::span<std::byte>> Transaction::Open(ObjectId id) {
+  return impl_.Open(id, std::nullopt);
+}
+
+absl::StatusOr<std::span<std::byte>> Transaction::Open(ObjectId id, uint64_t offset,
+                                                       uint64_t length_bytes) {
+  return impl_.Open(id, Range{offset, length_bytes});
+}
+
+absl::StatusOr<std::span<std::byte>> Transaction::Reshape(ObjectId id, uint64_t size_bytes,
+                                                          uint32_t type) {
+  return impl_.Reshape(id, size_bytes, type);
+}
+
+absl::StatusOr<ObjectId> Transaction::Move(ObjectId id) { return impl_.Move(id); }
+
+absl::StatusOr<ObjectView> Transaction::Read(ObjectId id, ReadBuffer& buffer) {
+  return impl_.Read(id, buffer);
+}
+
+std::optional<ObjectView> Transaction::Peek(ObjectId id) const { return impl_.Peek(id); }
+
+uint64_t Transaction::anchor(size_t index) const { return impl_.anchor(index); }
+
+void Transaction::SetAnchor(size_t index, uint64_t value) { impl_.SetAnchor(index, value); }
+
+void Transaction::AllowLargerSlots() { impl_.AllowLargerSlots(); }
+
+bool Transaction::HasLogRoom() const { return impl_.HasLogRoom(); }
+
+absl::Status Transaction::Commit() {
+  return impl_.Commit([] {}, [] {});
+}
+
+absl::Status Transaction::Commit(absl::FunctionRef<void()> before,
+                                 absl::FunctionRef<void()> after) {
+  return impl_.Commit(before, after);
+}
+
+void Transaction::Abort() { impl_.Finish(false); }
+
+}  // namespace pangolin

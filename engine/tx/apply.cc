@@ -1,0 +1,56 @@
+#include "engine/tx/apply.h"
+
+#include "engine/log/log_entry.h"
+#include "engine/redundancy/bad_page.h"
+#include "engine/redundancy/parity.h"
+
+namespace pangolin {
+namespace {
+
+void WriteAroundBadPages(Volume& volume, uint64_t offset, Bytes bytes, std::vector<Range>& bad) {
+  const Range range{offset, bytes.size()};
+  for (uint64_t page = PagesOf(range).offset; page < range.end(); page += kPageBytes) {
+    const Range part = range.Intersect({page, kPageBytes});
+    if (!volume.media.Write(part.offset, bytes.subspan(part.offset - offset, part.length))) {
+      bad.push_back(part);
+    }
+  }
+}
+
+void Apply(Volume& volume, Journal& journal, const LogEntry& entry, std::vector<Range>& unflushed,
+           std::vector<Range>& bad) {
+  if (entry.kind == LogEntry::Kind::kBytes) {
+    if (!volume.media.Write(entry.target, entry.payload)) {
+      WriteAroundBadPages(volume, entry.target, entry.payload, bad);
+    }
+    unflushed.push_back({entry.target, entry.payload.size()});
+  } else if (entry.kind == LogEntry::Kind::kChunk) {
+    volume.chunks.Set(entry.target, ChunkEntry(entry.word()));
+  } else {
+    journal.SetAnchor(entry.target, entry.word());
+  }
+}
+
+}  // namespace
+
+// A column adds up only once every entry has been applied, so a bad page is first passed over and
+// then rebuilt. The entries are applied again in case that rebuild met a second fault.
+void ApplyRecords(Volume& volume, Journal& journal, std::span<const Bytes> records,
+                  std::vector<Range>& unflushed) {
+  for (int attempt = 1;; ++attempt) {
+    std::vector<Range> bad;
+    for (Bytes rest : records) {
+      while (!rest.empty()) Apply(volume, journal, TakeEntry(rest), unflushed, bad);
+    }
+    if (bad.empty()) return;
+    absl::Status status;
+    if (attempt == kMaxWriteAttempts) status = PagesKeepFailing(volume, bad[0].offset);
+    for (const Range part : bad) status.Update(RepairBadPages(volume, part, part.offset));
+    if (!status.ok()) {
+      volume.ledger.StopWrites(status).IgnoreError();
+      return;
+    }
+  }
+}
+
+}  // namespace pangolin

@@ -1,0 +1,46 @@
+// Memory for one transaction's micro-buffers.
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <vector>
+
+#include <sanitizer/asan_interface.h>
+
+#include "engine/base/bytes.h"
+
+namespace pangolin {
+
+// Unlike std::pmr's, it keeps its blocks between transactions, so a commit allocates nothing.
+class Arena {
+ public:
+  // `bytes` is a multiple of 16, and no more than a block.
+  std::byte* Allocate(uint64_t bytes) {
+    if (blocks_in_use_ == 0 || used_ + bytes > kBlockBytes) {
+      if (blocks_in_use_ == blocks_.size()) blocks_.push_back(std::make_unique<Block>());
+      ++blocks_in_use_;
+      used_ = 0;
+    }
+    used_ += bytes;
+    return blocks_[blocks_in_use_ - 1]->data() + used_ - bytes;
+  }
+
+  void Reset() {
+    for (size_t i = 0; i < blocks_in_use_; ++i) {
+      ASAN_UNPOISON_MEMORY_REGION(blocks_[i]->data(), kBlockBytes);
+    }
+    if (blocks_.size() > kBlocksKept) blocks_.resize(kBlocksKept);
+    blocks_in_use_ = 0;
+  }
+
+ private:
+  static constexpr uint64_t kBlockBytes = 256 * kKiB;
+  static constexpr size_t kBlocksKept = 16;
+  struct alignas(kCacheLineBytes) Block : std::array<std::byte, kBlockBytes> {};
+
+  std::vector<std::unique_ptr<Block>> blocks_;
+  size_t blocks_in_use_ = 0;
+  uint64_t used_ = 0;
+};
+
+}  // namespace pangolin

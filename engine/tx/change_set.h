@@ -1,0 +1,50 @@
+// What one commit changes.
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <optional>
+#include <vector>
+
+#include "engine/format/chunk_entry.h"
+
+namespace pangolin {
+
+// Whole granules within one chunk. Parity changes by `before` XOR `after`.
+struct Edit {
+  Range range;
+  // What parity holds for these bytes now; null for fresh space, which counts as zeros.
+  const std::byte* before = nullptr;
+  // Null to write nothing, and only take `before` out of parity.
+  const std::byte* after = nullptr;
+};
+
+// Other lanes may free slots in the same run, so its counts are given as changes.
+struct ChunkEdit {
+  ChunkIndex chunk = 0;
+  std::optional<ChunkEntry> replacement;
+  uint32_t slot_bytes = 0;
+  uint32_t used_at_least = 0;
+  int32_t live_change = 0;
+};
+
+struct ChangeSet {
+  std::vector<Edit> edits;
+  std::vector<ChunkEdit> chunk_edits;
+  std::array<uint64_t, kAnchorCount> anchors{};
+  uint32_t anchors_set = 0;  // a bit for each
+
+  [[nodiscard]] bool empty() const {
+    return edits.empty() && chunk_edits.empty() && anchors_set == 0;
+  }
+  void Clear() {
+    edits.clear();
+    chunk_edits.clear();
+    anchors_set = 0;
+  }
+
+  // Adds edits for the granules of `range` in which `before` and `after` differ.
+  void AddDifferences(Range range, const std::byte* before, const std::byte* after);
+};
+
+}  // namespace pangolin

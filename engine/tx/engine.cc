@@ -1,0 +1,55 @@
+#include "engine/tx/engine.h"
+
+#include <utility>
+
+#include "engine/base/status.h"
+#include "engine/tx/transaction_impl.h"
+
+namespace pangolin {
+
+Engine::Engine(Media& media, const Superblock& superblock, Geometry first_zone,
+               std::function<void(const FaultEvent&)> on_fault)
+    : volume(media, superblock, std::move(first_zone), std::move(on_fault)) {}
+
+Engine::~Engine() = default;
+
+Transaction::Impl& Engine::AcquireTransaction() {
+  const std::scoped_lock lock(transactions_mutex_);
+  if (idle_.empty()) {
+    Lane& lane = journal.lane(transactions_.size() + 1);  // the first lane is the mender's
+    return *transactions_.emplace_back(std::make_unique<Transaction::Impl>(*this, lane));
+  }
+  Transaction::Impl& transaction = *idle_.back();
+  idle_.pop_back();
+  return transaction;
+}
+
+void Engine::ReleaseTransaction(Transaction::Impl& transaction) {
+  const std::scoped_lock lock(transactions_mutex_);
+  idle_.push_back(&transaction);
+}
+
+void Engine::RecallClaims() {
+  const std::scoped_lock lock(transactions_mutex_);
+  for (const auto& transaction : transactions_) transaction->slots().Surrender();
+}
+
+absl::StatusOr<bool> Engine::Reclaim() {
+  constexpr size_t kChunksPerCheckpoint = 64;
+  const std::scoped_lock lock(reclaiming_);
+  PGL_RETURN_IF_ERROR(volume.ledger.Writable());
+  std::vector<ChunkIndex> chunks = heap.ClaimEmpty(kChunksPerCheckpoint);
+  if (chunks.empty()) {
+    RecallClaims();
+    chunks = heap.ClaimEmpty(kChunksPerCheckpoint);
+    if (chunks.empty()) return false;
+  }
+  absl::Status status = mender.Retire(chunks);
+  // A free chunk takes unlogged writes, which the replay of older records would overwrite.
+  status.Update(journal.Checkpoint());
+  for (const ChunkIndex chunk : chunks) heap.Release(chunk);
+  PGL_RETURN_IF_ERROR(status);
+  return true;
+}
+
+}  // namespace pangolin

@@ -1,0 +1,46 @@
+// The parts of an open pool, and the workers' share of them.
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <mutex>
+#include <vector>
+
+#include <pangolin/transaction.h>
+
+#include "engine/heap/heap.h"
+#include "engine/heap/slot_cache.h"
+#include "engine/log/journal.h"
+#include "engine/tx/mender.h"
+
+namespace pangolin {
+
+class Engine {
+ public:
+  Engine(Media& media, const Superblock& superblock, Geometry first_zone,
+         std::function<void(const FaultEvent&)> on_fault);
+  ~Engine();
+
+  // A transaction's state, with its lane and its claims, is kept for the next one.
+  Transaction::Impl& AcquireTransaction();
+  void ReleaseTransaction(Transaction::Impl& transaction);
+
+  // Takes back the claims that no running transaction depends on.
+  void RecallClaims();
+  // Turns some empty runs and dead extents into free chunks. Returns whether there were any.
+  absl::StatusOr<bool> Reclaim();
+
+  Volume volume;
+  Journal journal{volume};
+  Heap heap{volume};
+  Mender mender{volume, journal, heap};
+  std::function<void()> on_commit;  // set before any transaction begins
+
+ private:
+  std::mutex reclaiming_;
+  std::mutex transactions_mutex_;
+  std::vector<std::unique_ptr<Transaction::Impl>> transactions_;
+  std::vector<Transaction::Impl*> idle_;
+};
+
+}  // namespace pangolin

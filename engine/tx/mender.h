@@ -1,0 +1,66 @@
+// Repairs that change parity, and so take their place in the log; and those left for later.
+#pragma once
+
+#include <cstdint>
+#include <mutex>
+#include <span>
+#include <vector>
+
+#include <absl/status/status.h>
+
+#include "engine/heap/heap.h"
+#include "engine/tx/committer.h"
+
+namespace pangolin {
+
+// Thread-safe. Call it with no lane or column lock held.
+class Mender {
+ public:
+  Mender(Volume& volume, Journal& journal, Heap& heap)
+      : volume_(volume),
+        journal_(journal),
+        heap_(heap),
+        committer_(volume, journal, journal.lane(0)) {}
+
+  // Finishes what repairs could not do under their locks, and saves the ledger.
+  void Settle() {
+    if (volume_.ledger.unsettled()) SettleNow();
+  }
+
+  // Makes pages of parity, within one chunk, agree with the data they cover. A mismatch does not
+  // say which side is wrong, so parity changes only once all that data has been verified.
+  absl::Status CheckParity(Range pages, bool report);
+
+  // Replaces a live slot that is beyond repair with one that verifies and says that it is lost,
+  // and recomputes its parity. Only then can it be freed: a delta needs verified bytes.
+  absl::Status ResealLost(ChunkIndex chunk, Range slot);
+
+  // Takes claimed, empty chunks out of parity. They are free once a checkpoint has followed.
+  absl::Status Retire(std::span<const ChunkIndex> chunks);
+
+  // Clears and restores the pages on the kernel's bad-block list. Returns why there is no list.
+  absl::Status RepairListedPages();
+
+  // Makes one page of any metadata, in both copies, what it should be.
+  absl::Status RestoreMetadata(uint64_t page, bool report);
+
+ private:
+  void SettleNow();
+  absl::Status FinishMending(uint64_t page);
+  absl::Status RepairListed(uint64_t page);
+  absl::Status RestoreMetadata(const Journal::Pause& pause, uint64_t page, bool report);
+  // Inspects every chunk in the columns of `offset`'s chunk, and returns what is beyond repair.
+  absl::StatusOr<std::vector<Range>> InspectStripe(uint64_t offset);
+  absl::Status ResealSpoiled(ChunkIndex chunk);
+  absl::Status Reseal(std::span<const Range> slots, Bytes seen, SlotState state);
+  absl::Status RetireInOneCommit(std::span<const ChunkIndex> chunks);
+  absl::Status Commit(ChangeSet& changes, CommitHooks& hooks);
+
+  Volume& volume_;
+  Journal& journal_;
+  Heap& heap_;
+  std::mutex committing_;  // guards committer_
+  Committer committer_;
+};
+
+}  // namespace pangolin

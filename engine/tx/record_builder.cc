@@ -1,0 +1,146 @@
+#include "engine/tx/record_builder.h"
+
+#include <algorithm>
+#include <bit>
+
+#include <absl/strings/str_cat.h>
+
+#include "engine/base/status.h"
+#include "engine/redundancy/parity.h"
+
+namespace pangolin {
+namespace {
+
+// Skipping the log saves two copies of the bytes and costs a fence, which on a disk is a sync.
+constexpr uint64_t kMinUnloggedEditBytes = 4 * kKiB;
+constexpr uint64_t kMinUnloggedDiskBytes = 128 * kKiB;
+
+bool IsLargeAndFresh(const Edit& edit) {
+  return edit.before == nullptr && edit.range.length >= kMinUnloggedEditBytes;
+}
+
+}  // namespace
+
+bool RecordBuilder::SkipsLog(const Edit& edit) const {
+  return may_skip_log_ && IsLargeAndFresh(edit);
+}
+
+void RecordBuilder::Plan(ChangeSet& changes) {
+  changes_ = &changes;
+  columns_.Clear();
+  unlogged_.clear();
+  uint64_t fresh_bytes = 0;
+  for (const Edit& edit : changes.edits) {
+    if (IsLargeAndFresh(edit)) fresh_bytes += edit.range.length;
+  }
+  may_skip_log_ = fresh_bytes >= kMinUnloggedDiskBytes ||
+                  (fresh_bytes > 0 && volume_.media.durability() != Durability::kMsync);
+
+  entry_bytes_ = std::popcount(changes.anchors_set) * LogEntry::kWordEntryBytes;
+  for (const Edit& edit : changes.edits) {
+    if (SkipsLog(edit)) {
+      unlogged_.push_back(&edit);
+    } else if (edit.after != nullptr) {
+      entry_bytes_ += LogEntry::kHeaderBytes + edit.range.length;
+    }
+  }
+  PlanParity();
+  PlanChunks();
+}
+
+void RecordBuilder::PlanParity() {
+  deltas_.clear();
+  spans_.clear();
+  for (const Edit& edit : changes_->edits) {
+    deltas_.push_back({volume_.geometry.ParityOf(edit.range.offset), &edit});
+    volume_.media.Prefetch({deltas_.back().parity_offset, edit.range.length});
+  }
+  std::ranges::sort(deltas_, {}, &Delta::parity_offset);
+  for (size_t i = 0; i < deltas_.size(); ++i) {
+    const Range parity{deltas_[i].parity_offset, deltas_[i].edit->range.length};
+    if (spans_.empty() || parity.offset > spans_.back().parity.end() ||
+        parity.offset / kChunkBytes != spans_.back().parity.offset / kChunkBytes) {
+      spans_.push_back({parity, i + 1});
+    } else {
+      Range& span = spans_.back().parity;
+      span.length = std::max(span.end(), parity.end()) - span.offset;
+      spans_.back().delta_end = i + 1;
+    }
+  }
+  for (const Span& span : spans_) {
+    columns_.Add(span.parity);
+    entry_bytes_ += LogEntry::kHeaderBytes + span.parity.length;
+  }
+}
+
+void RecordBuilder::PlanChunks() {
+  std::vector<ChunkEdit>& edits = changes_->chunk_edits;
+  std::ranges::sort(edits, {}, &ChunkEdit::chunk);
+  size_t kept = 0;
+  for (const ChunkEdit& edit : edits) {
+    if (kept > 0 && edits[kept - 1].chunk == edit.chunk) {
+      ChunkEdit& merged = edits[kept - 1];
+      merged.used_at_least = std::max(merged.used_at_least, edit.used_at_least);
+      merged.live_change += edit.live_change;
+    } else {
+      edits[kept++] = edit;
+      volume_.AddColumns({volume_.geometry.ChunkRange(edit.chunk).offset, 1}, columns_);
+    }
+  }
+  edits.resize(kept);
+  entry_bytes_ += kept * LogEntry::kWordEntryBytes;
+}
+
+absl::Status RecordBuilder::Build(std::byte* out) {
+  EntryWriter writer(out);
+  for (const Edit& edit : changes_->edits) {
+    if (edit.after == nullptr || SkipsLog(edit)) continue;
+    CopyTo(writer.Add(LogEntry::Kind::kBytes, edit.range.offset, edit.range.length).data(),
+           {edit.after, edit.range.length});
+  }
+  PGL_RETURN_IF_ERROR(AddParity(writer));
+  PGL_RETURN_IF_ERROR(AddChunks(writer));
+  for (uint32_t bits = changes_->anchors_set; bits != 0; bits &= bits - 1) {
+    const int index = std::countr_zero(bits);
+    writer.AddWord(LogEntry::Kind::kAnchor, index, changes_->anchors[index]);
+  }
+  PGL_CHECK(writer.end() == out + entry_bytes_);
+  return absl::OkStatus();
+}
+
+// Logging the new parity itself closes the write hole: recovery never has to read other rows.
+absl::Status RecordBuilder::AddParity(EntryWriter& writer) {
+  size_t next = 0;
+  for (const Span& span : spans_) {
+    const MutableBytes parity =
+        writer.Add(LogEntry::Kind::kBytes, span.parity.offset, span.parity.length);
+    if (!volume_.media.Read(span.parity.offset, parity)) {
+      const absl::Status read = ReadRepairing(volume_, span.parity.offset, parity);
+      if (!read.ok()) return volume_.ledger.StopWrites(read);
+    }
+    for (; next < span.delta_end; ++next) {
+      const Edit& edit = *deltas_[next].edit;
+      std::byte* to = &parity[deltas_[next].parity_offset - span.parity.offset];
+      if (edit.before != nullptr) XorInto(to, {edit.before, edit.range.length});
+      if (edit.after != nullptr) XorInto(to, {edit.after, edit.range.length});
+    }
+  }
+  return absl::OkStatus();
+}
+
+absl::Status RecordBuilder::AddChunks(EntryWriter& writer) const {
+  for (const ChunkEdit& edit : changes_->chunk_edits) {
+    const ChunkEntry now = volume_.chunks.Get(edit.chunk);
+    const uint32_t used = std::max(now.used(), edit.used_at_least);
+    const int64_t live = int64_t{now.live()} + edit.live_change;
+    if (!edit.replacement && (live < 0 || live > used)) {
+      return absl::DataLossError(
+          absl::StrCat("the allocator's count for chunk ", edit.chunk, " contradicts its slots"));
+    }
+    const ChunkEntry next = edit.replacement.value_or(ChunkEntry::Run(edit.slot_bytes, used, live));
+    writer.AddWord(LogEntry::Kind::kChunk, edit.chunk, next.packed());
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace pangolin

@@ -1,0 +1,56 @@
+// Turns a change set into the entries of a log record: new data, new parity, new table entries.
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+#include <absl/status/status.h>
+
+#include "engine/log/log_entry.h"
+#include "engine/redundancy/volume.h"
+#include "engine/tx/change_set.h"
+
+namespace pangolin {
+
+class RecordBuilder {
+ public:
+  explicit RecordBuilder(Volume& volume) : volume_(volume) {}
+
+  // Works out the columns and the size, with no lock held. `changes` must outlive Build.
+  void Plan(ChangeSet& changes);
+  [[nodiscard]] ColumnSet& columns() { return columns_; }
+  [[nodiscard]] uint64_t entry_bytes() const { return entry_bytes_; }
+  // Edits that skip the log. They fill fresh space, which nothing else names until the commit.
+  [[nodiscard]] const std::vector<const Edit*>& unlogged() const { return unlogged_; }
+
+  // Writes entry_bytes() at `out`. The columns must be locked, since it reads their parity.
+  absl::Status Build(std::byte* out);
+
+ private:
+  struct Delta {
+    uint64_t parity_offset;
+    const Edit* edit;
+  };
+  // Deltas that overlap or touch, and so make one entry.
+  struct Span {
+    Range parity;
+    size_t delta_end;
+  };
+
+  [[nodiscard]] bool SkipsLog(const Edit& edit) const;
+  void PlanParity();
+  void PlanChunks();
+  absl::Status AddParity(EntryWriter& writer);
+  absl::Status AddChunks(EntryWriter& writer) const;
+
+  Volume& volume_;
+  ChangeSet* changes_ = nullptr;
+  ColumnSet columns_;
+  uint64_t entry_bytes_ = 0;
+  bool may_skip_log_ = false;
+  std::vector<Delta> deltas_;
+  std::vector<Span> spans_;
+  std::vector<const Edit*> unlogged_;
+};
+
+}  // namespace pangolin

@@ -1,0 +1,324 @@
+#include "engine/tx/transaction_impl.h"
+
+#include <absl/strings/str_cat.h>
+
+#include "engine/base/status.h"
+#include "engine/tx/verified_read.h"
+
+namespace pangolin {
+namespace {
+
+static_assert(kMaxSlotObjectBytes == kMaxSlotBytes - sizeof(SlotHeader));
+static_assert(kAnchors == kAnchorCount);
+
+absl::Status AlreadyFreed() {
+  return absl::NotFoundError("the object has been freed in this transaction");
+}
+
+absl::Status PoolFull() { return absl::ResourceExhaustedError("the pool is full"); }
+
+}  // namespace
+
+class Transaction::Impl::Publisher : public CommitHooks {
+ public:
+  Publisher(Impl& transaction, absl::FunctionRef<void()> before, absl::FunctionRef<void()> after)
+      : transaction_(transaction), before_(before), after_(after) {}
+
+  void BeforePublish() override { before_(); }
+
+  void AfterPublish() override {
+    after_();
+    Volume& volume = transaction_.volume_;
+    Heap& heap = transaction_.engine_.heap;
+    if (!transaction_.freed_.empty()) heap.NoteFreed(transaction_.freed_);
+    if (volume.ledger.any_lost()) {
+      // The chunk's list of what is lost is drawn up anew once the locks are dropped.
+      for (const SlotBuffer& buffer : transaction_.buffers_) {
+        const uint64_t offset = buffer.slot().range.offset;
+        if (volume.ledger.IsLost(offset)) volume.ledger.NoteSpoiled(RoundDown(offset, kChunkBytes));
+      }
+    }
+    for (const auto& [id, extent] : transaction_.extents_) {
+      if (!extent.freed() || extent.is_new()) continue;
+      heap.NoteDeadExtent(extent.first_chunk(), extent.object().shape.chunks());
+      volume.ledger.SetLost(extent.object().shape.whole(), {});
+    }
+  }
+
+ private:
+  Impl& transaction_;
+  absl::FunctionRef<void()> before_;
+  absl::FunctionRef<void()> after_;
+};
+
+absl::Status Transaction::Impl::Reclaiming(absl::FunctionRef<bool()> take) {
+  while (!take()) {
+    slots_.ReleaseUnused();
+    PGL_ASSIGN_OR_RETURN(const bool reclaimed, engine_.Reclaim());
+    // Claims have been recalled, and another thread may have reclaimed while this one waited.
+    if (!reclaimed) return take() ? absl::OkStatus() : PoolFull();
+  }
+  return absl::OkStatus();
+}
+
+absl::StatusOr<Slot> Transaction::Impl::TakeSlot(uint32_t size_class, bool may_take_free_chunk) {
+  std::optional<Slot> slot = slots_.Take(size_class, may_take_free_chunk);
+  if (slot) return *slot;
+  if (!may_take_free_chunk) return PoolFull();
+  const absl::Status status =
+      Reclaiming([&] { return (slot = slots_.Take(size_class, true)).has_value(); });
+  if (absl::IsResourceExhausted(status) && allow_larger_slots_) {
+    while (!slot && ++size_class < kSizeClasses) slot = slots_.Take(size_class, false);
+  }
+  if (!slot) return status;
+  return *slot;
+}
+
+SlotBuffer& Transaction::Impl::Keep(const SlotBuffer& buffer, uint64_t changed_bytes) {
+  log_bytes_ += 2 * (LogEntry::kHeaderBytes + changed_bytes) + LogEntry::kWordEntryBytes;
+  buffer_of_[ObjectId{buffer.slot().range.offset}] = buffers_.size();
+  return buffers_.emplace_back(buffer);
+}
+
+absl::StatusOr<NewObject> Transaction::Impl::AllocateSlot(uint32_t size_class, uint32_t size,
+                                                          uint32_t type, bool may_take_free_chunk) {
+  for (;;) {
+    PGL_ASSIGN_OR_RETURN(const Slot slot, TakeSlot(size_class, may_take_free_chunk));
+    std::byte* before = nullptr;
+    if (!slot.fresh) {
+      // Parity changes by the difference from the dead bytes, so they must be verified too. A
+      // slot that cannot be is passed over; it comes back once it has been resealed.
+      before = arena_.Allocate(slot.range.length);
+      const absl::Status read = ReadSlot(volume_, slot.range.offset, {before, slot.range.length});
+      if (absl::IsUnavailable(read)) return read;
+      if (!read.ok() || LoadAs<SlotHeader>(before).state != SlotState::kDead) continue;
+    }
+    const SlotBuffer& buffer =
+        Keep(SlotBuffer::ForNew(arena_, slot, before, size, type), slot.range.length);
+    return NewObject{ObjectId{slot.range.offset}, buffer.bytes()};
+  }
+}
+
+absl::StatusOr<NewObject> Transaction::Impl::AllocateExtent(uint64_t size, uint32_t type) {
+  if (size > kMaxZoneChunks * kChunkBytes) {
+    return absl::InvalidArgumentError(
+        absl::StrCat("no zone can hold an object of ", size, " bytes"));
+  }
+  const auto chunks = static_cast<uint32_t>(ExtentShape::ChunksFor(size));
+  std::optional<ChunkIndex> first;
+  PGL_RETURN_IF_ERROR(
+      Reclaiming([&] { return (first = engine_.heap.ClaimExtent(chunks)).has_value(); }));
+  const ObjectId id{volume_.geometry.ChunkRange(first.value_or(0)).offset};
+  const LargeObject object{ExtentShape(OffsetOf(id), chunks), size, type};
+  ExtentBuffer& extent = extents_.try_emplace(id, volume_, object, true).first->second;
+  const absl::StatusOr<MutableBytes> bytes = extent.Open({0, size});
+  if (!bytes.ok()) {
+    extent.Free();
+    return bytes.status();
+  }
+  log_bytes_ += 2 * object.shape.whole().length;
+  return NewObject{id, *bytes};
+}
+
+absl::StatusOr<NewObject> Transaction::Impl::Allocate(uint64_t size, uint32_t type) {
+  if (size > kMaxSlotObjectBytes) return AllocateExtent(size, type);
+  return AllocateSlot(SizeClassOf(size + sizeof(SlotHeader)), size, type, true);
+}
+
+absl::Status Transaction::Impl::FreeSlot(const Slot& slot) {
+  const uint64_t offset = slot.range.offset;
+  SlotHeader header{};
+  if (!volume_.media.Read(offset, MutableBytesOf(header)) ||
+      !volume_.sums.HeaderHolds(slot.range, header) || volume_.ledger.IsLost(offset)) {
+    std::vector<std::byte> whole(slot.range.length);
+    absl::Status read = ReadSlot(volume_, offset, whole);
+    if (absl::IsDataLoss(read)) {
+      PGL_RETURN_IF_ERROR(engine_.mender.ResealLost(slot.chunk, slot.range));
+      read = ReadSlot(volume_, offset, whole);
+    }
+    PGL_RETURN_IF_ERROR(read);
+    header = LoadAs<SlotHeader>(whole.data());
+  }
+  if (header.state != SlotState::kLost) PGL_RETURN_IF_ERROR(RequireLive(offset, header));
+  std::byte* before = arena_.Allocate(sizeof header);
+  StoreAs(before, header);
+  Keep(SlotBuffer::ForFree(arena_, slot, before), sizeof header);
+  return absl::OkStatus();
+}
+
+absl::Status Transaction::Impl::Free(ObjectId id) {
+  if (const auto found = buffer_of_.find(id); found != buffer_of_.end()) {
+    if (buffers_[found->second].freed()) return AlreadyFreed();
+    buffers_[found->second].Free();
+    return absl::OkStatus();
+  }
+  if (const std::optional<Slot> slot = LocateSlot(volume_, id)) return FreeSlot(*slot);
+  if (!extents_.contains(id)) {
+    PGL_ASSIGN_OR_RETURN(const ExtentShape shape, LocateExtent(volume_, id));
+    const ChunkIndex first = volume_.geometry.ZoneAt(OffsetOf(id)).ChunkOf(OffsetOf(id));
+    for (uint32_t i = 0; i < shape.chunks(); ++i) {
+      if (volume_.chunks.Get(first + i) != ChunkEntry::Extent(i, shape.chunks())) {
+        return absl::DataLossError("the allocator's entries for the object contradict each other");
+      }
+    }
+    extents_.try_emplace(id, volume_, LargeObject{shape}, false);
+  }
+  ExtentBuffer& extent = extents_.at(id);
+  if (extent.freed()) return AlreadyFreed();
+  extent.Free();
+  log_bytes_ += extent.object().shape.chunks() * LogEntry::kWordEntryBytes;
+  return absl::OkStatus();
+}
+
+absl::StatusOr<SlotBuffer*> Transaction::Impl::OpenSlot(ObjectId id) {
+  if (const auto found = buffer_of_.find(id); found != buffer_of_.end()) {
+    if (buffers_[found->second].freed()) return AlreadyFreed();
+    return &buffers_[found->second];
+  }
+  const std::optional<Slot> slot = LocateSlot(volume_, id);
+  if (!slot) return nullptr;
+  std::byte* before = arena_.Allocate(slot->range.length);
+  PGL_RETURN_IF_ERROR(ReadSlot(volume_, OffsetOf(id), {before, slot->range.length}));
+  PGL_RETURN_IF_ERROR(RequireLive(OffsetOf(id), LoadAs<SlotHeader>(before)));
+  return &Keep(SlotBuffer::ForExisting(arena_, *slot, before), slot->range.length);
+}
+
+absl::StatusOr<ExtentBuffer*> Transaction::Impl::OpenExtent(ObjectId id) {
+  if (!extents_.contains(id)) {
+    PGL_ASSIGN_OR_RETURN(const LargeObject object, ReadExtentHead(volume_, id));
+    extents_.try_emplace(id, volume_, object, false);
+  }
+  ExtentBuffer& extent = extents_.at(id);
+  if (extent.freed()) return AlreadyFreed();
+  return &extent;
+}
+
+absl::StatusOr<MutableBytes> Transaction::Impl::Open(ObjectId id, std::optional<Range> range) {
+  PGL_ASSIGN_OR_RETURN(const SlotBuffer* buffer, OpenSlot(id));
+  ExtentBuffer* extent = nullptr;
+  if (buffer == nullptr) {
+    PGL_ASSIGN_OR_RETURN(extent, OpenExtent(id));
+  }
+  const uint64_t size = buffer != nullptr ? buffer->bytes().size() : extent->object().size;
+  const Range wanted = range.value_or(Range{0, size});
+  if (wanted.offset > size || wanted.length > size - wanted.offset) {
+    return absl::OutOfRangeError(absl::StrCat("the range ends past the object's ", size, " bytes"));
+  }
+  if (buffer != nullptr) return buffer->bytes().subspan(wanted.offset, wanted.length);
+  log_bytes_ += 2 * PagesOf(wanted).length;
+  return extent->Open(wanted);
+}
+
+absl::StatusOr<MutableBytes> Transaction::Impl::Reshape(ObjectId id, uint64_t size, uint32_t type) {
+  PGL_ASSIGN_OR_RETURN(SlotBuffer * buffer, OpenSlot(id));
+  if (buffer == nullptr) PGL_RETURN_IF_ERROR(OpenExtent(id).status());
+  if (buffer == nullptr || size > buffer->slot().range.length - sizeof(SlotHeader)) {
+    return absl::OutOfRangeError(
+        absl::StrCat("the object has no slot that holds ", size, " bytes"));
+  }
+  buffer->Reshape(size, type);
+  return buffer->bytes();
+}
+
+absl::StatusOr<ObjectId> Transaction::Impl::Move(ObjectId id) {
+  PGL_ASSIGN_OR_RETURN(const SlotBuffer* buffer, OpenSlot(id));
+  if (buffer == nullptr) {
+    PGL_RETURN_IF_ERROR(OpenExtent(id).status());
+    return absl::InvalidArgumentError("only an object in a slot can be moved");
+  }
+  const Bytes bytes = buffer->bytes();
+  const uint32_t size_class = SizeClassOf(buffer->slot().range.length);
+  PGL_ASSIGN_OR_RETURN(const NewObject moved,
+                       AllocateSlot(size_class, bytes.size(), buffer->type(), false));
+  CopyTo(moved.bytes.data(), bytes);
+  PGL_RETURN_IF_ERROR(Free(id));
+  return moved.id;
+}
+
+std::optional<ObjectView> Transaction::Impl::Peek(ObjectId id) const {
+  const auto found = buffer_of_.find(id);
+  if (found == buffer_of_.end() || buffers_[found->second].freed()) return std::nullopt;
+  return ObjectView{buffers_[found->second].type(), buffers_[found->second].bytes()};
+}
+
+absl::StatusOr<ObjectView> Transaction::Impl::Read(ObjectId id, ReadBuffer& buffer) {
+  if (const auto found = buffer_of_.find(id); found != buffer_of_.end()) {
+    const SlotBuffer& own = buffers_[found->second];
+    if (own.freed()) return AlreadyFreed();
+    return ObjectView{own.type(), own.bytes()};
+  }
+  if (!extents_.contains(id)) return ReadObject(volume_, id, buffer);
+  PGL_ASSIGN_OR_RETURN(ExtentBuffer * extent, OpenExtent(id));
+  PGL_ASSIGN_OR_RETURN(const Bytes bytes, extent->Open({0, extent->object().size}));
+  return ObjectView{extent->object().type, bytes};
+}
+
+uint64_t Transaction::Impl::anchor(size_t index) const {
+  PGL_CHECK(index < kAnchorCount);
+  const bool set_here = (changes_.anchors_set >> index & 1) != 0;
+  return set_here ? changes_.anchors[index] : engine_.journal.anchor(index);
+}
+
+void Transaction::Impl::SetAnchor(size_t index, uint64_t value) {
+  PGL_CHECK(index < kAnchorCount);
+  changes_.anchors[index] = value;
+  changes_.anchors_set |= 1U << index;
+}
+
+absl::Status Transaction::Impl::SealAndCommit(CommitHooks& hooks) {
+  bool intact = true;
+  for (SlotBuffer& buffer : buffers_) {
+    intact &= buffer.Seal(volume_.sums, changes_);
+    if (buffer.freed()) freed_.push_back({buffer.slot().chunk, buffer.slot().index()});
+  }
+  for (auto& [id, extent] : extents_) intact &= extent.Seal(changes_);
+  if (!intact) {
+    return absl::InternalError(
+        "a write ran past the edge of a micro-buffer; nothing was committed");
+  }
+  if (changes_.empty()) return absl::OkStatus();
+
+  const size_t pieces = committer_.Plan(changes_);
+  if (pieces == 0) return committer_.Commit(hooks);
+  std::vector<OverflowPiece> overflow;
+  PGL_RETURN_IF_ERROR(
+      Reclaiming([&] { return !(overflow = engine_.heap.ClaimOverflow(pieces)).empty(); }));
+  const absl::Status status = committer_.Commit(hooks, overflow);
+  // If this fails the pool is read-only, so nothing will overwrite the overflow.
+  if (status.ok()) engine_.journal.Checkpoint().IgnoreError();
+  for (const OverflowPiece& piece : overflow) {
+    for (const ChunkIndex chunk : piece.chunks) engine_.heap.Release(chunk);
+  }
+  return status;
+}
+
+absl::Status Transaction::Impl::Commit(absl::FunctionRef<void()> before,
+                                       absl::FunctionRef<void()> after) {
+  Publisher publisher(*this, before, after);
+  absl::Status status = SealAndCommit(publisher);
+  if (status.ok() && !changes_.empty() && engine_.on_commit) engine_.on_commit();
+  Finish(status.ok());
+  return status;
+}
+
+void Transaction::Impl::Finish(bool committed) {
+  slots_.Finish(committed);
+  for (const auto& [id, extent] : extents_) {
+    if (!extent.is_new()) continue;
+    for (uint32_t i = 0; i < extent.object().shape.chunks(); ++i) {
+      engine_.heap.Release(extent.first_chunk() + i);
+    }
+  }
+  extents_.clear();
+  // clear() would give the table's memory back, only for the next transaction to ask for it again.
+  for (const SlotBuffer& buffer : buffers_) buffer_of_.erase(ObjectId{buffer.slot().range.offset});
+  buffers_.clear();
+  changes_.Clear();
+  freed_.clear();
+  arena_.Reset();
+  log_bytes_ = 0;
+  allow_larger_slots_ = false;
+  engine_.mender.Settle();
+}
+
+}  // namespace pangolin

@@ -1,0 +1,80 @@
+// A transaction's micro-buffers, and what becomes of them.
+#pragma once
+
+#include <cstdint>
+#include <map>
+#include <optional>
+#include <vector>
+
+#include <absl/container/flat_hash_map.h>
+#include <pangolin/transaction.h>
+
+#include "engine/heap/slot_cache.h"
+#include "engine/tx/arena.h"
+#include "engine/tx/committer.h"
+#include "engine/tx/engine.h"
+#include "engine/tx/extent_buffer.h"
+#include "engine/tx/slot_buffer.h"
+
+namespace pangolin {
+
+// See Transaction for what each method promises.
+class Transaction::Impl {
+ public:
+  Impl(Engine& engine, Lane& lane)
+      : engine_(engine),
+        volume_(engine.volume),
+        slots_(engine.heap),
+        committer_(engine.volume, engine.journal, lane) {}
+
+  absl::StatusOr<NewObject> Allocate(uint64_t size, uint32_t type);
+  absl::Status Free(ObjectId id);
+  absl::StatusOr<MutableBytes> Open(ObjectId id, std::optional<Range> range);
+  absl::StatusOr<MutableBytes> Reshape(ObjectId id, uint64_t size, uint32_t type);
+  absl::StatusOr<ObjectId> Move(ObjectId id);
+  absl::StatusOr<ObjectView> Read(ObjectId id, ReadBuffer& buffer);
+  [[nodiscard]] std::optional<ObjectView> Peek(ObjectId id) const;
+
+  [[nodiscard]] uint64_t anchor(size_t index) const;
+  void SetAnchor(size_t index, uint64_t value);
+  void AllowLargerSlots() { allow_larger_slots_ = true; }
+  [[nodiscard]] bool HasLogRoom() const {
+    return log_bytes_ < engine_.journal.max_record_bytes() / 2;
+  }
+
+  absl::Status Commit(absl::FunctionRef<void()> before, absl::FunctionRef<void()> after);
+  void Finish(bool committed);
+
+  SlotCache& slots() { return slots_; }
+
+ private:
+  class Publisher;
+
+  // Calls `take` until it succeeds or nothing is left to reclaim.
+  absl::Status Reclaiming(absl::FunctionRef<bool()> take);
+  absl::StatusOr<Slot> TakeSlot(uint32_t size_class, bool may_take_free_chunk);
+  absl::StatusOr<NewObject> AllocateSlot(uint32_t size_class, uint32_t size, uint32_t type,
+                                         bool may_take_free_chunk);
+  absl::StatusOr<NewObject> AllocateExtent(uint64_t size, uint32_t type);
+  absl::Status FreeSlot(const Slot& slot);
+  // Null if the object is not in a slot.
+  absl::StatusOr<SlotBuffer*> OpenSlot(ObjectId id);
+  absl::StatusOr<ExtentBuffer*> OpenExtent(ObjectId id);
+  SlotBuffer& Keep(const SlotBuffer& buffer, uint64_t changed_bytes);
+  absl::Status SealAndCommit(CommitHooks& hooks);
+
+  Engine& engine_;
+  Volume& volume_;
+  SlotCache slots_;
+  Committer committer_;
+  Arena arena_;
+  std::vector<SlotBuffer> buffers_;
+  absl::flat_hash_map<ObjectId, uint32_t> buffer_of_;
+  std::map<ObjectId, ExtentBuffer> extents_;
+  ChangeSet changes_;
+  std::vector<FreedSlot> freed_;
+  uint64_t log_bytes_ = 0;  // an upper bound
+  bool allow_larger_slots_ = false;
+};
+
+}  // namespace pangolin

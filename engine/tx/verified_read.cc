@@ -1,0 +1,118 @@
+#include "engine/tx/verified_read.h"
+
+#include <array>
+
+#include <absl/functional/function_ref.h>
+#include <absl/strings/str_cat.h>
+
+#include "engine/base/status.h"
+#include "engine/redundancy/chunk_inspection.h"
+
+namespace pangolin {
+namespace {
+
+absl::Status NoObject(uint64_t offset) {
+  return absl::NotFoundError(absl::StrCat("there is no object at offset ", offset));
+}
+
+absl::Status BeyondRepair(uint64_t offset) {
+  return absl::DataLossError(
+      absl::StrCat("the object at offset ", offset, " is damaged beyond repair"));
+}
+
+// The first read may only have met a commit half way. The inspection waits for that, then repairs.
+absl::Status ReadInspected(Volume& volume, uint64_t offset, MutableBytes out,
+                           absl::FunctionRef<bool()> holds) {
+  const Range unit{offset, out.size()};
+  const ChunkInspection inspection(volume, volume.geometry.ZoneAt(offset).ChunkOf(offset), offset);
+  PGL_RETURN_IF_ERROR(inspection.status());
+  if (inspection.covered().Intersect(unit) != unit) return NoObject(offset);
+  if (inspection.IsBroken(unit)) return BeyondRepair(offset);
+  CopyTo(out.data(), inspection.BytesAt(unit));
+  return holds() ? absl::OkStatus() : NoObject(offset);
+}
+
+MutableBytes RoomIn(ReadBuffer& buffer, uint64_t bytes) {
+  if (buffer.size() < bytes) buffer.resize(bytes);
+  return MutableBytes(buffer).first(bytes);
+}
+
+absl::StatusOr<ObjectView> ReadLargeObject(Volume& volume, ObjectId id, ReadBuffer& buffer) {
+  PGL_ASSIGN_OR_RETURN(const LargeObject object, ReadExtentHead(volume, id));
+  const MutableBytes out = RoomIn(buffer, RoundUp(object.size, kPageBytes));
+  std::array<std::byte, ExtentShape::kSlotBytes> sums{};
+  uint64_t sums_offset = 0;
+  for (uint64_t at = 0; at < out.size(); at += kPageBytes) {
+    const uint64_t segment = object.shape.payload().offset + at;
+    if (object.shape.SumSlotOf(segment) != sums_offset) {
+      sums_offset = object.shape.SumSlotOf(segment);
+      PGL_RETURN_IF_ERROR(ReadSlot(volume, sums_offset, sums));
+    }
+    const auto sum = LoadAs<uint32_t>(&sums[object.shape.SumPlaceOf(segment)]);
+    PGL_RETURN_IF_ERROR(ReadSegment(volume, segment, sum, out.subspan(at, kPageBytes)));
+  }
+  return ObjectView{object.type, out.first(object.size)};
+}
+
+}  // namespace
+
+absl::Status ReadSlot(Volume& volume, uint64_t offset, MutableBytes out) {
+  if (TryReadSlot(volume, offset, out)) return absl::OkStatus();
+  return ReadInspected(volume, offset, out, [&] { return volume.sums.SlotHolds(offset, out); });
+}
+
+absl::Status ReadSegment(Volume& volume, uint64_t offset, uint32_t sum, MutableBytes out) {
+  const auto holds = [&] { return volume.sums.Sum(offset, out) == sum; };
+  if (volume.media.Read(offset, out) && holds()) return absl::OkStatus();
+  return ReadInspected(volume, offset, out, holds);
+}
+
+absl::Status RequireLive(uint64_t offset, const SlotHeader& header) {
+  if (header.state == SlotState::kLive) return absl::OkStatus();
+  return header.state == SlotState::kLost ? BeyondRepair(offset) : NoObject(offset);
+}
+
+absl::StatusOr<ExtentShape> LocateExtent(const Volume& volume, ObjectId id) {
+  const std::optional<ChunkIndex> chunk = volume.geometry.ChunkAt(OffsetOf(id));
+  const ChunkEntry entry = chunk ? volume.chunks.Get(*chunk) : ChunkEntry();
+  if (entry.kind() == ChunkEntry::Kind::kUnknown) return BeyondRepair(OffsetOf(id));
+  if (entry.kind() != ChunkEntry::Kind::kExtent || entry.position() != 0 ||
+      OffsetOf(id) % kChunkBytes != 0) {
+    return NoObject(OffsetOf(id));
+  }
+  return ExtentShape(OffsetOf(id), entry.length());
+}
+
+absl::StatusOr<LargeObject> ReadExtentHead(Volume& volume, ObjectId id) {
+  PGL_ASSIGN_OR_RETURN(const ExtentShape shape, LocateExtent(volume, id));
+  std::array<std::byte, ExtentShape::kSlotBytes> head{};
+  PGL_RETURN_IF_ERROR(ReadSlot(volume, OffsetOf(id), head));
+  const auto header = LoadAs<SlotHeader>(head.data());
+  const auto size = LoadAs<uint64_t>(&head[sizeof header]);
+  if (header.state != SlotState::kExtentHead || size > shape.payload().length) {
+    return BeyondRepair(OffsetOf(id));
+  }
+  return LargeObject{shape, size, header.type};
+}
+
+absl::StatusOr<ObjectView> ReadObject(Volume& volume, ObjectId id, ReadBuffer& buffer) {
+  const std::optional<Slot> slot = LocateSlot(volume, id);
+  if (!slot) return ReadLargeObject(volume, id, buffer);
+  const MutableBytes out = RoomIn(buffer, slot->range.length);
+  PGL_RETURN_IF_ERROR(ReadSlot(volume, slot->range.offset, out));
+  const auto header = LoadAs<SlotHeader>(out.data());
+  PGL_RETURN_IF_ERROR(RequireLive(slot->range.offset, header));
+  return ObjectView{header.type, out.subspan(sizeof header, header.size)};
+}
+
+std::optional<ObjectView> TryReadObject(const Volume& volume, ObjectId id, ReadBuffer& buffer) {
+  const std::optional<Slot> slot = LocateSlot(volume, id);
+  if (!slot) return std::nullopt;
+  const MutableBytes out = RoomIn(buffer, slot->range.length);
+  if (!TryReadSlot(volume, slot->range.offset, out)) return std::nullopt;
+  const auto header = LoadAs<SlotHeader>(out.data());
+  if (header.state != SlotState::kLive) return std::nullopt;
+  return ObjectView{header.type, out.subspan(sizeof header, header.size)};
+}
+
+}  // namespace pangolin

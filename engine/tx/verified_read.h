@@ -1,0 +1,55 @@
+// Finds an object from its id, and copies it out of the pool verified.
+#pragma once
+
+#include <cstdint>
+#include <optional>
+
+#include <absl/status/statusor.h>
+#include <pangolin/pool.h>
+
+#include "engine/format/extent.h"
+#include "engine/heap/slot_cache.h"
+#include "engine/redundancy/volume.h"
+
+namespace pangolin {
+
+inline uint64_t OffsetOf(ObjectId id) { return static_cast<uint64_t>(id); }
+
+// Bounds come from the allocator's table, never from the object's own header.
+inline std::optional<Slot> LocateSlot(const Volume& volume, ObjectId id) {
+  const std::optional<ChunkIndex> chunk = volume.geometry.ChunkAt(OffsetOf(id));
+  if (!chunk) return std::nullopt;
+  const ChunkEntry entry = volume.chunks.Get(*chunk);
+  const auto within = static_cast<uint32_t>(OffsetOf(id) % kChunkBytes);
+  if (!entry.is_run() || within >= entry.covered_bytes() || within % entry.slot_bytes() != 0) {
+    return std::nullopt;
+  }
+  return Slot{*chunk, {OffsetOf(id), entry.slot_bytes()}};
+}
+
+// Takes no lock and repairs nothing.
+inline bool TryReadSlot(const Volume& volume, uint64_t offset, MutableBytes out) {
+  return volume.media.Read(offset, out) && volume.sums.SlotHolds(offset, out);
+}
+
+// These repair what they must, so call them with no column lock held.
+absl::Status ReadSlot(Volume& volume, uint64_t offset, MutableBytes out);
+absl::Status ReadSegment(Volume& volume, uint64_t offset, uint32_t sum, MutableBytes out);
+
+// OK for a live slot, else the error for whoever asked for it.
+absl::Status RequireLive(uint64_t offset, const SlotHeader& header);
+
+struct LargeObject {
+  ExtentShape shape;
+  uint64_t size = 0;
+  uint32_t type = 0;
+};
+
+// For an id that LocateSlot does not know. The error says why if it names no extent either.
+absl::StatusOr<ExtentShape> LocateExtent(const Volume& volume, ObjectId id);
+absl::StatusOr<LargeObject> ReadExtentHead(Volume& volume, ObjectId id);
+
+absl::StatusOr<ObjectView> ReadObject(Volume& volume, ObjectId id, ReadBuffer& buffer);
+std::optional<ObjectView> TryReadObject(const Volume& volume, ObjectId id, ReadBuffer& buffer);
+
+}  // namespace pangolin
