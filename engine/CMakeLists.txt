@@ -7,3 +7,37 @@ target_link_libraries(pangolin_base INTERFACE absl::status absl::statusor absl::
                                               absl::str_format Threads::Threads)
 
 add_subdirectory(media)
+
+pangolin_library(pangolin_format SOURCES format/geometry.cc DEPS pangolin_base)
+
+pangolin_library(pangolin_redundancy
+  SOURCES redundancy/bad_page.cc redundancy/checksum.cc redundancy/chunk_inspection.cc
+          redundancy/fault_ledger.cc redundancy/mirrored_page.cc redundancy/parity.cc
+          redundancy/unit_repair.cc redundancy/volume.cc
+  DEPS pangolin_format pangolin_media PkgConfig::ISAL)
+
+pangolin_library(pangolin_log
+  SOURCES log/chunk_table.cc log/journal.cc log/log_scan.cc log/overflow.cc
+  DEPS pangolin_redundancy)
+
+pangolin_library(pangolin_heap
+  SOURCES heap/entry_guess.cc heap/heap.cc heap/slot_cache.cc
+  DEPS pangolin_redundancy absl::btree)
+
+pangolin_library(pangolin_tx
+  SOURCES tx/apply.cc tx/change_set.cc tx/committer.cc tx/engine.cc tx/extent_buffer.cc
+          tx/mender.cc tx/record_builder.cc tx/recovery.cc tx/slot_buffer.cc
+          tx/transaction_impl.cc tx/verified_read.cc
+  DEPS pangolin_heap pangolin_log)
+
+pangolin_library(pangolin_scrub SOURCES scrub/scrub_pass.cc scrub/scrubber.cc DEPS pangolin_tx)
+
+pangolin_library(pangolin_pool
+  SOURCES pool/injection.cc pool/open.cc pool/pool.cc pool/superblock.cc pool/transaction.cc
+  DEPS pangolin_scrub)
+
+pangolin_library(pangolin_engine
+  SOURCES kv/drafts.cc kv/drill.cc kv/janitor.cc kv/loss.cc kv/mutator.cc kv/node.cc kv/reader.cc
+          kv/reaper.cc kv/record.cc kv/relocation.cc kv/salvage.cc kv/scan.cc kv/step.cc
+          kv/store.cc kv/tree_writer.cc kv/workspace.cc kv/writer.cc
+  DEPS pangolin_pool)

@@ -1,0 +1,123 @@
+#include "engine/kv/loss.h"
+
+#include <algorithm>
+#include <string>
+#include <vector>
+
+#include "engine/base/status.h"
+#include "engine/kv/drafts.h"
+
+namespace pangolin::kv {
+namespace {
+
+// `lost` is sorted. An error other than kDataLoss is passed on.
+absl::StatusOr<bool> IsLost(Workspace& space, Reader& reader, Cell cell,
+                            const std::vector<ObjectId>& lost) {
+  const auto is_lost = [&](ObjectId id) {
+    return std::ranges::binary_search(lost, id) || !space.pool.SiteOf(id).ok();
+  };
+  if (is_lost(cell.link.id())) return true;
+  if (!cell.link.has_pieces()) return false;
+  const absl::StatusOr<RecordView> record = reader.Record(cell.link, cell.key);
+  if (absl::IsDataLoss(record.status())) return true;
+  PGL_RETURN_IF_ERROR(record.status());
+  for (size_t index = 0; index < record->header.piece_count; ++index) {
+    if (is_lost(record->piece(index))) return true;
+  }
+  return false;
+}
+
+absl::StatusOr<LostKeys> Survey(Workspace& space, const std::vector<ObjectId>& lost, size_t limit) {
+  LostKeys result;
+  for (std::optional<std::string> from = ""; from && !result.truncated;) {
+    LeafSpan span;
+    std::vector<std::string> keys;
+    const absl::Status status = space.Read([&](Reader& reader) {
+      keys.clear();
+      PGL_RETURN_IF_ERROR(reader.Seek(from, false, span));
+      for (size_t index = span.leaf.LowerBound(*from); index < span.leaf.count(); ++index) {
+        PGL_ASSIGN_OR_RETURN(const bool is_lost,
+                             IsLost(space, reader, span.leaf.cell(index), lost));
+        if (is_lost) keys.emplace_back(span.leaf.key(index));
+      }
+      return absl::OkStatus();
+    });
+    if (absl::IsDataLoss(status)) {
+      ++result.lost_index_nodes;
+    } else {
+      PGL_RETURN_IF_ERROR(status);
+    }
+    for (std::string& key : keys) {
+      result.truncated |= result.keys.size() == limit;
+      if (!result.truncated) result.keys.push_back(std::move(key));
+    }
+    from = span.upper;
+  }
+  return result;
+}
+
+// Runs `change` as the writer, with no value half written, and commits it.
+absl::Status AsWriter(Workspace& space, absl::FunctionRef<absl::Status()> change) {
+  const std::scoped_lock lock(space.writing);
+  PGL_RETURN_IF_ERROR(FreeDrafts(space));
+  absl::Status status = change();
+  if (status.ok()) return space.Commit();
+  space.Abort();
+  return status;
+}
+
+// The object may have been replaced since the walk saw it, so it is read again.
+absl::Status FreeIfOrphan(Workspace& space, ObjectId id) {
+  ReadBuffer buffer;
+  const absl::StatusOr<ObjectView> object = space.reader.Object(id, buffer);
+  if (!object.ok()) return absl::OkStatus();
+  if (object->type == kDraftType) return FreeIfThere(space, id);
+  const std::optional<PieceView> piece = PieceView::Parse(*object);
+  if (!piece) return absl::OkStatus();
+  const absl::StatusOr<Link> link = space.reader.Find(piece->key);
+  if (!link.ok()) return absl::OkStatus();  // salvage may still need it
+  if (*link) {
+    const absl::StatusOr<RecordView> record = space.reader.Record(*link, piece->key);
+    if (!record.ok() || record->IndexOfPiece(id)) return absl::OkStatus();
+  }
+  return FreeIfThere(space, id);
+}
+
+}  // namespace
+
+absl::StatusOr<LostKeys> ListLostKeys(Workspace& space, size_t limit) {
+  if (space.pool.GetStatus().health == Health::kOk) return LostKeys();
+  return Survey(space, space.pool.LostObjects(), limit);
+}
+
+absl::Status Sweep(Workspace& space, absl::FunctionRef<bool()> go_on) {
+  const uint64_t requests = space.pool.anchor(kSweepAnchor);
+  if (requests != 0) {
+    PGL_RETURN_IF_ERROR(space.pool.ForEachObject([&](ObjectId id, ObjectView object) {
+      if (!go_on()) return absl::CancelledError("the sweep was stopped");
+      if (object.type != kPieceType && object.type != kDraftType) return absl::OkStatus();
+      return AsWriter(space, [&] { return FreeIfOrphan(space, id); });
+    }));
+  }
+  const std::vector<ObjectId> lost = space.pool.LostObjects();
+  if (!lost.empty()) {
+    // While anything lost is still named, a slot that nothing names may be one of its pieces. Or it
+    // may be free, and freeing it would make the allocator take the named one for free instead.
+    PGL_ASSIGN_OR_RETURN(const LostKeys named, Survey(space, lost, 0));
+    if (named.truncated || named.lost_index_nodes > 0) return absl::OkStatus();
+  }
+  for (const ObjectId id : lost) {
+    PGL_RETURN_IF_ERROR(AsWriter(space, [&] {
+      ReadBuffer buffer;
+      const bool still_lost = absl::IsDataLoss(space.pool.Read(id, buffer).status());
+      return still_lost ? FreeIfThere(space, id) : absl::OkStatus();
+    }));
+  }
+  if (requests == 0) return absl::OkStatus();
+  return AsWriter(space, [&] {
+    if (space.pool.anchor(kSweepAnchor) == requests) space.transaction.SetAnchor(kSweepAnchor, 0);
+    return absl::OkStatus();
+  });
+}
+
+}  // namespace pangolin::kv

@@ -1,0 +1,17 @@
+// Which keys damage beyond repair has touched, and freeing what it has cut off.
+#pragma once
+
+#include <pangolin/store.h>
+
+#include "engine/kv/workspace.h"
+
+namespace pangolin::kv {
+
+// See Store::ListLostKeys.
+absl::StatusOr<LostKeys> ListLostKeys(Workspace& space, size_t limit);
+
+// Frees the pieces of records that were lost and have since been dropped, and, once no key is
+// lost, the lost objects that nothing names. Runs beside other work; `go_on` can stop it.
+absl::Status Sweep(Workspace& space, absl::FunctionRef<bool()> go_on);
+
+}  // namespace pangolin::kv

@@ -1,0 +1,173 @@
+#include "engine/kv/mutator.h"
+
+#include <algorithm>
+
+#include "engine/base/status.h"
+#include "engine/kv/drafts.h"
+
+namespace pangolin::kv {
+namespace {
+
+// A value with more is freed after the commit that drops it, as a draft.
+constexpr size_t kMaxPiecesFreedAtOnce = 64;
+
+uint64_t VersionAt(const std::optional<RecordView>& record, uint64_t now_millis) {
+  return record && !record->IsExpiredAt(now_millis) ? record->header.version : 0;
+}
+
+uint64_t ExpiryFor(uint64_t ttl_millis, uint64_t now_millis) {
+  return ttl_millis == 0 ? 0 : now_millis + std::min(ttl_millis, Mutator::kNever - now_millis);
+}
+
+}  // namespace
+
+absl::Status Mutator::Run(const Step& step, const Options& options) {
+  changed_ = false;
+  for (size_t index = 0; index < step.count; ++index) {
+    const Operation::Kind kind = step.operations()[index].kind;
+    if (kind == Operation::Kind::kPut) {
+      PGL_RETURN_IF_ERROR(Put(step, index, options));
+    } else if (kind == Operation::Kind::kDelete) {
+      PGL_RETURN_IF_ERROR(Delete(step, index, options));
+    } else {
+      PGL_RETURN_IF_ERROR(RunRead(space_.reader, step, index, options.link, options.now_millis));
+    }
+  }
+  return absl::OkStatus();
+}
+
+absl::StatusOr<Mutator::Old> Mutator::OpenOld(std::string_view key, std::optional<Link> link) {
+  PGL_RETURN_IF_ERROR(space_.pool.Writable());
+  if (!link) {
+    PGL_ASSIGN_OR_RETURN(link, space_.reader.Find(key));
+  }
+  Old old{.link = *link};
+  if (!old.link) return old;
+  const absl::StatusOr<MutableBytes> bytes = space_.transaction.Open(old.link.id());
+  if (!bytes.ok()) {
+    old.loss = AsStoreError(bytes.status());
+    if (!absl::IsDataLoss(old.loss)) return old.loss;
+    return old;
+  }
+  const absl::StatusOr<RecordView> record = space_.reader.Record(old.link, key);
+  old.loss = record.status();
+  old.foreign = !record.ok();
+  old.record_bytes = bytes->size();
+  if (record.ok()) old.record = *record;
+  return old;
+}
+
+absl::Status Mutator::Put(const Step& step, size_t index, const Options& options) {
+  const Operation& operation = step.operations()[index];
+  PGL_ASSIGN_OR_RETURN(const Old old, OpenOld(operation.key, options.link));
+  if (operation.expected_version) {
+    PGL_RETURN_IF_ERROR(old.loss);
+    PGL_RETURN_IF_ERROR(CheckVersion(operation, VersionAt(old.record, options.now_millis)));
+  }
+  const uint64_t last_version = space_.transaction.anchor(kVersionAnchor);
+  Stamp stamp{last_version + 1, ExpiryFor(operation.ttl_millis, options.now_millis)};
+  if (step.stamp != nullptr) {
+    stamp = *step.stamp;
+    if (VersionAt(old.record, 0) > stamp.version) return absl::AbortedError("a newer one is there");
+  }
+
+  changed_ = true;
+  const ValueLayout layout(operation.key, operation.value);
+  const ObjectId draft = options.drafts.empty() ? ObjectId::kNull : options.drafts[index];
+  PGL_ASSIGN_OR_RETURN(const ObjectId id, draft != ObjectId::kNull
+                                              ? AdoptDraft(draft, stamp)
+                                              : WriteRecord(layout, old, stamp, options.squeeze));
+  if (id != old.link.id()) PGL_RETURN_IF_ERROR(Drop(old));
+  const Link link(id, stamp.expire_unix_millis != 0, layout.piece_count() > 0);
+  PGL_RETURN_IF_ERROR(Relink(operation.key, old.link, link));
+
+  if (link.expires()) earliest_expiry_ = std::min(earliest_expiry_, stamp.expire_unix_millis);
+  space_.transaction.SetAnchor(kVersionAnchor, std::max(last_version, stamp.version));
+  step.results()[index].version = stamp.version;
+  return absl::OkStatus();
+}
+
+absl::StatusOr<ObjectId> Mutator::WriteRecord(const ValueLayout& layout, const Old& old,
+                                              Stamp stamp, bool squeeze) {
+  Transaction& transaction = space_.transaction;
+  const size_t size = layout.record_bytes();
+  NewObject record;
+  // Overwriting in place changes neither the index nor the allocator.
+  if (old.record && old.record->header.piece_count <= kMaxPiecesFreedAtOnce &&
+      (size == old.record_bytes || Pool::CapacityFor(size) == Pool::CapacityFor(old.record_bytes) ||
+       (squeeze && size < old.record_bytes))) {
+    PGL_RETURN_IF_ERROR(FreePieces(old));
+    record.id = old.link.id();
+    PGL_ASSIGN_OR_RETURN(record.bytes, transaction.Reshape(record.id, size, kRecordType));
+  } else {
+    PGL_ASSIGN_OR_RETURN(record, transaction.Allocate(size, kRecordType));
+  }
+  layout.WriteRecord(record.bytes, stamp.version, stamp.expire_unix_millis);
+  if (layout.piece_count() > 0) {
+    PGL_RETURN_IF_ERROR(AddPieces(space_, record.id, layout, 0, true).status());
+  }
+  return record.id;
+}
+
+absl::StatusOr<ObjectId> Mutator::AdoptDraft(ObjectId draft, Stamp stamp) {
+  PGL_ASSIGN_OR_RETURN(const MutableBytes bytes, space_.transaction.Open(draft));
+  auto header = LoadAs<RecordHeader>(bytes.data());
+  header.version = stamp.version;
+  header.expire_unix_millis = stamp.expire_unix_millis;
+  StoreAs(bytes.data(), header);
+  PGL_RETURN_IF_ERROR(space_.transaction.Reshape(draft, bytes.size(), kRecordType).status());
+  return draft;
+}
+
+absl::Status Mutator::Delete(const Step& step, size_t index, const Options& options) {
+  const Operation& operation = step.operations()[index];
+  PGL_ASSIGN_OR_RETURN(const Old old, OpenOld(operation.key, options.link));
+  const uint64_t version = VersionAt(old.record, options.now_millis);
+  if (operation.expected_version) {
+    PGL_RETURN_IF_ERROR(old.loss);
+    PGL_RETURN_IF_ERROR(CheckVersion(operation, version));
+  }
+  if (!old.link) return absl::OkStatus();
+  changed_ = true;
+  PGL_RETURN_IF_ERROR(Drop(old));
+  PGL_RETURN_IF_ERROR(Relink(operation.key, old.link, Link()));
+  step.results()[index].found = version != 0 || !old.loss.ok();
+  return absl::OkStatus();
+}
+
+absl::Status Mutator::Remove(std::string_view key, Link link) {
+  PGL_ASSIGN_OR_RETURN(const Old old, OpenOld(key, link));
+  PGL_RETURN_IF_ERROR(Drop(old));
+  return Relink(key, link, Link());
+}
+
+absl::Status Mutator::FreePieces(const Old& old) {
+  for (size_t index = 0; old.record && index < old.record->header.piece_count; ++index) {
+    const ObjectId piece = old.record->piece(index);
+    if (piece == old.link.id()) return Inconsistent(piece);
+    PGL_RETURN_IF_ERROR(FreeIfThere(space_, piece));
+  }
+  return absl::OkStatus();
+}
+
+absl::Status Mutator::Drop(const Old& old) {
+  if (!old.link || old.foreign) return absl::OkStatus();
+  if (!old.record) {
+    ++lost_dropped_;
+    if (old.link.has_pieces()) space_.AddToAnchor(kSweepAnchor, 1);
+  } else if (old.record->header.piece_count > kMaxPiecesFreedAtOnce) {
+    return Discard(space_, old.link.id());
+  }
+  PGL_RETURN_IF_ERROR(FreePieces(old));
+  return FreeIfThere(space_, old.link.id());
+}
+
+absl::Status Mutator::Relink(std::string_view key, Link from, Link to) {
+  if (from == to) return absl::OkStatus();
+  if (!from || !to) space_.AddToAnchor(kKeyCountAnchor, to ? 1 : -1);
+  if (from.expires() != to.expires())
+    space_.AddToAnchor(kExpiringCountAnchor, to.expires() ? 1 : -1);
+  return to ? space_.tree.Set(key, to) : space_.tree.Remove(key);
+}
+
+}  // namespace pangolin::kv

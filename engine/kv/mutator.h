@@ -1,0 +1,69 @@
+// Carries out puts and deletes within the workspace's transaction.
+#pragma once
+
+#include <atomic>
+#include <cstdint>
+#include <limits>
+#include <optional>
+#include <string_view>
+
+#include <absl/status/statusor.h>
+
+#include "engine/kv/step.h"
+#include "engine/kv/workspace.h"
+
+namespace pangolin::kv {
+
+class Mutator {
+ public:
+  struct Options {
+    uint64_t now_millis = 0;
+    std::optional<Link> link;          // the key's, if that is known; for a step of one operation
+    std::span<const ObjectId> drafts;  // for each operation: its value, if that is written already
+    bool squeeze = false;              // waste space in a slot rather than fail
+  };
+
+  explicit Mutator(Workspace& space) : space_(space) {}
+
+  // On an error the transaction must be aborted, unless changed() is false.
+  absl::Status Run(const Step& step, const Options& options);
+  [[nodiscard]] bool changed() const { return changed_; }
+
+  // Removes a key whatever its version.
+  absl::Status Remove(std::string_view key, Link link);
+
+  // The earliest expiry that has been written since the last call.
+  uint64_t TakeEarliestExpiry() { return std::exchange(earliest_expiry_, kNever); }
+  [[nodiscard]] uint64_t earliest_expiry() const { return earliest_expiry_; }
+  // Counts the lost records that have been dropped.
+  [[nodiscard]] uint64_t lost_dropped() const { return lost_dropped_; }
+
+  static constexpr uint64_t kNever = std::numeric_limits<uint64_t>::max();
+
+ private:
+  // What a key holds before the write.
+  struct Old {
+    Link link;
+    std::optional<RecordView> record;  // in its micro-buffer; empty if it is absent or lost
+    size_t record_bytes = 0;
+    absl::Status loss;
+    bool foreign = false;  // the link leads to an object that is not this key's
+  };
+
+  absl::StatusOr<Old> OpenOld(std::string_view key, std::optional<Link> link);
+  absl::Status Put(const Step& step, size_t index, const Options& options);
+  absl::Status Delete(const Step& step, size_t index, const Options& options);
+  absl::StatusOr<ObjectId> WriteRecord(const ValueLayout& layout, const Old& old, Stamp stamp,
+                                       bool squeeze);
+  absl::StatusOr<ObjectId> AdoptDraft(ObjectId draft, Stamp stamp);
+  absl::Status FreePieces(const Old& old);
+  absl::Status Drop(const Old& old);
+  absl::Status Relink(std::string_view key, Link from, Link to);
+
+  Workspace& space_;
+  bool changed_ = false;
+  uint64_t earliest_expiry_ = kNever;
+  uint64_t lost_dropped_ = 0;
+};
+
+}  // namespace pangolin::kv

@@ -1,0 +1,160 @@
+#include "engine/kv/reader.h"
+
+#include <absl/strings/str_cat.h>
+
+#include "engine/base/status.h"
+
+namespace pangolin::kv {
+
+absl::Status Inconsistent(ObjectId id) {
+  return absl::DataLossError(absl::StrCat("the object at offset ", static_cast<uint64_t>(id),
+                                          " is not what the index says it is"));
+}
+
+absl::Status AsStoreError(const absl::Status& status) {
+  return absl::IsNotFound(status) ? absl::DataLossError(status.message()) : status;
+}
+
+ObjectId Reader::root() const {
+  return ObjectId{transaction_ != nullptr ? transaction_->anchor(kTreeAnchor)
+                                          : pool_.anchor(kTreeAnchor)};
+}
+
+absl::StatusOr<ObjectView> Reader::Object(ObjectId id, ReadBuffer& buffer) {
+  if (transaction_ != nullptr) {
+    absl::StatusOr<ObjectView> object = transaction_->Read(id, buffer);
+    if (!object.ok()) return AsStoreError(object.status());
+    return object;
+  }
+  if (const std::optional<ObjectView> object = pool_.TryRead(id, buffer)) return *object;
+  stumbled_on_ = id;
+  return absl::InternalError("an object needs repair");
+}
+
+absl::StatusOr<NodeView> Reader::Node(ObjectId id, std::optional<int> level) {
+  std::optional<NodeView> node;
+  const NodeView* cached = level == 0 ? nullptr : cache_.Find(id);
+  if (cached != nullptr && (transaction_ == nullptr || !transaction_->Peek(id))) {
+    node = *cached;
+  } else {
+    PGL_ASSIGN_OR_RETURN(const ObjectView object, Object(id, buffers_.node));
+    node = NodeView::Parse(object);
+    constexpr size_t kMaxUncached = 256;
+    if (node && cached == nullptr && cache_.HasRoomFor(node->level()) &&
+        buffers_.uncached.size() < kMaxUncached) {
+      buffers_.uncached.push_back(id);
+    }
+  }
+  // Levels that only go down also rule out a cycle.
+  if (!node || (level && node->level() != *level)) return Inconsistent(id);
+  return *node;
+}
+
+absl::Status Reader::Descend(std::string_view key, Path& path) {
+  path.depth = 0;
+  path.found = Link();
+  path.rightmost = true;
+  ObjectId id = root();
+  if (id == ObjectId::kNull) return absl::OkStatus();
+  for (std::optional<int> level;;) {
+    PGL_ASSIGN_OR_RETURN(const NodeView node, Node(id, level));
+    const size_t index = node.level() == 0 ? node.LowerBound(key) : node.ChildFor(key);
+    path.turns[path.depth++] = {id, index};
+    if (node.level() == 0) {
+      path.rightmost &= index == node.count();
+      if (index < node.count() && node.key(index) == key) path.found = node.link(index);
+      return absl::OkStatus();
+    }
+    path.rightmost &= index + 1 == node.count();
+    id = node.link(index).id();
+    level = node.level() - 1;
+  }
+}
+
+absl::StatusOr<Link> Reader::Find(std::string_view key) {
+  Path path;
+  PGL_RETURN_IF_ERROR(Descend(key, path));
+  return path.found;
+}
+
+absl::StatusOr<ObjectId> Reader::LeafFor(std::string_view key) {
+  ObjectId id = root();
+  for (std::optional<int> level; level != 0;) {
+    PGL_ASSIGN_OR_RETURN(const NodeView node, Node(id, level));
+    if (node.level() == 0) break;
+    id = node.link(node.ChildFor(key)).id();
+    level = node.level() - 1;
+  }
+  return id;
+}
+
+void Reader::LookAhead(std::span<const std::string_view> keys,
+                       std::span<std::optional<Link>> links) {
+  std::ranges::fill(links, std::nullopt);
+  if (keys.size() < 2 || root() == ObjectId::kNull) return;
+  std::array<ObjectId, kMaxLookAhead> leaves{};
+  for (size_t i = 0; i < keys.size(); ++i) {
+    leaves[i] = LeafFor(keys[i]).value_or(ObjectId::kNull);
+    pool_.Prefetch(leaves[i]);
+  }
+  for (size_t i = 0; i < keys.size(); ++i) {
+    bool repeated = false;
+    for (size_t j = 0; j < i; ++j) repeated |= leaves[j] == leaves[i] && keys[j] == keys[i];
+    if (repeated || leaves[i] == ObjectId::kNull) continue;
+    const absl::StatusOr<NodeView> leaf = Node(leaves[i], 0);
+    if (!leaf.ok()) continue;
+    const Link link = leaf->Find(keys[i]);
+    pool_.Prefetch(link.id());
+    links[i] = link;
+  }
+  stumbled_on_.reset();
+}
+
+absl::Status Reader::Seek(std::optional<std::string_view> key, bool before, LeafSpan& span) {
+  span = {};
+  ObjectId id = root();
+  if (id == ObjectId::kNull) return absl::OkStatus();
+  for (std::optional<int> level;;) {
+    PGL_ASSIGN_OR_RETURN(const NodeView node, Node(id, level));
+    if (node.level() == 0) {
+      span.leaf = node;
+      return absl::OkStatus();
+    }
+    size_t index = node.count() - 1;
+    if (key) index = before ? node.LowerBound(*key, 1) - 1 : node.ChildFor(*key);
+    if (index > 0) span.lower = node.key(index);
+    if (index + 1 < node.count()) span.upper = node.key(index + 1);
+    id = node.link(index).id();
+    level = node.level() - 1;
+  }
+}
+
+absl::StatusOr<RecordView> Reader::Record(Link link, std::string_view key) {
+  PGL_ASSIGN_OR_RETURN(const ObjectView object, Object(link.id(), buffers_.record));
+  const std::optional<RecordView> record = RecordView::Parse(object.bytes);
+  if (object.type != kRecordType || !record || record->key != key) return Inconsistent(link.id());
+  return *record;
+}
+
+absl::Status Reader::Value(const RecordView& record, std::string& value) {
+  value.clear();
+  if (record.header.piece_count > 0) {
+    value.reserve(std::min<size_t>(record.header.value_bytes,
+                                   (record.header.piece_count + 1) * kMaxSlotObjectBytes));
+  }
+  for (size_t index = 0; index < record.header.piece_count; ++index) {
+    PGL_ASSIGN_OR_RETURN(const ObjectView object, Object(record.piece(index), buffers_.piece));
+    const std::optional<PieceView> piece = PieceView::Parse(object);
+    if (!piece || piece->key != record.key || piece->value_offset != value.size()) {
+      return Inconsistent(record.piece(index));
+    }
+    value.append(piece->part);
+  }
+  value.append(record.tail);
+  if (value.size() != record.header.value_bytes) {
+    return absl::DataLossError("the parts of the value do not add up to its size");
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace pangolin::kv

@@ -1,0 +1,91 @@
+// Looks keys up and reads their values, from verified bytes only.
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <optional>
+#include <span>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include <absl/status/statusor.h>
+#include <pangolin/transaction.h>
+
+#include "engine/kv/node_cache.h"
+#include "engine/kv/record.h"
+
+namespace pangolin::kv {
+
+// From the root down to a leaf.
+struct Path {
+  struct Turn {
+    ObjectId node;
+    size_t index;  // of the child, or in the leaf of the first key that is not less
+  };
+
+  std::array<Turn, kMaxLevels> turns;
+  int depth = 0;          // 0 for an empty tree
+  Link found;             // null if the key is absent
+  bool rightmost = true;  // the key is past every other
+};
+
+// A leaf, and the range of keys that belongs in it.
+struct LeafSpan {
+  NodeView leaf;  // has no cells if the tree is empty
+  std::optional<std::string> lower;
+  std::optional<std::string> upper;
+};
+
+// Memory that one thread reuses from call to call.
+struct ReadBuffers {
+  ReadBuffer node;
+  ReadBuffer record;
+  ReadBuffer piece;
+  std::vector<ObjectId> uncached;  // inner nodes that the cache has room for
+};
+
+absl::Status Inconsistent(ObjectId id);
+// To the store, an object that is missing is lost.
+absl::Status AsStoreError(const absl::Status& status);
+
+// A view that it returns lasts until it next reads an object of that kind.
+class Reader {
+ public:
+  // Without a transaction it never waits and never repairs: it stumbles, and fails.
+  Reader(Pool& pool, const NodeCache& cache, ReadBuffers& buffers, Transaction* transaction)
+      : pool_(pool), cache_(cache), buffers_(buffers), transaction_(transaction) {}
+
+  // The object that a read without a transaction has failed on.
+  [[nodiscard]] std::optional<ObjectId> stumbled_on() const { return stumbled_on_; }
+
+  [[nodiscard]] ObjectId root() const;
+  absl::StatusOr<ObjectView> Object(ObjectId id, ReadBuffer& buffer);
+  // `level` is what the node's must be, if that is known.
+  absl::StatusOr<NodeView> Node(ObjectId id, std::optional<int> level);
+
+  absl::Status Descend(std::string_view key, Path& path);
+  absl::StatusOr<Link> Find(std::string_view key);
+  // Finds all the keys at once, so that their cache misses overlap, and starts to fetch their
+  // records. A link stays empty for a key that meets damage, or that occurs earlier in `keys`.
+  static constexpr size_t kMaxLookAhead = 32;
+  void LookAhead(std::span<const std::string_view> keys, std::span<std::optional<Link>> links);
+
+  // The leaf for `key`, or with `before` for what comes just before it; no key means the end. If a
+  // node is lost, the error comes with the range of keys that it hides.
+  absl::Status Seek(std::optional<std::string_view> key, bool before, LeafSpan& span);
+
+  absl::StatusOr<RecordView> Record(Link link, std::string_view key);
+  absl::Status Value(const RecordView& record, std::string& value);
+
+ private:
+  absl::StatusOr<ObjectId> LeafFor(std::string_view key);
+
+  Pool& pool_;
+  const NodeCache& cache_;
+  ReadBuffers& buffers_;
+  Transaction* transaction_;
+  std::optional<ObjectId> stumbled_on_;
+};
+
+}  // namespace pangolin::kv

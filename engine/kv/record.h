@@ -1,0 +1,76 @@
+// Records, and the pieces that hold a value too large for one.
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <span>
+#include <string_view>
+#include <vector>
+
+#include "engine/base/bytes.h"
+#include "engine/kv/schema.h"
+
+namespace pangolin::kv {
+
+// A record or a draft.
+struct RecordView {
+  static std::optional<RecordView> Parse(Bytes bytes);
+
+  [[nodiscard]] ObjectId piece(size_t index) const {
+    return LoadAs<ObjectId>(&piece_ids[index * sizeof(ObjectId)]);
+  }
+  [[nodiscard]] std::optional<size_t> IndexOfPiece(ObjectId id) const;
+  [[nodiscard]] bool IsExpiredAt(uint64_t unix_millis) const {
+    return header.expire_unix_millis != 0 && header.expire_unix_millis <= unix_millis;
+  }
+
+  RecordHeader header;
+  std::string_view key;
+  Bytes piece_ids;
+  std::string_view tail;
+};
+
+struct PieceView {
+  static std::optional<PieceView> Parse(ObjectView object);
+
+  uint32_t value_offset;
+  std::string_view key;
+  std::string_view part;
+};
+
+// The key that a record, draft or piece belongs to.
+std::optional<std::string_view> KeyOf(ObjectView object);
+
+// Sets one id in the piece list of a record that has been parsed.
+void SetPiece(MutableBytes record, size_t index, ObjectId id);
+
+// How a value is cut up. Pieces fill their slots exactly, so only the tail leaves slack, and none
+// needs more than a chunk of free space in one place.
+class ValueLayout {
+ public:
+  ValueLayout(std::string_view key, std::string_view value);
+
+  [[nodiscard]] size_t piece_count() const { return piece_ends_.size(); }
+  [[nodiscard]] size_t record_bytes() const {
+    return sizeof(RecordHeader) + key_.size() + piece_count() * sizeof(ObjectId) + value_.size() -
+           PieceStart(piece_count());
+  }
+  [[nodiscard]] size_t piece_bytes(size_t index) const {
+    return sizeof(PieceHeader) + key_.size() + piece_ends_[index] - PieceStart(index);
+  }
+
+  // Leaves the piece list null.
+  void WriteRecord(MutableBytes out, uint64_t version, uint64_t expire_unix_millis) const;
+  void WritePiece(size_t index, MutableBytes out) const;
+
+ private:
+  [[nodiscard]] uint32_t PieceStart(size_t index) const {
+    return index == 0 ? 0 : piece_ends_[index - 1];
+  }
+
+  std::string_view key_;
+  std::string_view value_;
+  std::vector<uint32_t> piece_ends_;
+};
+
+}  // namespace pangolin::kv

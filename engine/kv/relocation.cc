@@ -1,0 +1,51 @@
+#include "engine/kv/relocation.h"
+
+#include <string>
+
+#include "engine/base/status.h"
+
+namespace pangolin::kv {
+namespace {
+
+// What the index does not lead to stays where it is: drafts, and what lies behind a lost object.
+absl::Status Relocate(Workspace& space, ObjectId id, ReadBuffer& buffer) {
+  const absl::StatusOr<ObjectView> object = space.reader.Object(id, buffer);
+  if (!object.ok()) return absl::OkStatus();
+  if (object->type == kNodeType) return space.tree.MoveNode(id);
+  const std::string key(KeyOf(*object).value_or(""));
+  const Link link = space.reader.Find(key).value_or(Link());
+  if (!link) return absl::OkStatus();
+  if (link.id() == id) {
+    PGL_ASSIGN_OR_RETURN(const ObjectId moved, space.transaction.Move(id));
+    return space.tree.Set(key, Link(moved, link.expires(), link.has_pieces()));
+  }
+  const absl::StatusOr<RecordView> record = space.reader.Record(link, key);
+  const std::optional<size_t> index = record.ok() ? record->IndexOfPiece(id) : std::nullopt;
+  if (!index) return absl::OkStatus();
+  PGL_ASSIGN_OR_RETURN(const ObjectId moved, space.transaction.Move(id));
+  PGL_ASSIGN_OR_RETURN(const MutableBytes bytes, space.transaction.Open(link.id()));
+  SetPiece(bytes, *index, moved);
+  return absl::OkStatus();
+}
+
+absl::Status RelocateAll(Workspace& space, std::span<const ObjectId> ids) {
+  ReadBuffer buffer;
+  for (const ObjectId id : ids) {
+    if (const absl::Status status = Relocate(space, id, buffer); !status.ok()) {
+      space.Abort();
+      // Slots that are beyond repair count as room, and then turn out not to be.
+      return absl::IsUnavailable(status) ? status : absl::OkStatus();
+    }
+    if (!space.transaction.HasLogRoom()) PGL_RETURN_IF_ERROR(space.Commit());
+  }
+  return space.Commit();
+}
+
+}  // namespace
+
+absl::StatusOr<uint64_t> Compact(Workspace& space, uint64_t wanted_bytes) {
+  return space.pool.Compact(wanted_bytes,
+                            [&](std::span<const ObjectId> ids) { return RelocateAll(space, ids); });
+}
+
+}  // namespace pangolin::kv

@@ -1,0 +1,16 @@
+// Moves a store's objects out of thinly filled chunks, so that space freed at one size serves
+// any other.
+#pragma once
+
+#include <cstdint>
+
+#include <absl/status/statusor.h>
+
+#include "engine/kv/workspace.h"
+
+namespace pangolin::kv {
+
+// Needs `writing` and an empty transaction. Returns the bytes gained.
+absl::StatusOr<uint64_t> Compact(Workspace& space, uint64_t wanted_bytes);
+
+}  // namespace pangolin::kv

@@ -1,0 +1,75 @@
+// How a store lies in a pool's objects and anchors. Changing any of it changes the format.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+#include <pangolin/pool.h>
+
+namespace pangolin::kv {
+
+inline constexpr uint64_t kStoreMagic = 0x0031'564b'2d4c'4750;  // "PGL-KV1"
+
+// Anchors. The first is the library's root, which a store leaves null.
+inline constexpr size_t kMagicAnchor = 1;
+inline constexpr size_t kTreeAnchor = 2;
+inline constexpr size_t kKeyCountAnchor = 3;
+inline constexpr size_t kVersionAnchor = 4;  // the highest ever given out
+inline constexpr size_t kExpiringCountAnchor = 5;
+inline constexpr size_t kDraftsAnchor = 6;
+inline constexpr size_t kSweepAnchor = 7;  // not zero if pieces may have lost their record
+
+// Object types.
+inline constexpr uint32_t kNodeType = 0x4b560001;
+inline constexpr uint32_t kRecordType = 0x4b560002;
+inline constexpr uint32_t kPieceType = 0x4b560003;
+// A record that the index does not name: its pieces are still being written, or being freed.
+inline constexpr uint32_t kDraftType = 0x4b560004;
+
+// Followed by the key, the ids of the pieces, and the end of the value that no piece holds.
+struct RecordHeader {
+  uint64_t version;
+  uint64_t expire_unix_millis;  // in a draft: the next draft
+  uint32_t value_bytes;
+  uint16_t key_bytes;
+  uint16_t piece_count;
+};
+static_assert(sizeof(RecordHeader) == 24);
+
+// Followed by the key, which leads back to the record, and part of the value.
+struct PieceHeader {
+  uint32_t value_offset;
+  uint16_t key_bytes;
+  uint16_t reserved;
+};
+static_assert(sizeof(PieceHeader) == 8);
+
+// Followed by the offset of each cell, in key order. Cells grow down from the node's end.
+struct NodeHeader {
+  uint16_t count;
+  uint16_t level;  // 0 for a leaf
+  uint16_t cells_start;
+  uint16_t cell_bytes;  // without the holes that removed cells leave
+};
+static_assert(sizeof(NodeHeader) == 8);
+
+// What a cell points to. In a leaf the low bits say what is known without reading the record.
+class Link {
+ public:
+  Link() = default;
+  explicit Link(uint64_t word) : word_(word) {}
+  explicit Link(ObjectId id, bool expires = false, bool has_pieces = false)
+      : word_(static_cast<uint64_t>(id) | (expires ? 1 : 0) | (has_pieces ? 2 : 0)) {}
+
+  [[nodiscard]] uint64_t word() const { return word_; }
+  [[nodiscard]] ObjectId id() const { return ObjectId{word_ & ~uint64_t{15}}; }
+  [[nodiscard]] bool expires() const { return (word_ & 1) != 0; }
+  [[nodiscard]] bool has_pieces() const { return (word_ & 2) != 0; }
+  explicit operator bool() const { return word_ != 0; }
+  bool operator==(const Link&) const = default;
+
+ private:
+  uint64_t word_ = 0;
+};
+
+}  // namespace pangolin::kv

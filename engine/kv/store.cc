@@ -1,0 +1,160 @@
+#include <algorithm>
+#include <utility>
+#include <vector>
+
+#include <absl/container/inlined_vector.h>
+#include <pangolin/store.h>
+
+#include "engine/base/status.h"
+#include "engine/kv/drafts.h"
+#include "engine/kv/loss.h"
+#include "engine/kv/scan.h"
+#include "engine/kv/store_impl.h"
+
+namespace pangolin {
+namespace {
+
+void DescribeObject(ObjectView object, FaultEvent& event) {
+  event.region = object.type == kv::kNodeType ? Region::kIndex : Region::kValue;
+  event.key = kv::KeyOf(object).value_or("");
+}
+
+absl::Status ClaimPool(kv::Workspace& space) {
+  const Pool& pool = space.pool;
+  if (pool.anchor(kv::kMagicAnchor) == kv::kStoreMagic) return absl::OkStatus();
+  bool is_new = pool.GetStatus().space.used_bytes == 0;
+  for (size_t index = 0; index < kAnchors; ++index) is_new &= pool.anchor(index) == 0;
+  if (!is_new) {
+    return absl::FailedPreconditionError("the pool holds another program's objects, not a store");
+  }
+  space.transaction.SetAnchor(kv::kMagicAnchor, kv::kStoreMagic);
+  return space.Commit();
+}
+
+absl::Status RunReads(kv::Reader& reader, const kv::Step& step, std::optional<kv::Link> link,
+                      uint64_t now_millis) {
+  for (size_t index = 0; index < step.count; ++index) {
+    if (absl::Status status = RunRead(reader, step, index, link, now_millis); !status.ok()) {
+      step.Fail(status);
+      return status;
+    }
+  }
+  return absl::OkStatus();
+}
+
+void RunReadOnly(kv::Workspace& space, std::span<const kv::Step> steps) {
+  while (!steps.empty()) {
+    size_t done = 0;
+    const std::optional<ObjectId> damaged = space.TryRead([&](kv::Reader& reader) {
+      const uint64_t now_millis = space.Now();
+      kv::Links links;
+      for (const size_t window = LookAhead(reader, steps, links); done < window; ++done) {
+        RunReads(reader, steps[done], links[done], now_millis)
+            .IgnoreError();  // it is in the result
+        if (reader.stumbled_on()) return;
+      }
+    });
+    if (damaged) {
+      const kv::Step& step = steps[done++];
+      space
+          .Read([&](kv::Reader& reader) {
+            step.Reset();
+            return RunReads(reader, step, std::nullopt, space.Now());
+          })
+          .IgnoreError();
+    }
+    steps = steps.subspan(done);
+  }
+}
+
+absl::StatusOr<Result> ExecuteOne(Store& store, const Operation& operation) {
+  Batch batch{.operations = {operation}};
+  store.Execute(std::array{&batch});
+  PGL_RETURN_IF_ERROR(batch.results[0].status);
+  return std::move(batch.results[0]);
+}
+
+}  // namespace
+
+absl::StatusOr<std::unique_ptr<Store>> Store::Open(std::unique_ptr<Pool> pool,
+                                                   const StoreOptions& options) {
+  auto impl = std::make_unique<Impl>(std::move(pool), options);
+  PGL_RETURN_IF_ERROR(ClaimPool(impl->space));
+  impl->pool->SetDescriber(DescribeObject);
+  // What a crash cut short. A read-only pool keeps its drafts, and serves all the same.
+  kv::FreeDrafts(impl->space).IgnoreError();
+  if (options.reap_in_background) impl->janitor.emplace(impl->space, impl->mutator, impl->reaper);
+  return std::make_unique<Store>(std::move(impl));
+}
+
+Store::Store(std::unique_ptr<Impl> impl) : impl_(std::move(impl)) {}
+
+Store::~Store() = default;
+
+absl::Status Store::Close() {
+  impl_->janitor.reset();
+  return impl_->pool->Close();
+}
+
+void Store::Execute(std::span<Batch* const> batches) {
+  thread_local std::vector<kv::Step> steps;
+  steps.clear();
+  absl::InlinedVector<uint64_t, 64> read_bytes(batches.size());
+  for (size_t i = 0; i < batches.size(); ++i) kv::AddSteps(*batches[i], read_bytes[i], steps);
+
+  // Reads that come before the first write need not wait for the writer.
+  const auto first_write = std::ranges::find_if(steps, &kv::Step::Writes);
+  RunReadOnly(impl_->space, {steps.begin(), first_write});
+  if (first_write != steps.end()) impl_->writer.Submit({first_write, steps.end()});
+}
+
+absl::StatusOr<uint64_t> Store::Put(std::string_view key, std::string_view value) {
+  PGL_ASSIGN_OR_RETURN(const Result result, ExecuteOne(*this, {Operation::Kind::kPut, key, value}));
+  return result.version;
+}
+
+absl::StatusOr<std::optional<std::string>> Store::Get(std::string_view key) {
+  PGL_ASSIGN_OR_RETURN(Result result, ExecuteOne(*this, {Operation::Kind::kGet, key}));
+  if (!result.found) return std::nullopt;
+  return std::move(result.value);
+}
+
+absl::StatusOr<bool> Store::Delete(std::string_view key) {
+  PGL_ASSIGN_OR_RETURN(const Result result, ExecuteOne(*this, {Operation::Kind::kDelete, key}));
+  return result.found;
+}
+
+absl::StatusOr<std::vector<ScanEntry>> Store::Scan(ScanCursor& cursor, size_t max_entries,
+                                                   size_t max_bytes) {
+  return kv::ScanPage(impl_->space, cursor, max_entries, max_bytes);
+}
+
+uint64_t Store::key_count() const { return impl_->pool->anchor(kv::kKeyCountAnchor); }
+
+absl::StatusOr<uint64_t> Store::ReapExpired() {
+  const std::scoped_lock lock(impl_->space.writing);
+  return impl_->reaper.RunToEnd();
+}
+
+absl::StatusOr<ScrubProgress> Store::Scrub(ScrubObserver observer) {
+  // The last report waits for the sweep, which may free some of what the pass found lost.
+  PGL_ASSIGN_OR_RETURN(ScrubProgress progress, impl_->pool->Scrub([&](const ScrubProgress& some) {
+    return some.done || observer(some);
+  }));
+  if (impl_->pool->Writable().ok()) {
+    const uint64_t lost_before = impl_->pool->GetStatus().lost_objects;
+    PGL_RETURN_IF_ERROR(kv::Sweep(impl_->space, [] { return true; }));
+    const uint64_t lost_now = std::min(lost_before, impl_->pool->GetStatus().lost_objects);
+    progress.unrepairable -= std::min(progress.unrepairable, lost_before - lost_now);
+  }
+  observer(progress);
+  return progress;
+}
+
+absl::StatusOr<LostKeys> Store::ListLostKeys(size_t limit) {
+  return kv::ListLostKeys(impl_->space, limit);
+}
+
+Pool& Store::pool() const { return *impl_->pool; }
+
+}  // namespace pangolin

@@ -1,0 +1,27 @@
+// What an open store owns.
+#pragma once
+
+#include <memory>
+#include <optional>
+
+#include <pangolin/store.h>
+
+#include "engine/kv/janitor.h"
+#include "engine/kv/writer.h"
+
+namespace pangolin {
+
+class Store::Impl {
+ public:
+  Impl(std::unique_ptr<Pool> own_pool, const StoreOptions& options)
+      : pool(std::move(own_pool)), space(*pool, options.clock) {}
+
+  std::unique_ptr<Pool> pool;
+  kv::Workspace space;
+  kv::Mutator mutator{space};
+  kv::Reaper reaper{space, mutator};
+  kv::Writer writer{space, mutator, reaper};
+  std::optional<kv::Janitor> janitor;
+};
+
+}  // namespace pangolin

@@ -1,0 +1,217 @@
+#include "engine/kv/tree_writer.h"
+
+#include <algorithm>
+#include <string>
+
+#include "engine/base/status.h"
+
+namespace pangolin::kv {
+namespace {
+
+// A lookup verifies a whole leaf, so leaves are small. Inner nodes are cached, so they are wide.
+constexpr size_t kLeafBytes = 1008;
+constexpr size_t kInnerBytes = 4080;
+// With long keys a node grows instead of splitting until each half can have two cells.
+constexpr size_t kMinCellsToSplit = 5;
+
+// The cells of a node, which stay as they are when the node changes.
+class CellList {
+ public:
+  void Append(const NodeView& node) {
+    const auto& copy = copies_.emplace_back(node.bytes().begin(), node.bytes().end());
+    const NodeView view = NodeView::Parse({kNodeType, copy}).value_or(NodeView());
+    for (size_t index = 0; index < view.count(); ++index) cells.push_back(view.cell(index));
+  }
+
+  std::vector<Cell> cells;
+
+ private:
+  std::vector<std::vector<std::byte>> copies_;
+};
+
+size_t BalancedSplit(std::span<const Cell> cells) {
+  const size_t half = NodeEditor::BytesFor(cells) / 2;
+  size_t split = 0;
+  for (size_t bytes = 0; bytes + cells[split].bytes() / 2 < half && split + 2 < cells.size();) {
+    bytes += cells[split++].bytes();
+  }
+  return std::max<size_t>(split, 2);
+}
+
+// The shortest key that is greater than `left` and not greater than `right`.
+std::string_view Separator(std::string_view left, std::string_view right) {
+  return right.substr(0, std::ranges::mismatch(left, right).in2 - right.begin() + 1);
+}
+
+}  // namespace
+
+absl::StatusOr<NodeEditor> TreeWriter::Edit(ObjectId id) {
+  const absl::StatusOr<MutableBytes> bytes = transaction_.Open(id);
+  if (!bytes.ok()) return AsStoreError(bytes.status());
+  const std::optional<NodeEditor> node =
+      NodeEditor::Parse(transaction_.Peek(id).value_or(ObjectView()).type, *bytes);
+  if (!node) return Inconsistent(id);
+  if (node->level() > 0) changed_inner_nodes_.push_back(id);
+  return *node;
+}
+
+absl::Status TreeWriter::Free(ObjectId id, int level) {
+  if (level > 0) changed_inner_nodes_.push_back(id);
+  return AsStoreError(transaction_.Free(id));
+}
+
+absl::StatusOr<ObjectId> TreeWriter::Write(int level, std::span<const Cell> cells, ObjectId reuse) {
+  const size_t needed = NodeEditor::BytesFor(cells);
+  if (reuse != ObjectId::kNull) {
+    PGL_ASSIGN_OR_RETURN(const MutableBytes bytes, transaction_.Open(reuse));
+    if (needed <= bytes.size()) {
+      NodeEditor::Build(bytes, level, cells);
+      return reuse;
+    }
+    PGL_RETURN_IF_ERROR(Free(reuse, level));
+  }
+  if (needed > kMaxSlotObjectBytes || level >= kMaxLevels) return Inconsistent(reuse);
+  const size_t size = Pool::CapacityFor(std::max(needed, level == 0 ? kLeafBytes : kInnerBytes));
+  PGL_ASSIGN_OR_RETURN(const NewObject node, transaction_.Allocate(size, kNodeType));
+  NodeEditor::Build(node.bytes, level, cells);
+  return node.id;
+}
+
+absl::Status TreeWriter::Repoint(int depth, ObjectId id) {
+  if (path_.turns[depth].node == id) return absl::OkStatus();
+  if (depth == 0) {
+    transaction_.SetAnchor(kTreeAnchor, static_cast<uint64_t>(id));
+    return absl::OkStatus();
+  }
+  PGL_ASSIGN_OR_RETURN(NodeEditor parent, Edit(path_.turns[depth - 1].node));
+  parent.SetLink(path_.turns[depth - 1].index, Link(id));
+  return absl::OkStatus();
+}
+
+absl::Status TreeWriter::Set(std::string_view key, Link link) {
+  PGL_RETURN_IF_ERROR(reader_.Descend(key, path_));
+  const Cell cell{key, link};
+  if (path_.depth == 0) {
+    PGL_ASSIGN_OR_RETURN(const ObjectId root, Write(0, std::span(&cell, 1), ObjectId::kNull));
+    transaction_.SetAnchor(kTreeAnchor, static_cast<uint64_t>(root));
+    return absl::OkStatus();
+  }
+  const Path::Turn last = path_.turns[path_.depth - 1];
+  if (!path_.found) return InsertAt(path_.depth - 1, last.index, cell);
+  PGL_ASSIGN_OR_RETURN(NodeEditor leaf, Edit(last.node));
+  leaf.SetLink(last.index, link);
+  return absl::OkStatus();
+}
+
+absl::Status TreeWriter::InsertAt(int depth, size_t index, Cell cell) {
+  const ObjectId id = path_.turns[depth].node;
+  PGL_ASSIGN_OR_RETURN(NodeEditor node, Edit(id));
+  if (node.Insert(index, cell)) return absl::OkStatus();
+
+  const int level = node.level();
+  CellList list;
+  list.Append(node);
+  list.cells.insert(list.cells.begin() + static_cast<std::ptrdiff_t>(index), cell);
+  const std::span<Cell> cells = list.cells;
+  if (cells.size() < kMinCellsToSplit) {
+    PGL_ASSIGN_OR_RETURN(const ObjectId grown, Write(level, cells, id));
+    return Repoint(depth, grown);
+  }
+
+  // Keys that arrive in order leave full nodes behind them.
+  const size_t split = path_.rightmost ? cells.size() - 1 : BalancedSplit(cells);
+  const std::string_view separator = level == 0 ? Separator(cells[split - 1].key, cells[split].key)
+                                                : std::exchange(cells[split].key, {});
+  PGL_ASSIGN_OR_RETURN(const ObjectId left, Write(level, cells.first(split), id));
+  PGL_ASSIGN_OR_RETURN(const ObjectId right, Write(level, cells.subspan(split), ObjectId::kNull));
+  if (depth > 0) {
+    PGL_RETURN_IF_ERROR(Repoint(depth, left));
+    return InsertAt(depth - 1, path_.turns[depth - 1].index + 1, {separator, Link(right)});
+  }
+  const std::array<Cell, 2> halves{{{{}, Link(left)}, {separator, Link(right)}}};
+  PGL_ASSIGN_OR_RETURN(const ObjectId root, Write(level + 1, halves, ObjectId::kNull));
+  return Repoint(0, root);
+}
+
+absl::Status TreeWriter::Remove(std::string_view key) {
+  PGL_RETURN_IF_ERROR(reader_.Descend(key, path_));
+  if (!path_.found) return absl::DataLossError("the index's keys are out of order");
+  return EraseAt(path_.depth - 1, path_.turns[path_.depth - 1].index);
+}
+
+absl::Status TreeWriter::EraseAt(int depth, size_t index) {
+  const ObjectId id = path_.turns[depth].node;
+  PGL_ASSIGN_OR_RETURN(NodeEditor node, Edit(id));
+  node.Erase(index);
+  if (node.count() == 0) {
+    PGL_RETURN_IF_ERROR(Free(id, node.level()));
+    if (depth == 0) return Repoint(0, ObjectId::kNull);
+    return EraseAt(depth - 1, path_.turns[depth - 1].index);
+  }
+  if (depth == 0) return node.level() > 0 && node.count() == 1 ? ShortenTree() : absl::OkStatus();
+
+  // Merging is a saving, not a need, so a delete skips it rather than overflow the log.
+  if (node.used_bytes() > node.bytes().size() / 3 || !transaction_.HasLogRoom()) {
+    return absl::OkStatus();
+  }
+  PGL_ASSIGN_OR_RETURN(const std::optional<size_t> emptied, TryMerge(depth, node.level()));
+  return emptied ? EraseAt(depth - 1, *emptied) : absl::OkStatus();
+}
+
+absl::StatusOr<std::optional<size_t>> TreeWriter::TryMerge(int depth, int level) {
+  const Path::Turn turn = path_.turns[depth - 1];
+  PGL_ASSIGN_OR_RETURN(const NodeView parent, reader_.Node(turn.node, level + 1));
+  if (parent.count() < 2) return std::nullopt;
+  const size_t right_index = std::max<size_t>(turn.index, 1);
+  const std::array<ObjectId, 2> ids{parent.link(right_index - 1).id(),
+                                    parent.link(right_index).id()};
+  const std::string separator(level > 0 ? parent.key(right_index) : "");
+
+  size_t capacity = 0;
+  size_t used_bytes = separator.size();
+  for (const ObjectId id : ids) {
+    const absl::StatusOr<NodeView> node = reader_.Node(id, level);
+    if (!node.ok()) return std::nullopt;  // a lost neighbour must not stop this delete
+    if (capacity == 0) capacity = node->bytes().size();
+    used_bytes += node->used_bytes();
+  }
+  // Some room is left, or the next insert would split them again.
+  if (used_bytes > capacity / 8 * 7) return std::nullopt;
+
+  CellList list;
+  PGL_ASSIGN_OR_RETURN(const NodeEditor left, Edit(ids[0]));
+  PGL_ASSIGN_OR_RETURN(const NodeEditor right, Edit(ids[1]));
+  list.Append(left);
+  list.Append(right);
+  if (level > 0) list.cells[left.count()].key = separator;
+  PGL_RETURN_IF_ERROR(Write(level, list.cells, ids[0]).status());
+  PGL_RETURN_IF_ERROR(Free(ids[1], level));
+  return right_index;
+}
+
+absl::Status TreeWriter::ShortenTree() {
+  for (;;) {
+    const ObjectId root = reader_.root();
+    const absl::StatusOr<NodeView> node = reader_.Node(root, std::nullopt);
+    if (!node.ok() || node->level() == 0 || node->count() > 1) return absl::OkStatus();
+    transaction_.SetAnchor(kTreeAnchor, static_cast<uint64_t>(node->link(0).id()));
+    PGL_RETURN_IF_ERROR(Free(root, node->level()));
+  }
+}
+
+// Any key below a node leads to it, and to its parent on the way.
+absl::Status TreeWriter::MoveNode(ObjectId id) {
+  absl::StatusOr<NodeView> node = reader_.Node(id, std::nullopt);
+  const int level = node.ok() ? node->level() : 0;
+  while (node.ok() && node->level() > 0) node = reader_.Node(node->link(0).id(), node->level() - 1);
+  if (!node.ok() || !reader_.Descend(std::string(node->key(0)), path_).ok()) {
+    return absl::OkStatus();
+  }
+  const int depth = path_.depth - 1 - level;
+  if (depth < 0 || path_.turns[depth].node != id) return absl::OkStatus();
+  PGL_ASSIGN_OR_RETURN(const ObjectId moved, transaction_.Move(id));
+  if (level > 0) changed_inner_nodes_.push_back(id);
+  return Repoint(depth, moved);
+}
+
+}  // namespace pangolin::kv

@@ -1,0 +1,92 @@
+#include "engine/kv/workspace.h"
+
+#include <algorithm>
+#include <chrono>
+#include <shared_mutex>
+#include <utility>
+
+namespace pangolin::kv {
+namespace {
+
+void SortUnique(std::vector<ObjectId>& ids) {
+  std::ranges::sort(ids);
+  ids.erase(std::unique(ids.begin(), ids.end()), ids.end());
+}
+
+}  // namespace
+
+Workspace::Workspace(Pool& store_pool, std::function<uint64_t()> clock)
+    : clock_(std::move(clock)),
+      pool(store_pool),
+      transaction(pool),
+      reader(pool, cache_, buffers_, &transaction),
+      tree(transaction, reader) {}
+
+uint64_t Workspace::Now() {
+  const uint64_t now =
+      clock_ ? clock_()
+             : std::chrono::system_clock::now().time_since_epoch() / std::chrono::milliseconds(1);
+  uint64_t latest = latest_millis_.load(std::memory_order_relaxed);
+  while (latest < now && !latest_millis_.compare_exchange_weak(latest, now)) {
+  }
+  return std::max(latest, now);
+}
+
+void Workspace::FillCache(std::vector<ObjectId>& ids) {
+  SortUnique(ids);
+  for (const ObjectId id : ids) cache_.Load(pool, id);
+  ids.clear();
+}
+
+std::optional<ObjectId> Workspace::TryRead(absl::FunctionRef<void(Reader&)> read) {
+  thread_local ReadBuffers buffers;
+  Reader optimist(pool, cache_, buffers, nullptr);
+  {
+    const std::shared_lock shared(publishing_);
+    read(optimist);
+  }
+  if (!buffers.uncached.empty()) {
+    if (const std::unique_lock lock(writing, std::try_to_lock); lock) {
+      const std::scoped_lock exclusive(publishing_);
+      FillCache(buffers.uncached);
+    }
+    buffers.uncached.clear();
+  }
+  return optimist.stumbled_on();
+}
+
+absl::Status Workspace::Read(absl::FunctionRef<absl::Status(Reader&)> read) {
+  constexpr int kMaxRepairs = 8;
+  for (int repairs = 0; repairs < kMaxRepairs; ++repairs) {
+    absl::Status status;
+    const std::optional<ObjectId> damaged = TryRead([&](Reader& some) { status = read(some); });
+    if (!damaged) return status;
+    ReadBuffer buffer;
+    if (!pool.Read(*damaged, buffer).ok()) break;
+  }
+  // The object is lost, or has been freed since. Only with the writer stopped can a read tell.
+  const std::scoped_lock lock(writing);
+  absl::Status status = read(reader);
+  Abort();
+  return status;
+}
+
+absl::Status Workspace::Commit() {
+  std::vector<ObjectId>& changed = tree.changed_inner_nodes();
+  const auto refresh_cache = [&] {
+    std::erase_if(changed, [&](ObjectId id) { return cache_.Find(id) == nullptr; });
+    FillCache(changed);
+    FillCache(buffers_.uncached);
+    publishing_.unlock();
+  };
+  absl::Status status = transaction.Commit([&] { publishing_.lock(); }, refresh_cache);
+  changed.clear();
+  return status;
+}
+
+void Workspace::Abort() {
+  transaction.Abort();
+  tree.changed_inner_nodes().clear();
+}
+
+}  // namespace pangolin::kv

@@ -1,0 +1,162 @@
+#include "engine/kv/writer.h"
+
+#include <algorithm>
+
+#include <absl/strings/str_cat.h>
+
+#include "engine/base/status.h"
+#include "engine/kv/drafts.h"
+#include "engine/kv/relocation.h"
+
+namespace pangolin::kv {
+namespace {
+
+bool IsLargePut(const Operation& operation) {
+  return operation.kind == Operation::Kind::kPut && operation.value.size() > 64 * kKiB;
+}
+
+bool HasLargePut(const Step& step) { return std::ranges::any_of(step.operations(), IsLargePut); }
+
+}  // namespace
+
+void Writer::Submit(std::span<const Step> steps) {
+  std::unique_lock lock(queue_mutex_);
+  waiting_.insert(waiting_.end(), steps.begin(), steps.end());
+  const uint64_t round = rounds_begun_ + 1;
+  round_ended_.wait(lock, [&] { return rounds_ended_ >= round || rounds_ended_ == rounds_begun_; });
+  if (rounds_ended_ >= round) return;
+
+  ++rounds_begun_;
+  running_.swap(waiting_);
+  lock.unlock();
+  Run(running_);
+  running_.clear();
+  lock.lock();
+  ++rounds_ended_;
+  round_ended_.notify_all();
+}
+
+void Writer::Run(std::span<const Step> steps) {
+  const std::scoped_lock lock(space_.writing);
+  while (!steps.empty()) {
+    steps = steps.subspan(RunGroup(steps));
+    FreeDrafts(space_).IgnoreError();  // they stay on the list, and status shows why
+  }
+}
+
+size_t Writer::FillTransaction(std::span<const Step> steps, bool& spoiled) {
+  Mutator::Options options{.now_millis = space_.Now()};
+  size_t done = 0;
+  while (done < steps.size()) {
+    Links links;
+    const size_t window = LookAhead(space_.reader, steps.subspan(done), links);
+    for (size_t i = 0; i < window; ++i, ++done) {
+      const Step& step = steps[done];
+      if (HasLargePut(step) || !space_.transaction.HasLogRoom()) return done;
+      options.link = links[i];
+      const absl::Status status = mutator_.Run(step, options);
+      if (status.ok()) continue;
+      step.Fail(status);
+      if (!mutator_.changed()) continue;
+      step.Reset();
+      space_.Abort();
+      spoiled = true;
+      return done;
+    }
+  }
+  return done;
+}
+
+// A transaction cannot be undone in part. So when a step spoils it, those before that step run
+// again without it, and then it runs alone.
+size_t Writer::RunGroup(std::span<const Step> steps) {
+  for (;;) {
+    bool spoiled = false;
+    const size_t count = FillTransaction(steps, spoiled);
+    if (count == 0) break;
+    if (!spoiled && space_.Commit().ok()) return count;
+    for (const Step& step : steps.first(count)) step.Reset();
+    if (!spoiled && count == 1) break;
+    // After a failed commit, the last step is the one that may have made it too large.
+    steps = steps.first(spoiled ? count : count - 1);
+  }
+  RunAlone(steps[0]);
+  return 1;
+}
+
+void Writer::RunAlone(const Step& step) {
+  std::vector<ObjectId> drafts;
+  absl::Status status = HasLargePut(step) ? WriteAhead(step, drafts) : absl::OkStatus();
+  if (status.ok()) {
+    status = CommitMakingRoom([&](bool last_try) {
+      step.Reset();
+      // The list holds just this step's drafts, and it takes them all or fails.
+      if (!drafts.empty()) space_.transaction.SetAnchor(kDraftsAnchor, 0);
+      return mutator_.Run(step,
+                          {.now_millis = space_.Now(), .drafts = drafts, .squeeze = last_try});
+    });
+  }
+  if (!status.ok()) step.Fail(AsStoreError(status));
+}
+
+absl::Status Writer::WriteAhead(const Step& step, std::vector<ObjectId>& drafts) {
+  PGL_RETURN_IF_ERROR(space_.pool.Writable());
+  PGL_RETURN_IF_ERROR(FreeDrafts(space_));
+  // Conditions that come before any write are tried first: they may spare all the work.
+  for (size_t index = 0; index < step.count; ++index) {
+    const Operation& operation = step.operations()[index];
+    if (operation.expected_version) {
+      PGL_RETURN_IF_ERROR(RunRead(space_.reader, step, index, std::nullopt, space_.Now()));
+    }
+    if (operation.kind != Operation::Kind::kCheck) break;
+  }
+  uint64_t needed_bytes = 0;
+  for (const Operation& operation : step.operations()) {
+    if (IsLargePut(operation)) needed_bytes += operation.value.size();
+  }
+  // Reaping frees every draft, so it cannot wait until there are some.
+  if (needed_bytes * 2 > space_.pool.free_bytes()) PGL_RETURN_IF_ERROR(reaper_.RunToEnd().status());
+  if (needed_bytes > space_.pool.free_bytes()) {
+    return absl::ResourceExhaustedError(absl::StrCat("the pool is full: ", needed_bytes,
+                                                     " bytes are needed and ",
+                                                     space_.pool.free_bytes(), " are free"));
+  }
+
+  for (const Operation& operation : step.operations()) {
+    ObjectId& draft = drafts.emplace_back(ObjectId::kNull);
+    if (!IsLargePut(operation)) continue;
+    const ValueLayout layout(operation.key, operation.value);
+    for (size_t written = 0; written < layout.piece_count();) {
+      size_t next = 0;
+      PGL_RETURN_IF_ERROR(CommitMakingRoom([&](bool /*last_try*/) {
+        if (written == 0) {
+          PGL_ASSIGN_OR_RETURN(draft, BeginDraft(space_, layout));
+        }
+        PGL_ASSIGN_OR_RETURN(next, AddPieces(space_, draft, layout, written, false));
+        return absl::OkStatus();
+      }));
+      written = next;
+    }
+  }
+  return absl::OkStatus();
+}
+
+absl::Status Writer::CommitMakingRoom(absl::FunctionRef<absl::Status(bool)> change) {
+  bool last_try = false;
+  for (uint64_t wanted_bytes = kMiB;; wanted_bytes = std::min(2 * wanted_bytes, kGiB)) {
+    if (last_try) space_.transaction.AllowLargerSlots();
+    absl::Status status = change(last_try);
+    if (status.ok()) status = space_.Commit();
+    if (!status.ok()) space_.Abort();
+    if (!IsPoolFull(status) || last_try) return status;
+
+    if (space_.pool.anchor(kDraftsAnchor) == 0) {
+      PGL_ASSIGN_OR_RETURN(const uint64_t reaped, reaper_.RunToEnd());
+      if (reaped > 0) continue;
+    }
+    PGL_ASSIGN_OR_RETURN(const uint64_t gained_bytes, Compact(space_, wanted_bytes));
+    last_try = gained_bytes == 0;
+  }
+}
+
+}  // namespace pangolin::kv

@@ -1,0 +1,49 @@
+// Runs steps that write, as many to a commit as are ready.
+#pragma once
+
+#include <condition_variable>
+#include <mutex>
+#include <span>
+#include <vector>
+
+#include <absl/functional/function_ref.h>
+
+#include "engine/kv/mutator.h"
+#include "engine/kv/reaper.h"
+
+namespace pangolin::kv {
+
+class Writer {
+ public:
+  Writer(Workspace& space, Mutator& mutator, Reaper& reaper)
+      : space_(space), mutator_(mutator), reaper_(reaper) {}
+
+  // Thread-safe. One caller at a time does the work of all who are waiting.
+  void Submit(std::span<const Step> steps);
+
+ private:
+  void Run(std::span<const Step> steps);
+  // Runs some of the first steps, at least one, and returns how many.
+  size_t RunGroup(std::span<const Step> steps);
+  // Returns how many went into the transaction. If one spoils it, aborts and sets `spoiled`.
+  size_t FillTransaction(std::span<const Step> steps, bool& spoiled);
+  // Spares no effort: writes large values ahead, and makes room if the pool is full.
+  void RunAlone(const Step& step);
+  absl::Status WriteAhead(const Step& step, std::vector<ObjectId>& drafts);
+  // Commits what `change` does. It is run again whenever room has been made; its argument says
+  // that this is the last try.
+  absl::Status CommitMakingRoom(absl::FunctionRef<absl::Status(bool)> change);
+
+  Workspace& space_;
+  Mutator& mutator_;
+  Reaper& reaper_;
+
+  std::mutex queue_mutex_;
+  std::condition_variable round_ended_;
+  std::vector<Step> waiting_;
+  std::vector<Step> running_;
+  uint64_t rounds_begun_ = 0;
+  uint64_t rounds_ended_ = 0;
+};
+
+}  // namespace pangolin::kv
