@@ -1,6 +1,7 @@
 find_package(GTest CONFIG REQUIRED)
 
 add_subdirectory(media)
+add_subdirectory(support)
 add_subdirectory(engine)
 if(NOT PANGOLIN_ENGINE_ONLY)
   add_subdirectory(bench)
