@@ -1,0 +1,28 @@
+find_package(CLI11 CONFIG REQUIRED)
+find_package(spdlog CONFIG REQUIRED)
+
+pangolin_library(pangolin_server_common
+  SOURCES common/command_line.cc common/describe.cc common/stores.cc
+  DEPS pangolin_base pangolin_engine CLI11::CLI11 absl::synchronization absl::time)
+target_compile_definitions(pangolin_server_common PRIVATE PANGOLIN_VERSION="${PROJECT_VERSION}")
+
+add_executable(pangolind
+  daemon/admin_service.cc
+  daemon/errors.cc
+  daemon/fault_log.cc
+  daemon/kv_calls.cc
+  daemon/listener.cc
+  daemon/main.cc
+  daemon/rpc_server.cc
+  daemon/wire.cc
+  daemon/worker.cc)
+target_link_libraries(pangolind PRIVATE pangolin_server_common pangolin_proto pangolin_health_proto
+                                        gRPC::grpc++_reflection spdlog::spdlog absl::flat_hash_set)
+pangolin_target(pangolind)
+
+add_executable(pangolin-pool pool_tool/check.cc pool_tool/info.cc pool_tool/main.cc
+                             pool_tool/salvage.cc)
+target_link_libraries(pangolin-pool PRIVATE pangolin_server_common absl::cleanup)
+pangolin_target(pangolin-pool)
+
+install(TARGETS pangolind pangolin-pool)

@@ -1,0 +1,89 @@
+#include "server/common/describe.h"
+
+#include <array>
+
+#include <absl/strings/escaping.h>
+#include <absl/strings/str_cat.h>
+#include <absl/strings/str_format.h>
+
+namespace pangolin::server {
+namespace {
+
+const char* NameOf(Region region) {
+  switch (region) {
+    case Region::kSuperblock:
+      return "superblock";
+    case Region::kLog:
+      return "log";
+    case Region::kAllocator:
+      return "allocator";
+    case Region::kIndex:
+      return "index";
+    case Region::kValue:
+      return "value";
+    case Region::kParity:
+      return "parity";
+    case Region::kFreeSpace:
+      return "free space";
+  }
+  return "unknown";
+}
+
+const char* NameOf(Health health) {
+  switch (health) {
+    case Health::kOk:
+      return "ok";
+    case Health::kDegraded:
+      return "degraded";
+    case Health::kDataLoss:
+      return "data loss";
+    case Health::kReadOnly:
+      return "read-only";
+  }
+  return "unknown";
+}
+
+}  // namespace
+
+std::string DescribeBytes(uint64_t bytes) {
+  constexpr std::array kUnits = {"B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"};
+  auto amount = static_cast<double>(bytes);
+  size_t unit = 0;
+  for (; amount >= 1024; ++unit) amount /= 1024;
+  return absl::StrFormat("%.4g %s", amount, kUnits.at(unit));
+}
+
+std::string DescribeKey(std::string_view key) {
+  return absl::StrCat("\"", absl::CHexEscape({key.data(), key.size()}), "\"");
+}
+
+std::string DescribeHealth(const PoolStatus& status) {
+  if (status.health_detail.empty()) return NameOf(status.health);
+  return absl::StrCat(NameOf(status.health), ": ", status.health_detail);
+}
+
+std::string_view DescribeDurability(Durability durability) {
+  switch (durability) {
+    case Durability::kPmem:
+      return "persistent memory";
+    case Durability::kMsync:
+      return "ordinary file, synced with msync";
+    case Durability::kEmulatedPmem:
+      return "emulated persistent memory";
+  }
+  return "unknown";
+}
+
+std::string DescribeDamage(const FaultEvent& event) {
+  return absl::StrFormat("%s in %s at offset %d, %d bytes%s",
+                         event.kind == FaultKind::kMediaError ? "media error" : "scribble",
+                         NameOf(event.region), event.offset, event.length_bytes,
+                         event.key.empty() ? "" : absl::StrCat(", key ", DescribeKey(event.key)));
+}
+
+std::string DescribeFault(const FaultEvent& event) {
+  if (!event.repaired) return absl::StrCat(DescribeDamage(event), ": beyond repair");
+  return absl::StrCat(DescribeDamage(event), ": repaired in ", event.repair_micros, " us");
+}
+
+}  // namespace pangolin::server

@@ -1,0 +1,22 @@
+// Words for what the engine reports, safe for a terminal or a log.
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <string_view>
+
+#include <pangolin/health.h>
+
+namespace pangolin::server {
+
+std::string DescribeBytes(uint64_t bytes);
+// Quoted, with every byte that is not printable ASCII escaped.
+std::string DescribeKey(std::string_view key);
+std::string DescribeHealth(const PoolStatus& status);
+std::string_view DescribeDurability(Durability durability);
+// What was hit.
+std::string DescribeDamage(const FaultEvent& event);
+// What was hit, and what became of it.
+std::string DescribeFault(const FaultEvent& event);
+
+}  // namespace pangolin::server

@@ -1,0 +1,24 @@
+// Opens and creates stores by path.
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <string>
+
+#include <absl/status/statusor.h>
+#include <pangolin/store.h>
+
+namespace pangolin::server {
+
+absl::StatusOr<std::unique_ptr<Store>> OpenStore(const std::string& path,
+                                                 const PoolOptions& pool_options,
+                                                 const StoreOptions& store_options);
+
+// A failure leaves no file.
+absl::StatusOr<std::unique_ptr<Store>> CreateStore(const std::string& path, uint64_t size_bytes,
+                                                   const PoolOptions& pool_options,
+                                                   const StoreOptions& store_options);
+
+bool IsDevice(const std::string& path);
+
+}  // namespace pangolin::server

@@ -1,0 +1,45 @@
+// Turns the bytes of kv.proto's requests into the engine's batches, and results into bytes.
+//
+// It works on protobuf's coded streams, not on generated messages. Those allocate and copy for
+// every key and value, and they build a whole message before a limit can be checked: 80 MiB of
+// empty operations or unknown fields would take gigabytes.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <span>
+#include <string_view>
+
+#include <absl/functional/function_ref.h>
+#include <absl/status/statusor.h>
+#include <pangolin/store.h>
+
+namespace pangolin::server {
+
+inline constexpr size_t kMaxMessageBytes = size_t{80} << 20;
+inline constexpr size_t kMaxOperations = 10'000;
+
+// The calls that are answered from one Batch.
+enum class Method { kPut, kGet, kDelete, kTxn, kPipeline };
+
+// Overwrites the request half of `batch`, whose keys and values then point into `request`.
+absl::Status DecodeRequest(Method method, std::string_view request, Batch& batch);
+
+// Why an executed batch fails its call as a whole, if it does.
+absl::Status CallStatus(Method method, const Batch& batch);
+
+// Writes the response of a call that has not failed. Calls `allocate` once, with the exact size.
+void EncodeResponse(Method method, const Batch& batch,
+                    absl::FunctionRef<uint8_t*(size_t)> allocate);
+
+struct ScanPlan {
+  ScanCursor cursor;
+  uint64_t entries_left = 0;
+};
+
+absl::StatusOr<ScanPlan> DecodeScanRequest(std::string_view request);
+
+void EncodeScanResponse(std::span<const ScanEntry> entries,
+                        absl::FunctionRef<uint8_t*(size_t)> allocate);
+
+}  // namespace pangolin::server

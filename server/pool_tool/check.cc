@@ -1,0 +1,101 @@
+// The verb that verifies a whole pool, and repairs it if asked to.
+
+#include <unistd.h>
+
+#include <atomic>
+#include <iostream>
+#include <memory>
+#include <vector>
+
+#include <absl/strings/str_format.h>
+
+#include "engine/base/status.h"
+#include "server/common/describe.h"
+#include "server/common/stores.h"
+#include "server/pool_tool/commands.h"
+
+namespace pangolin::server {
+namespace {
+
+constexpr size_t kMaxFaultsShown = 20;
+constexpr size_t kMaxLostKeysShown = 1000;
+
+// Redraws one line on a terminal. Anywhere else it prints a line for each quarter.
+class ProgressMeter {
+ public:
+  void Show(const ScrubProgress& progress) {
+    if (progress.total_bytes == 0) return;
+    const uint64_t step = on_terminal_ ? 1 : 25;
+    const uint64_t percent = progress.scanned_bytes * 100 / progress.total_bytes / step * step;
+    if (percent < next_percent_) return;
+    next_percent_ = percent + step;
+    const std::string line =
+        absl::StrFormat("checked %3d%% of %s", percent, DescribeBytes(progress.total_bytes));
+    std::cerr << line << (on_terminal_ && percent < 100 ? '\r' : '\n');
+  }
+
+ private:
+  bool on_terminal_ = isatty(STDERR_FILENO) == 1;
+  uint64_t next_percent_ = 0;
+};
+
+void PrintFaults(const Pool& pool, bool repair) {
+  std::vector<FaultEvent> events = pool.ListEvents(kMaxFaultsShown + 1);
+  const bool more = events.size() > kMaxFaultsShown;
+  if (more) events.pop_back();
+  for (const FaultEvent& event : events) {
+    std::cout << (event.repaired && !repair ? DescribeDamage(event) + ": repairable"
+                                            : DescribeFault(event))
+              << '\n';
+  }
+  if (more) std::cout << "(more faults are not shown)\n";
+}
+
+absl::Status PrintLoss(Store& store) {
+  PGL_ASSIGN_OR_RETURN(const LostKeys lost, store.ListLostKeys(kMaxLostKeysShown));
+  for (const std::string& key : lost.keys) std::cout << "lost key " << DescribeKey(key) << '\n';
+  if (lost.truncated) std::cout << "(more lost keys are not shown)\n";
+  if (!lost.keys.empty()) std::cout << "Overwrite or delete each lost key to clear it.\n";
+  if (lost.lost_index_nodes > 0) {
+    std::cout << lost.lost_index_nodes
+              << " lost index nodes hide keys that pangolin-pool salvage can recover.\n";
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace
+
+absl::StatusOr<ExitStatus> RunCheck(const std::string& path, const CheckOptions& options) {
+  // The pool's own totals cover its whole life; this counts what this run finds.
+  std::atomic<uint64_t> repaired = 0;
+  const PoolOptions pool_options{
+      .dry_run = !options.repair,
+      .accept_log_loss = options.accept_log_loss,
+      .on_fault = [&repaired](const FaultEvent& event) { repaired += event.repaired ? 1 : 0; }};
+  PGL_ASSIGN_OR_RETURN(const std::unique_ptr<Store> store,
+                       OpenStore(path, pool_options, OfflineStoreOptions()));
+
+  ProgressMeter meter;
+  PGL_ASSIGN_OR_RETURN(const ScrubProgress pass, store->Scrub([&](const ScrubProgress& progress) {
+    meter.Show(progress);
+    return true;
+  }));
+  meter.Show(pass);
+
+  PrintFaults(store->pool(), options.repair);
+  const PoolStatus status = store->pool().GetStatus();
+  if (status.health == Health::kDataLoss) PGL_RETURN_IF_ERROR(PrintLoss(*store));
+  const uint64_t key_count = store->key_count();
+  PGL_RETURN_IF_ERROR(store->Close());
+
+  const bool damage_left = repaired > 0 && !options.repair;
+  std::cout << absl::StrFormat("%d keys, %d faults %s, %d objects beyond repair\n", key_count,
+                               repaired.load(), options.repair ? "repaired" : "repairable",
+                               status.lost_objects);
+  if (damage_left) std::cout << "Nothing was changed. Run again with --repair to repair.\n";
+  if (damage_left && status.health == Health::kOk) return ExitStatus::kDegraded;
+  std::cout << "health: " << DescribeHealth(status) << '\n';
+  return ExitStatusOf(status.health);
+}
+
+}  // namespace pangolin::server

@@ -1,0 +1,34 @@
+// The verbs of pangolin-pool. Each prints its report to standard output. An error means that the
+// verb could not do its work; what it found is in the exit status.
+#pragma once
+
+#include <cstdint>
+#include <string>
+
+#include <absl/status/statusor.h>
+#include <pangolin/store.h>
+
+#include "server/common/exit_status.h"
+
+namespace pangolin::server {
+
+// Offline work leaves expired keys as they are.
+inline StoreOptions OfflineStoreOptions() { return {.reap_in_background = false}; }
+
+// A size of 0 means 1 GiB for a file, and the whole of a DAX device.
+absl::StatusOr<ExitStatus> RunCreate(const std::string& path, uint64_t size_bytes);
+
+absl::StatusOr<ExitStatus> RunInfo(const std::string& path);
+
+struct CheckOptions {
+  bool repair = false;
+  bool accept_log_loss = false;
+};
+
+absl::StatusOr<ExitStatus> RunCheck(const std::string& path, const CheckOptions& options);
+
+// A size of 0 means that of the old pool.
+absl::StatusOr<ExitStatus> RunSalvage(const std::string& path, const std::string& new_path,
+                                      uint64_t size_bytes);
+
+}  // namespace pangolin::server

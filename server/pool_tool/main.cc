@@ -1,0 +1,62 @@
+// pangolin-pool: works on a pool that no daemon has open.
+
+#include <iostream>
+#include <string>
+
+#include "server/common/command_line.h"
+#include "server/pool_tool/commands.h"
+
+namespace pangolin::server {
+namespace {
+
+ExitStatus Main(int argc, char** argv) {
+  CLI::App app("Creates, inspects, checks and salvages a stopped pool.", "pangolin-pool");
+  app.require_subcommand(1);
+  app.footer("Exit status: 0 fine, 1 failure, 2 usage, 5 damage that costs no data, 6 data loss.");
+
+  std::string path;
+  std::string new_path;
+  uint64_t size_bytes = 0;
+  CheckOptions check_options;
+  absl::StatusOr<ExitStatus> result;
+  const auto add_verb = [&](const char* name, const char* description) {
+    CLI::App* verb = app.add_subcommand(name, description);
+    verb->add_option("PATH", path, "The pool: a file or a DAX device")->required()->type_name("");
+    return verb;
+  };
+
+  CLI::App* create = add_verb("create", "Make an empty pool; never replaces a file");
+  AddPoolSizeOption(*create, "--size", size_bytes,
+                    "Such as 128MiB; by default 1GiB, or the whole of a DAX device");
+  create->callback([&] { result = RunCreate(path, size_bytes); });
+
+  add_verb("info", "Describe a pool, without changing it or reading all of it")->callback([&] {
+    result = RunInfo(path);
+  });
+
+  CLI::App* check = add_verb("check", "Verify every copy of everything; by default change nothing");
+  CLI::Option* repair = check->add_flag("--repair", check_options.repair, "Write repairs back");
+  check
+      ->add_flag("--accept-log-loss", check_options.accept_log_loss,
+                 "Go on without lost log records, whose keys may then show older values")
+      ->needs(repair);
+  check->callback([&] { result = RunCheck(path, check_options); });
+
+  CLI::App* salvage = add_verb("salvage", "Copy every record that verifies into a new pool");
+  salvage->add_option("NEW", new_path, "The pool to make")->required()->type_name("");
+  AddPoolSizeOption(*salvage, "--size", size_bytes, "Of the new pool; by default that of the old");
+  salvage->callback([&] { result = RunSalvage(path, new_path, size_bytes); });
+
+  if (const auto exit_status = ParseCommandLine(app, argc, argv)) return *exit_status;
+  if (result.ok()) return *result;
+  std::cerr << "pangolin-pool: " << result.status().message() << '\n';
+  return ExitStatusOf(result.status());
+}
+
+}  // namespace
+}  // namespace pangolin::server
+
+int main(int argc, char** argv) {
+  return pangolin::server::RunProgram("pangolin-pool",
+                                      [&] { return pangolin::server::Main(argc, argv); });
+}
