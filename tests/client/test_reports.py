@@ -1,0 +1,105 @@
+"""What pangolinctl makes of answers that a real server cannot be made to give on demand."""
+
+import os
+import re
+
+import grpc
+import pytest
+
+from protos import admin, kv
+
+GIB = 1 << 30
+
+
+def answer(response):
+    return lambda request, context: response
+
+
+@pytest.mark.parametrize("health, lost_objects, status, advice", [
+    ("OK", 0, 0, "None needed"),
+    ("DEGRADED", 0, 5, "scrub'"),
+    ("DATA_LOSS", 2, 6, "lost'"),
+    ("READ_ONLY", 0, 5, "restart pangolind"),
+    ("READ_ONLY", 1, 6, "restart pangolind"),
+    ("UNSPECIFIED", 0, 1, "came with the server"),
+])
+def test_each_state_has_advice_and_an_exit_status(mock, health, lost_objects, status, advice):
+    ctl = mock(
+        GetStatus=answer(admin.GetStatusResponse(
+            health="HEALTH_" + health, health_detail="the cause\x1b", lost_objects=lost_objects,
+            bad_block_list={"reason": "no privilege"}, space={"pool_bytes": 2**63 + 1})),
+        Scrub=answer(iter([admin.ScrubProgress(done=True)])))
+    report = ctl.text("status", status=status)
+    assert f"state: {health}\n" in report and r"cause: the cause\x1b" in report
+    assert advice in report.partition("action:")[2]
+    assert "bad-block list unavailable (no privilege)" in report
+    as_json = ctl.json("status", status=status)
+    assert (as_json["health"], as_json["space"]["pool_bytes"]) == (health.lower(), 2**63 + 1)
+    assert (advice in ctl.text("scrub", status=status)) == (health != "OK")
+
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "wb") as abandoned:
+        assert ctl.run("status", stdout=abandoned, status=status).stderr == b""
+
+
+def test_json_has_every_field_of_the_status(mock):
+    def check(fields, descriptor):
+        assert list(fields) == [field.name for field in descriptor.fields]
+        for field in descriptor.fields:
+            assert fields[field.name] is not None
+            if field.message_type:
+                check(fields[field.name], field.message_type)
+
+    ctl = mock(GetStatus=answer(admin.GetStatusResponse(health=admin.HEALTH_OK)))
+    check(ctl.json("status"), admin.GetStatusResponse.DESCRIPTOR)
+
+
+def test_the_bar_is_for_terminals_fits_them_and_goes_away(mock):
+    def scrub(request, context):
+        for done in range(5):
+            yield admin.ScrubProgress(scanned_bytes=done * GIB, total_bytes=4 * GIB, done=done == 4)
+
+    ctl = mock(Scrub=scrub, GetStatus=answer(admin.GetStatusResponse(health=admin.HEALTH_OK)))
+    summary = "Scrub finished: 4 GiB of 4 GiB checked, 0 repaired, 0 beyond repair.\n"
+    assert ctl.text("scrub") == summary
+    _, *bars, last = ctl.on_terminal("scrub", columns=40).split("\r\x1b[K")
+    assert [int(re.search(r"(\d+)%", bar)[1]) for bar in bars] == [0, 25, 50, 75, 100]
+    assert max(map(len, bars)) < 40
+    assert last == summary
+
+
+def test_a_scrub_that_is_cut_short_is_no_success(mock):
+    ctl = mock(Scrub=answer(iter([admin.ScrubProgress(scanned_bytes=1, total_bytes=2)])))
+    assert "before it was done" in ctl.error(1, "scrub")
+
+
+def test_events_are_a_table_with_escaped_keys(mock):
+    ctl = mock(ListEvents=answer(admin.ListEventsResponse(events=[
+        {"unix_millis": 86_400_001, "kind": "FAULT_KIND_MEDIA_ERROR", "region": "REGION_FREE_SPACE",
+         "offset": 8192, "length_bytes": 4096, "repaired": True, "repair_micros": 85},
+        {"kind": "FAULT_KIND_SCRIBBLE", "region": "REGION_VALUE", "key": b"\x1b\xff"}])))
+    _, repaired, lost = (" ".join(line.split()) for line in ctl.text("events").splitlines())
+    assert repaired == (
+        "1970-01-02T00:00:00.001Z media-error free-space 8192 4096 repaired in 85us -")
+    assert lost.endswith(r"scribble value 0 0 BEYOND REPAIR \x1b\xff")
+    assert ctl.json("events")["events"][1]["key_hex"] == "1bff"
+
+
+def test_lost_says_what_it_cannot_list(mock):
+    ctl = mock(ListLostKeys=lambda request, context: admin.ListLostKeysResponse(
+        keys=[b"a", b"\xff\n", b"c"][:request.limit], truncated=True, lost_index_nodes=2))
+    result = ctl.run("lost", "--limit", "2", status=6)
+    assert result.stdout == b"a\n\\xff\\n\n"
+    assert b"--limit" in result.stderr and b"salvage" in result.stderr
+    assert ctl.json("lost", "--limit", "1", status=6)["keys"] == ["a"]
+    assert ctl.json("lost", "--limit", "2", status=6)["keys_hex"] == ["61", "ff0a"]
+
+
+def test_a_read_only_pool_is_not_an_unreachable_server(mock):
+    def pipeline(requests, context):
+        for _ in requests:
+            error = kv.Error(code=grpc.StatusCode.UNAVAILABLE.value[0], message="read-only")
+            yield kv.PipelineResponse(results=[kv.Result(error=error)])
+
+    assert "read-only" in mock(Pipeline=pipeline).error(1, "put", "k", "v")
