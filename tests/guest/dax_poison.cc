@@ -13,6 +13,7 @@ namespace {
 absl::Status Damage(const std::string& how, const std::string& path, uint64_t page) {
   if (how == "list") return ListAsBadBlock(path, page);
   if (how == "machine-check") return RaiseMachineCheck(path, page);
+  if (how == "fail") return FailPage(path, page);
   if (how == "overwrite") return OverwritePage(path, page);
   return absl::InvalidArgumentError("unknown kind of damage: " + how);
 }
@@ -23,7 +24,7 @@ absl::Status Damage(const std::string& how, const std::string& path, uint64_t pa
 int main(int argc, char** argv) {
   uint64_t offset = 0;
   if (argc != 4 || !absl::SimpleAtoi(argv[3], &offset)) {
-    std::cerr << "usage: dax_poison list|machine-check|overwrite PATH OFFSET\n";
+    std::cerr << "usage: dax_poison list|machine-check|fail|overwrite PATH OFFSET\n";
     return 2;
   }
   const absl::Status status =

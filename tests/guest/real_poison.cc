@@ -35,6 +35,10 @@ absl::Status WithMappedPage(const std::string& path, uint64_t page,
   return use(mapping->base() + page);
 }
 
+absl::Status AdvisePage(std::byte* address, int advice, const std::string& path) {
+  return madvise(address, kPageBytes, advice) == 0 ? absl::OkStatus() : FileError("poison", path);
+}
+
 }  // namespace
 
 absl::Status CheckInGuest() {
@@ -68,9 +72,16 @@ absl::Status ListAsBadBlock(const std::string& path, uint64_t page) {
 }
 
 absl::Status RaiseMachineCheck(const std::string& path, uint64_t page) {
+  return WithMappedPage(
+      path, page, [&](std::byte* address) { return AdvisePage(address, MADV_HWPOISON, path); });
+}
+
+absl::Status FailPage(const std::string& path, uint64_t page) {
   return WithMappedPage(path, page, [&](std::byte* address) {
-    if (madvise(address, kPageBytes, MADV_HWPOISON) == 0) return absl::OkStatus();
-    return FileError("poison", path);
+    // MADV_HWPOISON needs the page in our page table, and a listed page cannot be put there.
+    PGL_RETURN_IF_ERROR(AdvisePage(address, MADV_POPULATE_READ, path));
+    PGL_RETURN_IF_ERROR(ListAsBadBlock(path, page));
+    return AdvisePage(address, MADV_HWPOISON, path);
   });
 }
 

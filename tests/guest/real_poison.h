@@ -18,6 +18,9 @@ absl::Status ListAsBadBlock(const std::string& path, uint64_t page);
 // of every page table, and sends SIGBUS to each process that had it. The bytes stay as they are.
 absl::Status RaiseMachineCheck(const std::string& path, uint64_t page);
 
+// Both at once, as when a page of a DAX file really goes bad: the next access by anybody faults.
+absl::Status FailPage(const std::string& path, uint64_t page);
+
 // Overwrites this page of a DAX file or device, as a wild write would.
 absl::Status OverwritePage(const std::string& path, uint64_t page);
 
