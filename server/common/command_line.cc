@@ -4,6 +4,7 @@
 #include <exception>
 #include <iostream>
 
+#include <absl/strings/match.h>
 #include <absl/strings/numbers.h>
 #include <absl/strings/str_cat.h>
 #include <absl/synchronization/mutex.h>
@@ -14,16 +15,24 @@
 namespace pangolin::server {
 namespace {
 
+// CLI11 throws for some mistakes and returns a message for others, and it wraps a negative number.
+bool ConvertToBytes(std::string& text) {
+  if (absl::StrContains(text, '-')) return false;
+  try {
+    return CLI::AsSizeValue(/*kb_is_1000=*/true)(text).empty();
+  } catch (const CLI::ValidationError&) {
+    return false;
+  }
+}
+
 std::string ConvertPoolSize(std::string& text) {
   const std::string given = text;
-  const CLI::AsSizeValue to_bytes(/*kb_is_1000=*/true);
-  int64_t bytes = 0;
-  // A signed read rejects the huge number that CLI11 makes of a negative one.
-  if (!to_bytes(text).empty() || !absl::SimpleAtoi(text, &bytes)) {
+  uint64_t bytes = 0;
+  if (!ConvertToBytes(text) || !absl::SimpleAtoi(text, &bytes)) {
     return absl::StrCat("'", given, "' is not a size: give a whole number of bytes, or one with a ",
                         "unit, such as 128MiB or 4GiB");
   }
-  if (static_cast<uint64_t>(bytes) < kMinPoolBytes) {
+  if (bytes < kMinPoolBytes) {
     return absl::StrCat(given, " is too small: a pool takes at least ",
                         DescribeBytes(kMinPoolBytes));
   }

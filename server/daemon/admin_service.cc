@@ -141,8 +141,8 @@ grpc::Status TooMany(const char* what, int limit) {
 
 class AdminService final : public v1::Admin::Service {
  public:
-  AdminService(Store& store, const absl::Notification& stopping, bool allow_fault_injection)
-      : store_(store), stopping_(stopping), allow_fault_injection_(allow_fault_injection) {}
+  AdminService(Store& store, CallGate& gate, bool allow_fault_injection)
+      : store_(store), gate_(gate), allow_fault_injection_(allow_fault_injection) {}
 
   grpc::Status GetStatus(grpc::ServerContext* /*context*/, const v1::GetStatusRequest* /*request*/,
                          v1::GetStatusResponse* response) override {
@@ -166,27 +166,29 @@ class AdminService final : public v1::Admin::Service {
   // The pass has a thread apart from the one that writes, so a slow reader cannot hold it up.
   grpc::Status Scrub(grpc::ServerContext* context, const v1::ScrubRequest* /*request*/,
                      grpc::ServerWriter<v1::ScrubProgress>* writer) override {
+    const CallGate::Pass pass = gate_.Enter();
+    if (!pass) return ToGrpcStatus(StoppingError());
     if (!scrub_slots_.try_acquire()) return TooMany("scrubs at once", kMaxScrubCalls);
     const absl::Cleanup release = [this] { scrub_slots_.release(); };
 
     std::mutex mutex;
     ScrubProgress latest;
     std::atomic<bool> abandoned = false;
-    auto pass = std::async(std::launch::async, [&] {
+    auto scrub = std::async(std::launch::async, [&] {
       return store_.Scrub([&](const ScrubProgress& progress) {
         const std::scoped_lock lock(mutex);
         latest = progress;
-        return !abandoned && !stopping_.HasBeenNotified();
+        return !abandoned && !gate_.closed();
       });
     });
-    while (pass.wait_for(kStreamPollInterval) != std::future_status::ready) {
+    while (scrub.wait_for(kStreamPollInterval) != std::future_status::ready) {
       std::unique_lock lock(mutex);
       v1::ScrubProgress message = ToMessage(latest);
       lock.unlock();
       message.set_done(false);  // the store has work left when the pool's pass ends
       if (context->IsCancelled() || !writer->Write(message)) abandoned = true;
     }
-    const absl::StatusOr<ScrubProgress> result = pass.get();
+    const absl::StatusOr<ScrubProgress> result = scrub.get();
     if (result.ok()) writer->Write(ToMessage(*result));
     return ToGrpcStatus(absl::IsCancelled(result.status()) ? StoppingError() : result.status());
   }
@@ -232,15 +234,14 @@ class AdminService final : public v1::Admin::Service {
   }
 
   Store& store_;
-  const absl::Notification& stopping_;
+  CallGate& gate_;
   bool allow_fault_injection_;
   std::counting_semaphore<> scrub_slots_{kMaxScrubCalls};
 };
 
 class HealthService final : public health::Health::Service {
  public:
-  HealthService(Pool& pool, const absl::Notification& stopping)
-      : pool_(pool), stopping_(stopping) {}
+  HealthService(Pool& pool, CallGate& gate) : pool_(pool), gate_(gate) {}
 
   grpc::Status Check(grpc::ServerContext* /*context*/, const health::HealthCheckRequest* request,
                      HealthResponse* response) override {
@@ -254,18 +255,19 @@ class HealthService final : public health::Health::Service {
 
   grpc::Status Watch(grpc::ServerContext* context, const health::HealthCheckRequest* request,
                      grpc::ServerWriter<HealthResponse>* writer) override {
+    const CallGate::Pass pass = gate_.Enter();
     if (!watch_slots_.try_acquire()) return TooMany("health watches", kMaxHealthWatches);
     const absl::Cleanup release = [this] { watch_slots_.release(); };
 
     HealthResponse last;
     while (!context->IsCancelled()) {
-      const bool stopping = stopping_.HasBeenNotified();
+      const bool stopping = gate_.closed();
       if (const auto status = StatusOf(request->service()); status != last.status()) {
         last.set_status(status);
         writer->Write(last);
       }
       if (stopping) break;
-      stopping_.WaitForNotificationWithTimeout(absl::FromChrono(kStreamPollInterval));
+      gate_.SleepUnlessClosed(absl::FromChrono(kStreamPollInterval));
     }
     return ToGrpcStatus(StoppingError());
   }
@@ -280,24 +282,23 @@ class HealthService final : public health::Health::Service {
     } else if (service != v1::Admin::service_full_name()) {
       return HealthResponse::SERVICE_UNKNOWN;
     }
-    return serving && !stopping_.HasBeenNotified() ? HealthResponse::SERVING
-                                                   : HealthResponse::NOT_SERVING;
+    return serving && !gate_.closed() ? HealthResponse::SERVING : HealthResponse::NOT_SERVING;
   }
 
   Pool& pool_;
-  const absl::Notification& stopping_;
+  CallGate& gate_;
   std::counting_semaphore<> watch_slots_{kMaxHealthWatches};
 };
 
 }  // namespace
 
-std::unique_ptr<grpc::Service> MakeAdminService(Store& store, const absl::Notification& stopping,
+std::unique_ptr<grpc::Service> MakeAdminService(Store& store, CallGate& gate,
                                                 bool allow_fault_injection) {
-  return std::make_unique<AdminService>(store, stopping, allow_fault_injection);
+  return std::make_unique<AdminService>(store, gate, allow_fault_injection);
 }
 
-std::unique_ptr<grpc::Service> MakeHealthService(Pool& pool, const absl::Notification& stopping) {
-  return std::make_unique<HealthService>(pool, stopping);
+std::unique_ptr<grpc::Service> MakeHealthService(Pool& pool, CallGate& gate) {
+  return std::make_unique<HealthService>(pool, gate);
 }
 
 }  // namespace pangolin::server

@@ -4,8 +4,9 @@
 
 #include <memory>
 
-#include <absl/synchronization/notification.h>
 #include <pangolin/store.h>
+
+#include "server/daemon/call_gate.h"
 
 namespace grpc {
 class Service;
@@ -17,8 +18,8 @@ namespace pangolin::server {
 inline constexpr int kMaxScrubCalls = 16;
 inline constexpr int kMaxHealthWatches = 256;
 
-// Streams of either service end soon after `stopping` is notified.
-std::unique_ptr<grpc::Service> MakeAdminService(Store& store, const absl::Notification& stopping,
+// Streams of either service end soon after the gate closes.
+std::unique_ptr<grpc::Service> MakeAdminService(Store& store, CallGate& gate,
                                                 bool allow_fault_injection);
 
 // Knows these names, none of which serves once the daemon is stopping:
@@ -28,6 +29,6 @@ std::unique_ptr<grpc::Service> MakeAdminService(Store& store, const absl::Notifi
 //
 // gRPC's built-in service is not used because it starts threads that poll the sockets, which takes
 // requests away from the workers only to hand them back.
-std::unique_ptr<grpc::Service> MakeHealthService(Pool& pool, const absl::Notification& stopping);
+std::unique_ptr<grpc::Service> MakeHealthService(Pool& pool, CallGate& gate);
 
 }  // namespace pangolin::server

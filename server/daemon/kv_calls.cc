@@ -36,7 +36,7 @@ class Request {
   // The bytes stay valid until Release.
   absl::StatusOr<std::string_view> Flatten() {
     if (!buffer_.TrySingleSlice(&slice_).ok() && !buffer_.DumpToSingleSlice(&slice_).ok()) {
-      return absl::InvalidArgumentError("the request is malformed: it has no message");
+      return absl::InvalidArgumentError("the request is malformed: gRPC cannot unpack it");
     }
     buffer_.Clear();
     return std::string_view(reinterpret_cast<const char*>(slice_.begin()), slice_.size());
@@ -70,10 +70,16 @@ class KvCall : public Call {
   Request& request() { return request_; }
   void* tag() { return static_cast<Call*>(this); }
 
+  // Returns the bytes of the request that has arrived, unless the daemon is stopping.
+  absl::StatusOr<std::string_view> Admit() {
+    pass_ = worker().gate().Enter();
+    if (!pass_) return StoppingError();
+    return request_.Flatten();
+  }
+
   // Puts the received request in the worker's group. If that succeeds, OnExecuted follows.
   absl::Status Submit(Method method) {
-    if (worker().draining()) return StoppingError();
-    PGL_ASSIGN_OR_RETURN(const std::string_view bytes, request_.Flatten());
+    PGL_ASSIGN_OR_RETURN(const std::string_view bytes, Admit());
     PGL_RETURN_IF_ERROR(DecodeRequest(method, bytes, worker().NextBatch()));
     worker().Submit(*this, bytes.size());
     return absl::OkStatus();
@@ -81,6 +87,7 @@ class KvCall : public Call {
 
  private:
   KvService& service_;
+  CallGate::Pass pass_;
   grpc::ServerContext context_;
   Request request_;
 };
@@ -175,7 +182,7 @@ class PipelineCall final : public KvCall {
   enum class State { kAccepting, kReading, kAnswering, kFinishingWhileReading, kFinishing };
 
   void ReadNext() {
-    if (worker().draining()) {
+    if (worker().gate().closed()) {
       Finish(StoppingError());
       return;
     }
@@ -241,8 +248,7 @@ class ScanCall final : public KvCall {
   enum class State { kAccepting, kStreaming, kFinishing };
 
   absl::Status Plan() {
-    if (worker().draining()) return StoppingError();
-    PGL_ASSIGN_OR_RETURN(const std::string_view bytes, request().Flatten());
+    PGL_ASSIGN_OR_RETURN(const std::string_view bytes, Admit());
     PGL_ASSIGN_OR_RETURN(plan_, DecodeScanRequest(bytes));
     request().Release();
     return absl::OkStatus();

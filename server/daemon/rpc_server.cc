@@ -3,7 +3,7 @@
 #include <utility>
 #include <vector>
 
-#include <absl/synchronization/notification.h>
+#include <grpc/grpc.h>
 #include <grpcpp/ext/proto_server_reflection_plugin.h>
 #include <grpcpp/impl/service_type.h>
 #include <grpcpp/resource_quota.h>
@@ -13,6 +13,7 @@
 
 #include "engine/base/status.h"
 #include "server/daemon/admin_service.h"
+#include "server/daemon/call_gate.h"
 #include "server/daemon/kv_calls.h"
 #include "server/daemon/wire.h"
 #include "server/daemon/worker.h"
@@ -24,6 +25,9 @@ using grpc::experimental::ExternalConnectionAcceptor;
 
 constexpr int kMaxStreamsPerConnection = 1024;
 constexpr int kMaxAdminThreads = kMaxScrubCalls + kMaxHealthWatches + 64;
+// Closing a socket can discard what it has not yet sent, so the last answers get this long to
+// leave.
+constexpr absl::Duration kLinger = absl::Milliseconds(200);
 constexpr int kKeepaliveMillis = 60'000;
 constexpr int kMinClientPingMillis = 1'000;
 
@@ -48,15 +52,21 @@ class GrpcServer final : public RpcServer {
  public:
   GrpcServer(Store& store, const RpcOptions& options)
       : kv_(MakeKvService()),
-        admin_(MakeAdminService(store, stopping_, options.allow_fault_injection)),
-        health_(MakeHealthService(store.pool(), stopping_)) {}
+        admin_(MakeAdminService(store, gate_, options.allow_fault_injection)),
+        health_(MakeHealthService(store.pool(), gate_)) {}
 
   ~GrpcServer() override {
     if (server_ == nullptr) return;
-    stopping_.Notify();
+    const bool was_busy = !gate_.empty();
+    gate_.Close();
     for (const auto& worker : workers_) worker->Drain();
-    // Without a deadline this would wait for every open stream.
-    server_->Shutdown(std::chrono::system_clock::now() + kDrainDeadline);
+    gate_.WaitUntilEmpty(absl::FromChrono(kDrainDeadline));
+    if (was_busy) absl::SleepFor(kLinger);
+    // Shutdown alone answers a call that is just arriving with CANCELLED, and waits for idle
+    // clients that never read. Closing the connections first gives the promised UNAVAILABLE.
+    grpc_server_cancel_all_calls(server_->c_server());
+    // Without a deadline this would wait for any connection that is still being set up.
+    server_->Shutdown(std::chrono::system_clock::now());
     for (const auto& worker : workers_) worker->Join();
   }
 
@@ -74,7 +84,7 @@ class GrpcServer final : public RpcServer {
         grpc::ServerBuilder::experimental_type::ExternalConnectionType::FROM_FD,
         grpc::InsecureServerCredentials());
     for (unsigned i = 0; i < worker_count; ++i) {
-      workers_.push_back(std::make_unique<Worker>(store, builder.AddCompletionQueue()));
+      workers_.push_back(std::make_unique<Worker>(store, gate_, builder.AddCompletionQueue()));
     }
     server_ = builder.BuildAndStart();
     if (server_ == nullptr) return absl::InternalError("gRPC could not start its server");
@@ -92,7 +102,7 @@ class GrpcServer final : public RpcServer {
   }
 
  private:
-  absl::Notification stopping_;
+  CallGate gate_;
   std::unique_ptr<grpc::Service> kv_;
   std::unique_ptr<grpc::Service> admin_;
   std::unique_ptr<grpc::Service> health_;

@@ -28,8 +28,8 @@ Call::Call(Worker& worker) : worker_(worker) { worker_.calls_.insert(this); }
 
 Call::~Call() { worker_.calls_.erase(this); }
 
-Worker::Worker(Store& store, std::unique_ptr<grpc::ServerCompletionQueue> queue)
-    : store_(store), queue_(std::move(queue)) {}
+Worker::Worker(Store& store, CallGate& gate, std::unique_ptr<grpc::ServerCompletionQueue> queue)
+    : store_(store), gate_(gate), queue_(std::move(queue)) {}
 
 Worker::~Worker() {
   // gRPC aborts if an operation starts on a queue that is shut down, so this follows the last call.
@@ -86,7 +86,6 @@ void Worker::Dispatch(void* tag, bool ok) {
     static_cast<Call*>(tag)->OnCompletion(ok);
     return;
   }
-  draining_ = true;
   for (Call* call : calls_) call->OnDrain();
 }
 

@@ -12,6 +12,8 @@
 #include <grpcpp/completion_queue.h>
 #include <pangolin/store.h>
 
+#include "server/daemon/call_gate.h"
+
 namespace pangolin::server {
 
 class Worker;
@@ -44,7 +46,7 @@ class Call {
 // group, so that they share a commit, then give one long call a turn.
 class Worker {
  public:
-  Worker(Store& store, std::unique_ptr<grpc::ServerCompletionQueue> queue);
+  Worker(Store& store, CallGate& gate, std::unique_ptr<grpc::ServerCompletionQueue> queue);
   Worker(const Worker&) = delete;
   Worker& operator=(const Worker&) = delete;
   ~Worker();
@@ -60,7 +62,7 @@ class Worker {
 
   [[nodiscard]] Store& store() const { return store_; }
   [[nodiscard]] grpc::ServerCompletionQueue* queue() const { return queue_.get(); }
-  [[nodiscard]] bool draining() const { return draining_; }
+  [[nodiscard]] CallGate& gate() const { return gate_; }
 
   // A batch to fill, which still has the buffers of an earlier round.
   Batch& NextBatch();
@@ -78,6 +80,7 @@ class Worker {
   void GiveOneTurn();
 
   Store& store_;
+  CallGate& gate_;
   std::unique_ptr<grpc::ServerCompletionQueue> queue_;
   absl::flat_hash_set<Call*> calls_;
   std::deque<Call*> turns_;
@@ -89,7 +92,6 @@ class Worker {
   size_t group_bytes_ = 0;
 
   grpc::Alarm drain_alarm_;
-  bool draining_ = false;
   std::thread thread_;
 };
 

@@ -15,7 +15,7 @@ namespace pangolin::server {
 // Offline work leaves expired keys as they are.
 inline StoreOptions OfflineStoreOptions() { return {.reap_in_background = false}; }
 
-// A size of 0 means 1 GiB for a file, and the whole of a DAX device.
+// A size of 0 means 1 GiB, except on a DAX device, where it is an error.
 absl::StatusOr<ExitStatus> RunCreate(const std::string& path, uint64_t size_bytes);
 
 absl::StatusOr<ExitStatus> RunInfo(const std::string& path);

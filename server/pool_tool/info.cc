@@ -38,7 +38,11 @@ void PrintLayout(const std::string& path, const PoolStatus& status) {
 }  // namespace
 
 absl::StatusOr<ExitStatus> RunCreate(const std::string& path, uint64_t size_bytes) {
-  if (size_bytes == 0 && !IsDevice(path)) size_bytes = kDefaultPoolBytes;
+  if (size_bytes == 0) {
+    // A default would silently leave most of a device unused.
+    if (IsDevice(path)) return absl::InvalidArgumentError("a pool on a device needs --size");
+    size_bytes = kDefaultPoolBytes;
+  }
   PGL_ASSIGN_OR_RETURN(const std::unique_ptr<Store> store,
                        CreateStore(path, size_bytes, {}, OfflineStoreOptions()));
   const PoolStatus status = store->pool().GetStatus();

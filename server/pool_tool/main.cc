@@ -26,8 +26,7 @@ ExitStatus Main(int argc, char** argv) {
   };
 
   CLI::App* create = add_verb("create", "Make an empty pool; never replaces a file");
-  AddPoolSizeOption(*create, "--size", size_bytes,
-                    "Such as 128MiB; by default 1GiB, or the whole of a DAX device");
+  AddPoolSizeOption(*create, "--size", size_bytes, "Such as 128MiB; a file gets 1GiB by default");
   create->callback([&] { result = RunCreate(path, size_bytes); });
 
   add_verb("info", "Describe a pool, without changing it or reading all of it")->callback([&] {

@@ -96,9 +96,8 @@ absl::StatusOr<ExitStatus> RunSalvage(const std::string& path, const std::string
   PGL_RETURN_IF_ERROR(opened.status());
   Pool& from = **opened;
 
-  const bool to_device = IsDevice(new_path);
-  if (size_bytes == 0 && !to_device) size_bytes = from.GetStatus().space.pool_bytes;
-  PGL_ASSIGN_OR_RETURN(const SalvageReport report, to_device
+  if (size_bytes == 0) size_bytes = from.GetStatus().space.pool_bytes;
+  PGL_ASSIGN_OR_RETURN(const SalvageReport report, IsDevice(new_path)
                                                        ? CopyInto(from, new_path, size_bytes)
                                                        : CopyIntoFile(from, new_path, size_bytes));
 
