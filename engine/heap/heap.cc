@@ -49,6 +49,14 @@ void Heap::Take(ChunkIndex chunk) {
   empty_.erase(chunk);
 }
 
+// A write to a page that cannot be cleared would make the pool read-only.
+void Heap::SetAsideStuckChunks() {
+  for (const uint64_t page : volume_.ledger.Stuck()) {
+    const std::optional<ChunkIndex> chunk = volume_.geometry.ChunkAt(page);
+    if (chunk && !states_[*chunk].claimed) Take(*chunk);
+  }
+}
+
 void Heap::SetDead(ChunkIndex chunk, uint32_t index) {
   SlotBits& bits = dead_[chunk];
   if (bits.size() <= index / 64) bits.resize(index / 64 + 1);
@@ -74,6 +82,7 @@ void Heap::Scan(ChunkIndex chunk) {
 
 std::optional<Claim> Heap::ClaimRun(uint32_t size_class, bool may_take_free_chunk) {
   std::unique_lock lock(mutex_);
+  SetAsideStuckChunks();
   std::optional<ChunkIndex> chunk;
   if (!with_room_[size_class].empty()) {
     chunk = *with_room_[size_class].begin();
@@ -118,6 +127,7 @@ void Heap::Release(ChunkIndex chunk) { Release({.chunk = chunk}, false); }
 
 std::optional<ChunkIndex> Heap::ClaimExtent(uint32_t chunks) {
   const std::scoped_lock lock(mutex_);
+  SetAsideStuckChunks();
   if (free_count_ < chunks) return std::nullopt;
   for (const Zone& zone : volume_.geometry.zones()) {
     uint32_t adjacent = 0;
@@ -135,6 +145,7 @@ std::optional<ChunkIndex> Heap::ClaimExtent(uint32_t chunks) {
 
 std::vector<OverflowPiece> Heap::ClaimOverflow(size_t pieces) {
   const std::scoped_lock lock(mutex_);
+  SetAsideStuckChunks();
   if (free_count_ < 2 * pieces) return {};
   std::vector<OverflowPiece> claimed(pieces);
   ChunkIndex low = free_from_;

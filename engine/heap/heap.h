@@ -71,6 +71,7 @@ class Heap {
 
   void List(ChunkIndex chunk);
   void Take(ChunkIndex chunk);
+  void SetAsideStuckChunks();
   void SetDead(ChunkIndex chunk, uint32_t index);
   std::optional<ChunkIndex> LowestFree();
   void Scan(ChunkIndex chunk);

@@ -34,7 +34,7 @@ absl::StatusOr<LostKeys> Survey(Workspace& space, const std::vector<ObjectId>& l
     std::vector<std::string> keys;
     const absl::Status status = space.Read([&](Reader& reader) {
       keys.clear();
-      PGL_RETURN_IF_ERROR(reader.Seek(from, false, span));
+      PGL_RETURN_IF_ERROR(reader.Seek(from, false, span, true));
       for (size_t index = span.leaf.LowerBound(*from); index < span.leaf.count(); ++index) {
         PGL_ASSIGN_OR_RETURN(const bool is_lost,
                              IsLost(space, reader, span.leaf.cell(index), lost));

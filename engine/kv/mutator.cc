@@ -16,7 +16,7 @@ uint64_t VersionAt(const std::optional<RecordView>& record, uint64_t now_millis)
 }
 
 uint64_t ExpiryFor(uint64_t ttl_millis, uint64_t now_millis) {
-  return ttl_millis == 0 ? 0 : now_millis + std::min(ttl_millis, Mutator::kNever - now_millis);
+  return ttl_millis == 0 ? 0 : now_millis + std::min(ttl_millis, kNever - now_millis);
 }
 
 }  // namespace

@@ -1,9 +1,7 @@
 // Carries out puts and deletes within the workspace's transaction.
 #pragma once
 
-#include <atomic>
 #include <cstdint>
-#include <limits>
 #include <optional>
 #include <string_view>
 
@@ -37,8 +35,6 @@ class Mutator {
   [[nodiscard]] uint64_t earliest_expiry() const { return earliest_expiry_; }
   // Counts the lost records that have been dropped.
   [[nodiscard]] uint64_t lost_dropped() const { return lost_dropped_; }
-
-  static constexpr uint64_t kNever = std::numeric_limits<uint64_t>::max();
 
  private:
   // What a key holds before the write.

@@ -31,10 +31,10 @@ absl::StatusOr<ObjectView> Reader::Object(ObjectId id, ReadBuffer& buffer) {
   return absl::InternalError("an object needs repair");
 }
 
-absl::StatusOr<NodeView> Reader::Node(ObjectId id, std::optional<int> level) {
+absl::StatusOr<NodeView> Reader::Node(ObjectId id, std::optional<int> level, bool skip_cache) {
   std::optional<NodeView> node;
   const NodeView* cached = level == 0 ? nullptr : cache_.Find(id);
-  if (cached != nullptr && (transaction_ == nullptr || !transaction_->Peek(id))) {
+  if (cached != nullptr && !skip_cache && (transaction_ == nullptr || !transaction_->Peek(id))) {
     node = *cached;
   } else {
     PGL_ASSIGN_OR_RETURN(const ObjectView object, Object(id, buffers_.node));
@@ -99,7 +99,9 @@ void Reader::LookAhead(std::span<const std::string_view> keys,
   }
   for (size_t i = 0; i < keys.size(); ++i) {
     bool repeated = false;
-    for (size_t j = 0; j < i; ++j) repeated |= leaves[j] == leaves[i] && keys[j] == keys[i];
+    for (size_t j = 0; j < i; ++j) {
+      repeated |= (leaves[j] == leaves[i] || leaves[j] == ObjectId::kNull) && keys[j] == keys[i];
+    }
     if (repeated || leaves[i] == ObjectId::kNull) continue;
     const absl::StatusOr<NodeView> leaf = Node(leaves[i], 0);
     if (!leaf.ok()) continue;
@@ -110,12 +112,13 @@ void Reader::LookAhead(std::span<const std::string_view> keys,
   stumbled_on_.reset();
 }
 
-absl::Status Reader::Seek(std::optional<std::string_view> key, bool before, LeafSpan& span) {
+absl::Status Reader::Seek(std::optional<std::string_view> key, bool before, LeafSpan& span,
+                          bool skip_cache) {
   span = {};
   ObjectId id = root();
   if (id == ObjectId::kNull) return absl::OkStatus();
   for (std::optional<int> level;;) {
-    PGL_ASSIGN_OR_RETURN(const NodeView node, Node(id, level));
+    PGL_ASSIGN_OR_RETURN(const NodeView node, Node(id, level, skip_cache));
     if (node.level() == 0) {
       span.leaf = node;
       return absl::OkStatus();
@@ -134,6 +137,14 @@ absl::StatusOr<RecordView> Reader::Record(Link link, std::string_view key) {
   const std::optional<RecordView> record = RecordView::Parse(object.bytes);
   if (object.type != kRecordType || !record || record->key != key) return Inconsistent(link.id());
   return *record;
+}
+
+// A write that began before the expiry may be renewing the key, so the answer must wait for it.
+absl::StatusOr<bool> Reader::HasExpired(const RecordView& record, uint64_t now_millis) {
+  if (!record.IsExpiredAt(now_millis)) return false;
+  if (transaction_ != nullptr || record.IsExpiredAt(write_millis_)) return true;
+  stumbled_on_ = ObjectId::kNull;
+  return absl::InternalError("a write may be renewing the key");
 }
 
 absl::Status Reader::Value(const RecordView& record, std::string& value) {

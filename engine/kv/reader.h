@@ -2,6 +2,7 @@
 #pragma once
 
 #include <array>
+#include <atomic>
 #include <cstdint>
 #include <optional>
 #include <span>
@@ -53,8 +54,14 @@ absl::Status AsStoreError(const absl::Status& status);
 class Reader {
  public:
   // Without a transaction it never waits and never repairs: it stumbles, and fails.
-  Reader(Pool& pool, const NodeCache& cache, ReadBuffers& buffers, Transaction* transaction)
-      : pool_(pool), cache_(cache), buffers_(buffers), transaction_(transaction) {}
+  // `write_millis` is the time by which the running write judges expiry, if one is running.
+  Reader(Pool& pool, const NodeCache& cache, ReadBuffers& buffers, Transaction* transaction,
+         const std::atomic<uint64_t>& write_millis)
+      : pool_(pool),
+        cache_(cache),
+        buffers_(buffers),
+        transaction_(transaction),
+        write_millis_(write_millis) {}
 
   // The object that a read without a transaction has failed on.
   [[nodiscard]] std::optional<ObjectId> stumbled_on() const { return stumbled_on_; }
@@ -62,7 +69,7 @@ class Reader {
   [[nodiscard]] ObjectId root() const;
   absl::StatusOr<ObjectView> Object(ObjectId id, ReadBuffer& buffer);
   // `level` is what the node's must be, if that is known.
-  absl::StatusOr<NodeView> Node(ObjectId id, std::optional<int> level);
+  absl::StatusOr<NodeView> Node(ObjectId id, std::optional<int> level, bool skip_cache = false);
 
   absl::Status Descend(std::string_view key, Path& path);
   absl::StatusOr<Link> Find(std::string_view key);
@@ -72,10 +79,13 @@ class Reader {
   void LookAhead(std::span<const std::string_view> keys, std::span<std::optional<Link>> links);
 
   // The leaf for `key`, or with `before` for what comes just before it; no key means the end. If a
-  // node is lost, the error comes with the range of keys that it hides.
-  absl::Status Seek(std::optional<std::string_view> key, bool before, LeafSpan& span);
+  // node is lost, the error comes with the range of keys that it hides. The cache may still hold a
+  // lost node, so a search for those must skip it.
+  absl::Status Seek(std::optional<std::string_view> key, bool before, LeafSpan& span,
+                    bool skip_cache = false);
 
   absl::StatusOr<RecordView> Record(Link link, std::string_view key);
+  absl::StatusOr<bool> HasExpired(const RecordView& record, uint64_t now_millis);
   absl::Status Value(const RecordView& record, std::string& value);
 
  private:
@@ -85,6 +95,7 @@ class Reader {
   const NodeCache& cache_;
   ReadBuffers& buffers_;
   Transaction* transaction_;
+  const std::atomic<uint64_t>& write_millis_;
   std::optional<ObjectId> stumbled_on_;
 };
 

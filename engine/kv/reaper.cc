@@ -51,7 +51,7 @@ absl::StatusOr<uint64_t> Reaper::ReapSomeLeaves() {
 absl::StatusOr<uint64_t> Reaper::RunSlice() {
   if (!std::exchange(in_pass_, true)) {
     next_expiry_ = std::min(next_expiry_, mutator_.TakeEarliestExpiry());
-    earliest_in_pass_ = Mutator::kNever;
+    earliest_in_pass_ = kNever;
     cursor_.clear();
   }
   absl::StatusOr<uint64_t> freed = ReapSomeLeaves();

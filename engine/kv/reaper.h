@@ -32,7 +32,7 @@ class Reaper {
   uint64_t next_expiry_ = 0;  // of the keys that the last pass saw, or an earlier time
   bool in_pass_ = false;
   std::string cursor_;
-  uint64_t earliest_in_pass_ = Mutator::kNever;
+  uint64_t earliest_in_pass_ = kNever;
 };
 
 }  // namespace pangolin::kv

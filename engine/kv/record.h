@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <limits>
 #include <optional>
 #include <span>
 #include <string_view>
@@ -11,6 +12,8 @@
 #include "engine/kv/schema.h"
 
 namespace pangolin::kv {
+
+inline constexpr uint64_t kNever = std::numeric_limits<uint64_t>::max();
 
 // A record or a draft.
 struct RecordView {

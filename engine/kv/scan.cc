@@ -73,7 +73,8 @@ class PageFiller {
       return absl::DataLossError("the index's keys are out of order");
     }
     PGL_ASSIGN_OR_RETURN(const RecordView record, reader.Record(cell.link, cell.key));
-    if (!record.IsExpiredAt(now_millis_)) {
+    PGL_ASSIGN_OR_RETURN(const bool expired, reader.HasExpired(record, now_millis_));
+    if (!expired) {
       const size_t bytes = kScanEntryOverheadBytes + cell.key.size() +
                            (options_.keys_only ? 0 : record.header.value_bytes);
       full_ = !entries_.empty() && bytes_ + bytes > max_bytes_;

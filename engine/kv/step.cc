@@ -108,7 +108,8 @@ absl::Status RunRead(Reader& reader, const Step& step, size_t index, std::option
   }
   if (!*link) return CheckVersion(operation, 0);
   PGL_ASSIGN_OR_RETURN(const RecordView record, reader.Record(*link, operation.key));
-  if (record.IsExpiredAt(now_millis)) return CheckVersion(operation, 0);
+  PGL_ASSIGN_OR_RETURN(const bool expired, reader.HasExpired(record, now_millis));
+  if (expired) return CheckVersion(operation, 0);
   PGL_RETURN_IF_ERROR(CheckVersion(operation, record.header.version));
   if (operation.kind != Operation::Kind::kGet) return absl::OkStatus();
 

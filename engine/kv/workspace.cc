@@ -19,14 +19,14 @@ Workspace::Workspace(Pool& store_pool, std::function<uint64_t()> clock)
     : clock_(std::move(clock)),
       pool(store_pool),
       transaction(pool),
-      reader(pool, cache_, buffers_, &transaction),
+      reader(pool, cache_, buffers_, &transaction, write_millis_),
       tree(transaction, reader) {}
 
 uint64_t Workspace::Now() {
   const uint64_t now =
       clock_ ? clock_()
              : std::chrono::system_clock::now().time_since_epoch() / std::chrono::milliseconds(1);
-  uint64_t latest = latest_millis_.load(std::memory_order_relaxed);
+  uint64_t latest = latest_millis_;
   while (latest < now && !latest_millis_.compare_exchange_weak(latest, now)) {
   }
   return std::max(latest, now);
@@ -40,7 +40,7 @@ void Workspace::FillCache(std::vector<ObjectId>& ids) {
 
 std::optional<ObjectId> Workspace::TryRead(absl::FunctionRef<void(Reader&)> read) {
   thread_local ReadBuffers buffers;
-  Reader optimist(pool, cache_, buffers, nullptr);
+  Reader optimist(pool, cache_, buffers, nullptr, write_millis_);
   {
     const std::shared_lock shared(publishing_);
     read(optimist);
@@ -71,6 +71,11 @@ absl::Status Workspace::Read(absl::FunctionRef<absl::Status(Reader&)> read) {
   return status;
 }
 
+uint64_t Workspace::BeginWrite() {
+  write_millis_ = 0;  // first, so that a reader who misses this has read the clock earlier
+  return write_millis_ = Now();
+}
+
 absl::Status Workspace::Commit() {
   std::vector<ObjectId>& changed = tree.changed_inner_nodes();
   const auto refresh_cache = [&] {
@@ -81,12 +86,14 @@ absl::Status Workspace::Commit() {
   };
   absl::Status status = transaction.Commit([&] { publishing_.lock(); }, refresh_cache);
   changed.clear();
+  write_millis_ = kNever;
   return status;
 }
 
 void Workspace::Abort() {
   transaction.Abort();
   tree.changed_inner_nodes().clear();
+  write_millis_ = kNever;
 }
 
 }  // namespace pangolin::kv

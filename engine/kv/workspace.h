@@ -32,6 +32,7 @@ class Workspace {
   absl::Status Read(absl::FunctionRef<absl::Status(Reader&)> read);
 
   // These, and all the members below, need `writing`.
+  uint64_t BeginWrite();  // returns the time by which the transaction judges expiry
   absl::Status Commit();
   void Abort();
   void AddToAnchor(size_t index, int64_t change) {
@@ -43,6 +44,7 @@ class Workspace {
 
   std::function<uint64_t()> clock_;
   std::atomic<uint64_t> latest_millis_{0};
+  std::atomic<uint64_t> write_millis_{kNever};
   PublishLock publishing_;
   NodeCache cache_;
   ReadBuffers buffers_;

@@ -45,7 +45,7 @@ void Writer::Run(std::span<const Step> steps) {
 }
 
 size_t Writer::FillTransaction(std::span<const Step> steps, bool& spoiled) {
-  Mutator::Options options{.now_millis = space_.Now()};
+  Mutator::Options options{.now_millis = space_.BeginWrite()};
   size_t done = 0;
   while (done < steps.size()) {
     Links links;
@@ -92,8 +92,8 @@ void Writer::RunAlone(const Step& step) {
       step.Reset();
       // The list holds just this step's drafts, and it takes them all or fails.
       if (!drafts.empty()) space_.transaction.SetAnchor(kDraftsAnchor, 0);
-      return mutator_.Run(step,
-                          {.now_millis = space_.Now(), .drafts = drafts, .squeeze = last_try});
+      return mutator_.Run(
+          step, {.now_millis = space_.BeginWrite(), .drafts = drafts, .squeeze = last_try});
     });
   }
   if (!status.ok()) step.Fail(AsStoreError(status));

@@ -20,7 +20,10 @@ absl::Status Journal::Format(const CheckpointPage& first) {
 }
 
 absl::Status Journal::Load() {
-  if (!page_.Load()) return absl::DataLossError("all four copies of the checkpoint are damaged");
+  // The checkpoints on either side of a clean one have the same anchors and zones.
+  if (!page_.Load(offsetof(CheckpointPage, anchors))) {
+    return absl::DataLossError("all four copies of the checkpoint are damaged");
+  }
   checkpoint_ = LoadAs<CheckpointPage>(page_.contents().data());
   pool_bytes_ = checkpoint_.pool_bytes;
   for (size_t i = 0; i < kAnchorCount; ++i) SetAnchor(i, checkpoint_.anchors[i]);
@@ -80,9 +83,7 @@ absl::Status Journal::Checkpoint(const Pause& /*pause*/, bool clean_shutdown) {
     lane.previous_end = 0;
   }
   PGL_RETURN_IF_ERROR(WriteChunkTable(volume_));
-  if (const absl::Status fenced = volume_.media.FenceAll(); !fenced.ok()) {
-    return volume_.ledger.StopWrites(fenced);
-  }
+  PGL_RETURN_IF_ERROR(volume_.FenceAll());
 
   ++checkpoint_.epoch;
   checkpoint_.clean_shutdown = clean_shutdown ? 1 : 0;

@@ -117,7 +117,9 @@ absl::Status Pool::Close() {
   Engine& engine = *impl_->engine;
   engine.mender.Settle();
   absl::Status status = engine.volume.SaveLedger();
-  status.Update(engine.journal.Checkpoint(Journal::Pause(engine.journal), true));
+  const Journal::Pause pause(engine.journal);
+  status.Update(engine.journal.Checkpoint(pause));
+  status.Update(engine.journal.Checkpoint(pause, true));  // apart, so that it changes nothing else
   engine.volume.ledger.StopWrites(absl::UnavailableError("it has been closed")).IgnoreError();
   return status;
 }

@@ -95,9 +95,15 @@ std::vector<ObjectId> Pool::LostObjects() const {
 absl::StatusOr<uint64_t> Pool::Compact(
     uint64_t wanted_bytes, absl::FunctionRef<absl::Status(std::span<const ObjectId>)> relocate) {
   Engine& engine = *impl_->engine;
-  engine.RecallClaims();
-  absl::Status status;
+  // Empty runs come first. They serve only their own size, and writes to them need more log.
   uint64_t gained_bytes = 0;
+  for (uint64_t reclaimed = 1; reclaimed > 0 && gained_bytes < wanted_bytes;) {
+    PGL_ASSIGN_OR_RETURN(reclaimed, engine.Reclaim());
+    gained_bytes += reclaimed * kChunkBytes;
+  }
+  if (gained_bytes > 0) return gained_bytes;
+
+  absl::Status status;
   const std::vector<ChunkIndex> chunks =
       engine.heap.ClaimSparse(DivideUp(wanted_bytes, kChunkBytes));
   for (const ChunkIndex chunk : chunks) {

@@ -176,6 +176,7 @@ std::vector<uint64_t> FaultLedger::Lost() const {
 
 bool FaultLedger::NoteStuck(uint64_t page, const absl::Status& why) {
   const std::scoped_lock lock(mutex_);
+  ever_stuck_ = true;
   return stuck_.emplace(page, why).second;
 }
 
@@ -187,6 +188,14 @@ void FaultLedger::ForgetStuck(uint64_t page) {
 bool FaultLedger::IsStuck(uint64_t page) const {
   const std::scoped_lock lock(mutex_);
   return stuck_.contains(page);
+}
+
+std::vector<uint64_t> FaultLedger::Stuck() const {
+  std::vector<uint64_t> pages;
+  if (!ever_stuck_) return pages;
+  const std::scoped_lock lock(mutex_);
+  for (const auto& [page, why] : stuck_) pages.push_back(page);
+  return pages;
 }
 
 void FaultLedger::NoteUnknownChunks(uint64_t count) {

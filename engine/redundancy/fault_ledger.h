@@ -74,6 +74,7 @@ class FaultLedger {
   bool NoteStuck(uint64_t page, const absl::Status& why);
   void ForgetStuck(uint64_t page);
   [[nodiscard]] bool IsStuck(uint64_t page) const;
+  [[nodiscard]] std::vector<uint64_t> Stuck() const;
   void NoteUnknownChunks(uint64_t count);
 
   // Returns the error that all writes get from now on.
@@ -101,6 +102,7 @@ class FaultLedger {
   const std::function<void(const FaultEvent&)> on_fault_;
   std::atomic<bool> unsettled_{false};
   std::atomic<bool> any_lost_{false};
+  std::atomic<bool> ever_stuck_{false};
   std::atomic<bool> read_only_{false};
   absl::Status write_error_;  // set once, before read_only_
 

@@ -1,5 +1,6 @@
 #include "engine/redundancy/mirrored_page.h"
 
+#include <algorithm>
 #include <utility>
 
 #include "engine/base/status.h"
@@ -17,16 +18,21 @@ uint32_t MirroredPage::ChecksumOf(const Page& page) const {
   return volume_.sums.Sum(offset_, Bytes(page).subspan(sizeof(RecordFrame::checksum)));
 }
 
-bool MirroredPage::Load() {
+bool MirroredPage::Load(size_t changing_bytes) {
   const std::array<uint64_t, 4> places = Places();
+  std::array<Page, 4> pages;
   bool found = false;
   for (size_t copy = 0; copy < places.size(); ++copy) {
-    Page page;
-    unreadable_[copy] = !ReadMetadataPage(volume_, places[copy], page);
+    Page& page = pages[copy];
+    excused_[copy] = !ReadMetadataPage(volume_, places[copy], page);
     const auto frame = LoadAs<RecordFrame>(page.data());
-    if (unreadable_[copy] || frame.checksum != ChecksumOf(page)) continue;
+    if (excused_[copy] || frame.checksum != ChecksumOf(page)) continue;
     if (!found || frame.sequence > LoadAs<RecordFrame>(contents_.data()).sequence) contents_ = page;
     found = true;
+  }
+  for (size_t copy = 0; copy < places.size(); ++copy) {
+    excused_[copy] |= std::ranges::equal(Bytes(pages[copy]).subspan(changing_bytes),
+                                         Bytes(contents_).subspan(changing_bytes));
   }
   return found;
 }
@@ -35,8 +41,8 @@ absl::Status MirroredPage::Restore(bool report) {
   const std::array<uint64_t, 4> places = Places();
   // One at a time, so that a crash tears only one.
   for (size_t copy = 0; copy < places.size(); ++copy) {
-    const bool counted = std::exchange(unreadable_[copy], false);
-    PGL_RETURN_IF_ERROR(RestoreMetadataPage(volume_, places[copy], contents_, report && !counted));
+    const bool excused = std::exchange(excused_[copy], false);
+    PGL_RETURN_IF_ERROR(RestoreMetadataPage(volume_, places[copy], contents_, report && !excused));
   }
   return absl::OkStatus();
 }

@@ -18,8 +18,9 @@ class MirroredPage {
  public:
   MirroredPage(Volume& volume, uint64_t offset) : volume_(volume), offset_(offset) {}
 
-  // Finds the newest page that verifies. Returns false if none does.
-  bool Load();
+  // Finds the newest page that verifies. Returns false if none does. A copy that differs from it
+  // only within the first `changing_bytes` may be a write that was cut short, and is no fault.
+  bool Load(size_t changing_bytes = 0);
   // Begins with a RecordFrame.
   [[nodiscard]] const Page& contents() const { return contents_; }
 
@@ -36,7 +37,7 @@ class MirroredPage {
   Volume& volume_;
   const uint64_t offset_;
   Page contents_{};
-  std::array<bool, 4> unreadable_{};  // at Load, which has counted those faults
+  std::array<bool, 4> excused_{};  // by Load: no fault, or one that has been counted
 };
 
 }  // namespace pangolin

@@ -18,6 +18,11 @@ absl::Status Volume::Fence(std::span<const Range> ranges) {
   return status.ok() ? status : ledger.StopWrites(status);
 }
 
+absl::Status Volume::FenceAll() {
+  const absl::Status status = media.FenceAll();
+  return status.ok() ? status : ledger.StopWrites(status);
+}
+
 absl::Status Volume::SaveLedger() {
   const std::scoped_lock lock(ledger_saving);
   const std::optional<LedgerPage> page = ledger.TakeChanges();

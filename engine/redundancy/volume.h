@@ -25,6 +25,7 @@ struct Volume {
   // Makes `ranges` durable. A failure makes the pool read-only.
   absl::Status Fence(std::span<const Range> ranges);
   absl::Status Fence(Range range) { return Fence(std::span(&range, 1)); }
+  absl::Status FenceAll();
 
   // Once it returns, all that the ledger was told before the call is durable.
   absl::Status SaveLedger();

@@ -28,7 +28,6 @@ absl::Status Committer::Commit(CommitHooks& hooks, std::span<OverflowPiece> over
   }
   for (;;) {
     std::unique_lock gate(lane_.gate);
-    PGL_RETURN_IF_ERROR(volume_.ledger.Writable());
     const absl::StatusOr<bool> done = TryCommit(hooks, overflow);
     if (!overflow.empty()) overflowing_entries_ = std::vector<std::byte>();
     if (!done.ok() || *done) return done.status();
@@ -49,6 +48,8 @@ absl::StatusOr<bool> Committer::TryCommit(CommitHooks& hooks, std::span<Overflow
   const MutableBytes entries = overflow.empty() ? body : MutableBytes(overflowing_entries_);
 
   const ColumnGuard guard(volume_.locks, builder_.columns());
+  // Under the locks: a commit whose fence failed leaves these columns behind its record.
+  PGL_RETURN_IF_ERROR(volume_.ledger.Writable());
   PGL_RETURN_IF_ERROR(hooks.OnceLocked());
   PGL_RETURN_IF_ERROR(builder_.Build(entries.data()));
   const std::optional<uint32_t> position = journal_.Reserve(record_bytes);

@@ -34,7 +34,7 @@ void Engine::RecallClaims() {
   for (const auto& transaction : transactions_) transaction->slots().Surrender();
 }
 
-absl::StatusOr<bool> Engine::Reclaim() {
+absl::StatusOr<size_t> Engine::Reclaim() {
   constexpr size_t kChunksPerCheckpoint = 64;
   const std::scoped_lock lock(reclaiming_);
   PGL_RETURN_IF_ERROR(volume.ledger.Writable());
@@ -42,14 +42,14 @@ absl::StatusOr<bool> Engine::Reclaim() {
   if (chunks.empty()) {
     RecallClaims();
     chunks = heap.ClaimEmpty(kChunksPerCheckpoint);
-    if (chunks.empty()) return false;
+    if (chunks.empty()) return 0;
   }
   absl::Status status = mender.Retire(chunks);
   // A free chunk takes unlogged writes, which the replay of older records would overwrite.
   status.Update(journal.Checkpoint());
   for (const ChunkIndex chunk : chunks) heap.Release(chunk);
   PGL_RETURN_IF_ERROR(status);
-  return true;
+  return chunks.size();
 }
 
 }  // namespace pangolin

@@ -25,10 +25,9 @@ class Engine {
   Transaction::Impl& AcquireTransaction();
   void ReleaseTransaction(Transaction::Impl& transaction);
 
-  // Takes back the claims that no running transaction depends on.
-  void RecallClaims();
-  // Turns some empty runs and dead extents into free chunks. Returns whether there were any.
-  absl::StatusOr<bool> Reclaim();
+  // Turns some empty runs and dead extents into free chunks. Returns how many; if none, all
+  // the claims that no running transaction depends on have been taken back.
+  absl::StatusOr<size_t> Reclaim();
 
   Volume volume;
   Journal journal{volume};
@@ -37,6 +36,8 @@ class Engine {
   std::function<void()> on_commit;  // set before any transaction begins
 
  private:
+  void RecallClaims();
+
   std::mutex reclaiming_;
   std::mutex transactions_mutex_;
   std::vector<std::unique_ptr<Transaction::Impl>> transactions_;

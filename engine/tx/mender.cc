@@ -125,8 +125,15 @@ absl::Status Mender::Reseal(std::span<const Range> slots, Bytes seen, SlotState 
     volume_.sums.SealSlot(slot.offset, part(after, slot), state, 0, 0);
     changes.edits.push_back({slot, part(before, slot).data(), part(after, slot).data()});
   }
+  // An empty run may have been retired since, which leaves its bytes as they were.
+  const ChunkIndex chunk = volume_.geometry.ZoneAt(slots[0].offset).ChunkOf(slots[0].offset);
   WhenLocked take_from_parity([&] {
+    const ChunkEntry entry = volume_.chunks.Get(chunk);
     for (const Range slot : slots) {
+      if (!entry.is_run() || entry.slot_bytes() != slot.length ||
+          slot.offset % kChunkBytes >= entry.covered_bytes()) {
+        return Overtaken();
+      }
       PGL_RETURN_IF_ERROR(ReadRepairing(volume_, slot.offset, part(before, slot)));
       if (!std::ranges::equal(part(before, slot), part(seen, slot))) return Overtaken();
       PGL_RETURN_IF_ERROR(RebuildRange(volume_, slot.offset, part(before, slot)));

@@ -22,6 +22,18 @@ namespace {
 // The errors that the steps below ignore have made the pool read-only. It then keeps its log for
 // the next open, and still serves reads.
 
+// A process that was killed may have left stores that can be read and are not durable. Recovery is
+// about to rely on them, and to overwrite the copies that are.
+void PersistMetadata(Volume& volume) {
+  std::vector<Range> ranges{{0, kLogOffset}, {volume.geometry.mirror_distance(), kLogOffset}};
+  for (const Zone& zone : volume.geometry.zones()) {
+    ranges.push_back(zone.table());
+    ranges.push_back({zone.table_offset + zone.mirror_distance(), zone.table().length});
+  }
+  volume.media.Flush(ranges);
+  volume.FenceAll().IgnoreError();
+}
+
 // A crash may have left the four copies of a page apart. That is no fault.
 void RestoreState(Engine& engine, bool clean_shutdown) {
   Volume& volume = engine.volume;
@@ -152,6 +164,7 @@ absl::StatusOr<RecoveryReport> Recover(Engine& engine, bool accept_log_loss) {
         log.loss.message(), ", so some committed writes are missing. `pangolin-pool salvage`, or ",
         "`pangolin-pool check --repair --accept-log-loss`, goes on without them"));
   }
+  PersistMetadata(volume);
   RestoreState(engine, clean_shutdown);
   if (!log.loss.ok()) {
     volume.ledger.Record(

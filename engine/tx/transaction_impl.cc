@@ -54,9 +54,9 @@ class Transaction::Impl::Publisher : public CommitHooks {
 absl::Status Transaction::Impl::Reclaiming(absl::FunctionRef<bool()> take) {
   while (!take()) {
     slots_.ReleaseUnused();
-    PGL_ASSIGN_OR_RETURN(const bool reclaimed, engine_.Reclaim());
+    PGL_ASSIGN_OR_RETURN(const size_t reclaimed, engine_.Reclaim());
     // Claims have been recalled, and another thread may have reclaimed while this one waited.
-    if (!reclaimed) return take() ? absl::OkStatus() : PoolFull();
+    if (reclaimed == 0) return take() ? absl::OkStatus() : PoolFull();
   }
   return absl::OkStatus();
 }
@@ -281,8 +281,14 @@ absl::Status Transaction::Impl::SealAndCommit(CommitHooks& hooks) {
   const size_t pieces = committer_.Plan(changes_);
   if (pieces == 0) return committer_.Commit(hooks);
   std::vector<OverflowPiece> overflow;
-  PGL_RETURN_IF_ERROR(
-      Reclaiming([&] { return !(overflow = engine_.heap.ClaimOverflow(pieces)).empty(); }));
+  const absl::Status claimed =
+      Reclaiming([&] { return !(overflow = engine_.heap.ClaimOverflow(pieces)).empty(); });
+  if (absl::IsResourceExhausted(claimed)) {
+    return absl::ResourceExhaustedError(
+        absl::StrCat("the pool is too full for so large a transaction: its log record needs ",
+                     2 * pieces * kChunkBytes, " free bytes, and smaller transactions need none"));
+  }
+  PGL_RETURN_IF_ERROR(claimed);
   const absl::Status status = committer_.Commit(hooks, overflow);
   // If this fails the pool is read-only, so nothing will overwrite the overflow.
   if (status.ok()) engine_.journal.Checkpoint().IgnoreError();
