@@ -151,7 +151,6 @@ def fill_up(client, value):
     raise AssertionError("the pool never filled")
 
 
-@pytest.mark.both_media
 def test_a_full_pool_keeps_its_data_and_allows_deletes(daemon):
     daemon.put(b"kept", b"old")
     small = fill_up(daemon, b"s" * 4000)
