@@ -1,3 +1,7 @@
 pangolin_test(engine_test
-  SOURCES store_test.cc transaction_test.cc
+  SOURCES capacity_test.cc open_test.cc store_test.cc transaction_test.cc
+  DEPS pangolin_test_support)
+
+pangolin_test(damage_test
+  SOURCES loss_test.cc repair_test.cc
   DEPS pangolin_test_support)

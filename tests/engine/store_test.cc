@@ -164,6 +164,24 @@ TEST_P(StoreTest, AnExpiredKeyIsGoneAndStaysGone) {
             std::numeric_limits<uint64_t>::max());
 }
 
+TEST_P(StoreTest, AKeyThatIsBeingRenewedIsNotSeenToExpire) {
+  OwnedBatch renewal;
+  renewal.Add(Kind::kPut, "lease", "renewed").expected_version = PutExpiring("lease", "first", 10);
+  std::optional<std::string> seen;
+  std::jthread reader;
+  media_->SetObserver([&] {
+    if (reader.joinable()) return;
+    now_ += 10;
+    reader = std::jthread([&] { seen = Must(store_->Get("lease")); });
+    std::this_thread::sleep_for(std::chrono::milliseconds(20));  // a chance to answer too early
+  });
+  renewal.RunOn(*store_);
+  reader.join();
+  media_->SetObserver(nullptr);
+  ASSERT_OK(renewal.batch.results[0].status);
+  EXPECT_EQ(seen, "renewed");
+}
+
 TEST_P(StoreTest, AFullPoolTakesBackWhatHasExpired) {
   for (const size_t size : {3000, 300'000}) {
     int count = 0;

@@ -15,6 +15,12 @@
 
 namespace pangolin::test {
 
+#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
+inline constexpr bool kSanitized = true;
+#else
+inline constexpr bool kSanitized = false;
+#endif
+
 inline const absl::Status& StatusOf(const absl::Status& status) { return status; }
 
 template <typename T>
