@@ -217,7 +217,17 @@ std::unique_ptr<SimulatedMedia> SimulatedMedia::CrashImage(const Survival& survi
 
 std::unique_ptr<SimulatedMedia> SimulatedMedia::KillImage() const {
   const std::lock_guard lock(mutex_);
-  return MakeImage(stores_.AfterKill(), visible_.Fork());
+  auto image = MakeImage(stores_.AfterKill(), visible_.Fork());
+  std::vector<PendingFlush>& orphans = image->flushes_[VolatileStores::kNoThread];
+  for (const auto& [thread, own] : flushes_) orphans.insert(orphans.end(), own.begin(), own.end());
+  return image;
+}
+
+void SimulatedMedia::FenceForTheDead() {
+  const std::lock_guard lock(mutex_);
+  for (const PendingFlush& flush : std::exchange(flushes_[VolatileStores::kNoThread], {})) {
+    stores_.Retire(flush.range, flush.moment, VolatileStores::kNoThread);
+  }
 }
 
 void SimulatedMedia::SetObserver(std::function<void()> observer) {
@@ -250,6 +260,16 @@ uint64_t SimulatedMedia::Fingerprint() const {
 uint64_t SimulatedMedia::volatile_lines() const {
   const std::lock_guard lock(mutex_);
   return stores_.volatile_lines();
+}
+
+std::vector<uint64_t> SimulatedMedia::VolatilePages() const {
+  const std::lock_guard lock(mutex_);
+  return stores_.VolatilePages();
+}
+
+uint64_t SimulatedMedia::bad_page_count() const {
+  const std::lock_guard lock(mutex_);
+  return bad_pages_.size();
 }
 
 uint64_t SimulatedMedia::fence_count() const {

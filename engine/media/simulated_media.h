@@ -44,6 +44,9 @@ class SimulatedMedia final : public Media {
   [[nodiscard]] std::unique_ptr<SimulatedMedia> CrashImage(const Survival& survival) const;
   // The medium after SIGKILL: every store is visible, and those that were volatile still are.
   [[nodiscard]] std::unique_ptr<SimulatedMedia> KillImage() const;
+  // On such an image, makes durable what the dead threads had flushed and not yet fenced. On x86
+  // the locked instructions of a process's exit do that.
+  void FenceForTheDead();
 
   // Damage from outside: changes bytes silently and durably.
   void Scribble(uint64_t offset, Bytes bytes);
@@ -58,6 +61,9 @@ class SimulatedMedia final : public Media {
   [[nodiscard]] uint64_t Fingerprint() const;
   // Cache lines that hold a store that is not yet durable.
   [[nodiscard]] uint64_t volatile_lines() const;
+  // The pages of those lines, in order.
+  [[nodiscard]] std::vector<uint64_t> VolatilePages() const;
+  [[nodiscard]] uint64_t bad_page_count() const;
   [[nodiscard]] uint64_t fence_count() const;
 
   [[nodiscard]] uint64_t size() const override { return size_; }

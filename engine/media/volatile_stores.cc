@@ -117,6 +117,13 @@ VolatileStores VolatileStores::AfterKill() {
   return after;
 }
 
+std::vector<uint64_t> VolatileStores::VolatilePages() const {
+  std::vector<uint64_t> pages;
+  pages.reserve(histories_.size());
+  for (const auto& [page, history] : histories_) pages.push_back(page);
+  return pages;
+}
+
 uint64_t VolatileStores::volatile_lines() const {
   uint64_t count = 0;
   for (const auto& [page, history] : histories_) {

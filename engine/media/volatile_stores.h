@@ -53,6 +53,7 @@ class VolatileStores {
   // A hash of the durable bytes.
   [[nodiscard]] uint64_t fingerprint() const { return fingerprint_; }
   [[nodiscard]] uint64_t volatile_lines() const;
+  [[nodiscard]] std::vector<uint64_t> VolatilePages() const;
 
  private:
   static constexpr uint64_t kWordBytes = sizeof(uint64_t);
