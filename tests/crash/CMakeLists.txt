@@ -1,0 +1,7 @@
+pangolin_test(crash_test
+  SOURCES crash_test.cc life.cc model.cc object_workloads.cc scheduler.cc store_workloads.cc
+          trial.cc
+  DEPS pangolin_test_support)
+# See scheduler.h.
+target_link_options(crash_test PRIVATE
+  LINKER:--wrap=pthread_mutex_lock,--wrap=sched_yield,--wrap=syscall)

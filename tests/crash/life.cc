@@ -1,0 +1,225 @@
+#include "tests/crash/life.h"
+
+#include <algorithm>
+#include <utility>
+
+#include <absl/strings/str_cat.h>
+#include <pangolin/transaction.h>
+
+#include "engine/kv/schema.h"
+#include "tests/crash/scheduler.h"
+#include "tests/support/small_pool.h"
+#include "tests/support/store_model.h"
+
+namespace pangolin::test {
+namespace {
+
+void AddAnchor(Contents& contents, size_t index, uint64_t value) {
+  if (value != 0) contents[AnchorName(index)] = Unversioned(absl::StrCat(value));
+}
+
+}  // namespace
+
+std::string World::Noise(uint64_t length) { return RandomBytes(random, length); }
+
+Life::Life(World& world, std::unique_ptr<SimulatedMedia> media, Knowledge knowledge)
+    : known(std::move(knowledge)), world_(world), media_(std::move(media)) {
+  media_->SetObserver([this] { BeforeFence(); });
+}
+
+// A crash writes no last checkpoint.
+Life::~Life() {
+  media_->SetObserver(nullptr);
+  if (pool_ != nullptr) pool_->impl().closed = true;
+  store_.reset();
+  bare_pool_.reset();
+}
+
+void Life::Require(const absl::Status& status) const {
+  if (!wrong_fault_.empty()) throw std::runtime_error(wrong_fault_);
+  if (status.ok()) return;
+  if (syncs_fail_ && absl::IsUnavailable(status)) throw SyncFailure(status.ToString());
+  throw std::runtime_error(status.ToString());
+}
+
+void Life::Format(bool media_is_zeroed) {
+  if (known.existence == Existence::kPool) {
+    known.existence = media_is_zeroed ? Existence::kPoolOrGarbage : Existence::kPoolOrBlank;
+  }
+  Require(FormatPool(*media_, world_.layout, media_is_zeroed));
+  known.existence = Existence::kPool;
+}
+
+bool Life::Open() {
+  // On media that is handed in, all that a dry run does is to start no scrubber thread.
+  absl::StatusOr<std::unique_ptr<Pool>> pool = Pool::Impl::Open(
+      *media_, {.dry_run = true, .on_fault = [this](const FaultEvent& event) { OnFault(event); }});
+  if ((known.existence != Existence::kPool && absl::IsNotFound(pool.status())) ||
+      (known.existence == Existence::kPoolOrGarbage && absl::IsFailedPrecondition(pool.status()))) {
+    return false;
+  }
+  bare_pool_ = Require(std::move(pool));
+  known.existence = Existence::kPool;
+  if (bare_pool_->impl().recovery.transactions_replayed > 0) ++world_.tally["logs replayed"];
+  if (world_.layer == Layer::kStore) {
+    if (bare_pool_->anchor(kv::kDraftsAnchor) != 0) ++world_.tally["drafts left by a crash"];
+    store_ = Require(Store::Open(
+        std::move(bare_pool_),
+        {.clock = [this] { return known.model.now_millis; }, .reap_in_background = false}));
+  }
+  pool_ = store_ ? &store_->pool() : bare_pool_.get();
+  return true;
+}
+
+void Life::Close() {
+  closed_ = true;
+  Require(pool_->Close());
+}
+
+void Life::Checkpoint() { Require(EngineOf(*pool_).journal.Checkpoint()); }
+
+void Life::BeforeFence() {
+  if (event_ && fences_to_event_-- == 0) std::exchange(event_, nullptr)();
+  OfferTurn();
+  MarkCrashPoint();
+}
+
+void Life::AtFence(uint64_t fences, std::function<void()> event) {
+  fences_to_event_ = fences;
+  event_ = std::move(event);
+}
+
+void Life::MarkCrashPoint() {
+  if (!recording_) return;
+  // Another lane may run before the image is taken, but not between that and the copy of `known`.
+  std::unique_ptr<SimulatedMedia> image = media_->KillImage();
+  points_.push_back({std::move(image), known});
+}
+
+// A commit writes in place only after its fence, so its pages show at the next point.
+std::vector<CrashPoint> Life::TakeCrashPoints() {
+  for (size_t at = 0; at < points_.size(); ++at) {
+    const std::vector<uint64_t> pages = points_[at].media->VolatilePages();
+    for (size_t near = at == 0 ? 0 : at - 1; near <= at + 1 && near < points_.size(); ++near) {
+      std::vector<uint64_t>& busy = points_[near].busy_pages;
+      busy.insert(busy.end(), pages.begin(), pages.end());
+    }
+  }
+  return std::exchange(points_, {});
+}
+
+void Life::FailSyncsAfter(uint64_t fences) {
+  media_->FailFencesAfter(fences);
+  syncs_fail_ = true;
+  known.harm.silent = known.harm.any;  // a repair can no longer be recorded first
+}
+
+bool Life::LosePage(uint64_t page, Loss loss) {
+  if (loss == Loss::kPoisoned) {
+    Require(media_->PoisonPage(page));
+  } else if (loss == Loss::kRandom) {
+    media_->Scribble(page, AsBytes(world_.Noise(kPageBytes)));
+  } else {
+    Page before;
+    if (media_->Read(page, before) && before == Page{}) return false;
+    media_->Scribble(page, Page{});
+  }
+  known.harm = {.any = true,
+                .silent = loss != Loss::kPoisoned || syncs_fail_,
+                .in_parity = world_.geometry.ZoneAt(page).parity().Contains(page)};
+  return true;
+}
+
+void Life::OnFault(const FaultEvent& event) {
+  const bool poison = event.kind == FaultKind::kMediaError;
+  const bool parity = !poison && event.region == Region::kParity;
+  ++world_.tally[poison   ? "poisoned pages repaired"
+                 : parity ? "parity repaired"
+                          : "scribbles repaired"];
+  // Creation may have ended between the two superblocks, and opening finishes it as a repair.
+  if (known.existence != Existence::kPool && event.offset == 0) return;
+  const char* wrong = nullptr;
+  if (!event.repaired) {
+    wrong = "a fault was beyond repair";
+  } else if (!known.harm.any) {
+    wrong = "a fault was reported in an unharmed pool";
+  } else if (parity && !known.harm.in_parity) {
+    wrong = "damage spread into parity";
+  }
+  if (wrong != nullptr && wrong_fault_.empty()) {
+    wrong_fault_ = absl::StrCat(wrong, ", at offset ", event.offset);
+  }
+}
+
+void Life::Heal() {
+  if (known.harm.silent || media_->bad_page_count() > 0) {
+    const ScrubProgress pass = ScrubAll(*pool_);
+    Require(pool_->Writable());
+    if (pass.unrepairable > 0) throw std::runtime_error("a scrub could not repair the pool");
+  }
+  Require(pool_->Writable());
+  if (media_->bad_page_count() > 0) throw std::runtime_error("a scrub left a bad page");
+  known.harm = {};
+}
+
+void Life::Compare(Contents found) {
+  const Model::Outcome outcome = known.model.Settle(std::move(found));
+  if (outcome.whole > 0) ++world_.tally["commits in flight found whole"];
+  if (outcome.absent > 0) ++world_.tally["commits in flight found absent"];
+  if (outcome.whole > 0 && outcome.absent > 0) ++world_.tally["some commits whole, others absent"];
+}
+
+void Life::ReadBack() {
+  if (store_) return Compare(Require(ReadAll(*store_)));
+  Contents found;
+  ReadBuffer buffer;
+  for (const std::string& name : known.model.Names()) {
+    const absl::StatusOr<ObjectView> object = pool_->Read(ObjectId{OffsetIn(name)}, buffer);
+    if (absl::IsNotFound(object.status())) continue;
+    Require(object.status());
+    found[ObjectName(OffsetIn(name), object->type)] =
+        Unversioned(std::string(AsText(object->bytes)));
+  }
+  for (size_t index = 0; index < kAnchors; ++index) AddAnchor(found, index, pool_->anchor(index));
+  Compare(std::move(found));
+}
+
+void Life::Inspect() {
+  Checkpoint();
+  if (store_) return Compare(Require(CheckStore(*media_)));
+  RawPool raw = Require(CheckPool(*media_));
+  Contents found;
+  for (auto& [offset, object] : raw.objects) {
+    found[ObjectName(offset, object.type)] = Unversioned(std::move(object.bytes));
+  }
+  for (size_t index = 0; index < kAnchors; ++index) AddAnchor(found, index, raw.anchors[index]);
+  Compare(std::move(found));
+}
+
+void Life::WriteAgain() {
+  Model& model = known.model;
+  const std::string bytes = world_.Noise(40);
+  const auto number = static_cast<uint32_t>(world_.random());
+  if (store_) {
+    const std::string key = absl::StrCat("again", absl::Hex(number, absl::kZeroPad8));
+    const uint64_t ticket = model.Begin({{{key, RawEntry{bytes, Model::kNewVersion}}}});
+    const absl::StatusOr<uint64_t> version = store_->Put(key, bytes);
+    if (absl::IsResourceExhausted(version.status())) return model.Answer(ticket, {});
+    if (Require(version) <= model.last_version()) throw std::runtime_error("a version came again");
+    model.Answer(ticket, {{key, RawEntry{bytes, *version}}});
+    if (Require(store_->Get(key)) != bytes) throw std::runtime_error("a new value reads wrong");
+  } else {
+    Transaction transaction(*pool_);
+    const absl::StatusOr<NewObject> object = transaction.Allocate(bytes.size(), number);
+    if (absl::IsResourceExhausted(object.status())) return;
+    CopyTo(Require(object).bytes.data(), AsBytes(bytes));
+    const Change change{
+        {ObjectName(static_cast<uint64_t>(object->id), number), Unversioned(bytes)}};
+    const uint64_t ticket = model.Begin({change});
+    Require(transaction.Commit());
+    model.Answer(ticket, change);
+  }
+  ++world_.tally["writes after recovery"];
+}
+
+}  // namespace pangolin::test

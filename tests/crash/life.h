@@ -1,0 +1,141 @@
+// One process's use of a simulated pool, from opening it to the crash, and where it could crash.
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <map>
+#include <memory>
+#include <random>
+#include <stdexcept>
+#include <string>
+#include <vector>
+
+#include <pangolin/store.h>
+
+#include "engine/media/simulated_media.h"
+#include "engine/pool/superblock.h"
+#include "tests/crash/model.h"
+
+namespace pangolin::test {
+
+enum class Layer { kObjects, kStore };
+
+// How often each thing was seen to happen.
+using Tally = std::map<std::string, uint64_t>;
+
+// What all the lives of one pool share.
+struct World {
+  bool OneIn(uint64_t odds) { return random() % odds == 0; }
+  uint64_t Between(uint64_t least, uint64_t most) { return least + random() % (most - least + 1); }
+  template <typename List>
+  const auto& AnyOf(const List& list) {
+    return *std::next(list.begin(), random() % list.size());
+  }
+  std::string Noise(uint64_t length);
+
+  Layer layer;
+  PoolLayout layout;
+  Geometry geometry;
+  std::mt19937_64 random;
+  Tally& tally;
+};
+
+// A lost page that has not been repaired yet. The promises cover one at a time.
+struct Harm {
+  bool any = false;
+  bool silent = false;  // nothing faults, so only a scrub is sure to find it
+  bool in_parity = false;
+};
+
+enum class Loss { kZeroed, kRandom, kPoisoned };
+
+enum class Existence {
+  kPool,
+  kPoolOrBlank,    // a device is being formatted
+  kPoolOrGarbage,  // a file is, and it has no name until that is done
+};
+
+// What the test knows of a pool at one moment.
+struct Knowledge {
+  Model model;
+  Harm harm;
+  Existence existence = Existence::kPool;
+};
+
+struct CrashPoint {
+  std::unique_ptr<SimulatedMedia> media;  // with its volatile stores still undecided
+  Knowledge known;
+  std::vector<uint64_t> busy_pages;  // written just before or after
+};
+
+// An injected failure of a sync has been reported, so the pool is read-only.
+struct SyncFailure : std::runtime_error {
+  using runtime_error::runtime_error;
+};
+
+// Methods throw if the engine breaks a promise.
+class Life {
+ public:
+  Life(World& world, std::unique_ptr<SimulatedMedia> media, Knowledge knowledge);
+  Life(const Life&) = delete;
+  Life& operator=(const Life&) = delete;
+  ~Life();
+
+  void Format(bool media_is_zeroed);
+  // Returns false if there is no pool and there need not be one.
+  bool Open();
+  void Close();
+  void Checkpoint();
+
+  [[nodiscard]] bool is_open() const { return pool_ != nullptr && !closed_; }
+  [[nodiscard]] Pool& pool() const { return *pool_; }
+  [[nodiscard]] Store& store() const { return *store_; }
+  [[nodiscard]] SimulatedMedia& media() const { return *media_; }
+  void Require(const absl::Status& status) const;
+  template <typename T>
+  T Require(absl::StatusOr<T> result) const {
+    Require(result.status());
+    return *std::move(result);
+  }
+
+  // While recording, the moment before each fence is a crash point, and so is each mark.
+  void SetRecording(bool recording) { recording_ = recording; }
+  void MarkCrashPoint();
+  std::vector<CrashPoint> TakeCrashPoints();
+
+  void FailSyncsAfter(uint64_t fences);
+  [[nodiscard]] bool syncs_fail() const { return syncs_fail_; }
+  // Returns false if that changed nothing.
+  bool LosePage(uint64_t page, Loss loss);
+  // Runs `event` just before a later fence; 0 is the next. Null cancels it.
+  void AtFence(uint64_t fences, std::function<void()> event);
+  // Has the engine finish its repairs, with a scrub only if nothing else could find the harm.
+  void Heal();
+
+  // Compare the pool with the model: through the engine, and with the independent checker.
+  void ReadBack();
+  void Inspect();
+  void WriteAgain();
+
+  Knowledge known;
+
+ private:
+  void BeforeFence();
+  void OnFault(const FaultEvent& event);
+  void Compare(Contents found);
+
+  World& world_;
+  std::unique_ptr<SimulatedMedia> media_;
+  std::unique_ptr<Pool> bare_pool_;
+  std::unique_ptr<Store> store_;
+  Pool* pool_ = nullptr;
+  bool closed_ = false;
+  bool recording_ = false;
+  bool syncs_fail_ = false;
+  std::vector<CrashPoint> points_;
+  uint64_t fences_to_event_ = 0;
+  std::function<void()> event_;
+  std::string wrong_fault_;  // kept, since an exception must not pass through the engine
+};
+
+}  // namespace pangolin::test

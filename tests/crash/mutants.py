@@ -1,0 +1,135 @@
+"""The steps that keep data safe, each with the edit to the engine that takes it out."""
+
+from typing import NamedTuple
+
+
+class Mutant(NamedTuple):
+    name: str
+    path: str  # under engine/
+    old: str  # must occur exactly once; any run of white space matches any other
+    new: str
+    first: str = "Reuse"  # the workload likeliest to notice, which is tried before the rest
+    include: str = ""  # a header that `new` needs
+
+
+OK = "absl::OkStatus()"
+
+
+def unflushed(offset: str, data: str, volume: str = "volume_") -> str:
+    """An expression like StreamMetadata that flushes only where it meets a bad page."""
+    return (f"({volume}.media.Write({offset}, {data}) ? {OK}"
+            f" : StreamMetadata({volume}, {offset}, {data}))")
+
+
+def flush_of(name: str, path: str, volume: str, offset: str, data: str,
+             first: str = "Reuse") -> Mutant:
+    return Mutant(name, path, f"StreamMetadata({volume}, {offset}, {data})",
+                  unflushed(offset, data, volume), first)
+
+
+SECOND_LOG = "first + volume_.geometry.mirror_distance()"
+SECOND_TABLE = "at + zone.mirror_distance()"
+
+MUTANTS = [
+    flush_of("commit: flush of the first log copy", "log/journal.cc", "volume_", "first", "record"),
+    flush_of("commit: flush of the second log copy", "log/journal.cc", "volume_", SECOND_LOG,
+             "record"),
+    Mutant("commit: the second log copy", "log/journal.cc",
+           f"StreamMetadata(volume_, {SECOND_LOG}, record)",
+           f"record.size() == kPageBytes ? StreamMetadata(volume_, {SECOND_LOG}, record) : {OK}"),
+    Mutant("commit: fence of the log", "log/journal.cc", "volume_.Fence(copies)", OK),
+    Mutant("commit: flush of the lane's last writes", "log/journal.cc",
+           "work. volume_.media.Flush(lane.unflushed);", "work.\n"),
+    Mutant("commit: flush of unlogged data", "tx/committer.cc",
+           "volume_.media.Stream(", "volume_.media.Write(", "Retirement"),
+    Mutant("commit: fence of unlogged data", "tx/committer.cc",
+           "volume_.Fence(unlogged_ranges_)", OK, "Retirement"),
+    flush_of("commit: flush of overflow", "log/overflow.cc", "volume", "offset", "bytes",
+             "Overflow"),
+    Mutant("commit: fence of overflow", "log/overflow.cc", "volume.Fence(written)", OK, "Overflow"),
+    Mutant("commit: checkpoint after overflow", "tx/transaction_impl.cc",
+           "if (status.ok()) engine_.journal.Checkpoint().IgnoreError();", "", "Overflow"),
+    Mutant("commit: checkpoint after retiring", "tx/engine.cc",
+           "status.Update(journal.Checkpoint());", "", "Retirement"),
+    # As in the paper: recovery recomputes the parity that a record names from the other rows.
+    Mutant("commit: the parity log", "tx/recovery.cc",
+           "RepairTable(volume, table_damage);",
+           """RepairTable(volume, table_damage);
+           for (const FoundRecord& record : log.records) {
+             for (Bytes rest = record.entries; !rest.empty();) {
+               const LogEntry entry = TakeEntry(rest);
+               if (entry.kind != LogEntry::Kind::kBytes ||
+                   volume.geometry.ChunkAt(entry.target)) continue;
+               std::vector<std::byte> parity(entry.payload.size());
+               RebuildRange(volume, entry.target, parity).IgnoreError();
+               std::ignore = volume.media.Write(entry.target, parity);
+             }
+           }""", include="engine/redundancy/parity.h"),
+    Mutant("delta: verifying an opened slot", "tx/transaction_impl.cc",
+           "PGL_RETURN_IF_ERROR(ReadSlot(volume_, OffsetOf(id), {before, slot->range.length}));",
+           """if (!volume_.media.Read(OffsetOf(id), {before, slot->range.length}))
+             PGL_RETURN_IF_ERROR(ReadSlot(volume_, OffsetOf(id), {before, slot->range.length}));""",
+           "Repair"),
+    Mutant("delta: verifying a reused slot", "tx/transaction_impl.cc",
+           "read = ReadSlot(volume_, slot.range.offset, {before, slot.range.length});",
+           "read = volume_.media.Read(slot.range.offset, {before, slot.range.length}) ? " + OK +
+           " : ReadSlot(volume_, slot.range.offset, {before, slot.range.length});", "Repair"),
+    Mutant("delta: verifying a freed slot's header", "tx/transaction_impl.cc",
+           "!volume_.sums.HeaderHolds(slot.range, header) ||", "", "Repair"),
+    Mutant("delta: verifying an extent's segment", "tx/extent_buffer.cc",
+           "Page page; PGL_RETURN_IF_ERROR(",
+           "Page page; if (!volume_.media.Read(segment, page)) PGL_RETURN_IF_ERROR(", "Repair"),
+
+    Mutant("checkpoint: flush of every lane", "log/journal.cc",
+           "lanes_) { volume_.media.Flush(lane.unflushed);", "lanes_) {"),
+    flush_of("checkpoint: flush of the first table", "log/chunk_table.cc", "volume", "at", "page"),
+    flush_of("checkpoint: flush of the second table", "log/chunk_table.cc", "volume", SECOND_TABLE,
+             "page"),
+    Mutant("checkpoint: fence before the new epoch", "log/journal.cc",
+           "volume_.FenceAll()", OK),
+    flush_of("checkpoint: flush of its pages", "redundancy/mirrored_page.cc", "volume_",
+             "copy.offset", "contents_"),
+    Mutant("checkpoint: fence of the first pair", "redundancy/mirrored_page.cc",
+           "volume_.Fence(pair)", f"first == 0 ? {OK} : volume_.Fence(pair)"),
+    Mutant("checkpoint: fence of the second pair", "redundancy/mirrored_page.cc",
+           "volume_.Fence(pair)", f"first != 0 ? {OK} : volume_.Fence(pair)"),
+
+    Mutant("recovery: flush of the metadata it finds", "tx/recovery.cc",
+           "volume.media.Flush(ranges);", ""),
+    Mutant("recovery: fence of the metadata it finds", "tx/recovery.cc", "volume.FenceAll()", OK),
+    Mutant("recovery: mirroring records again", "tx/recovery.cc",
+           "PGL_RETURN_IF_ERROR(engine.journal.StreamRecord(record.position, record.stored));", ""),
+    Mutant("recovery: mirroring overflow again", "tx/recovery.cc",
+           "WriteOverflow(engine.volume, record.pieces, record.entries)", OK, "Overflow"),
+    Mutant("recovery: fence before replay", "tx/recovery.cc",
+           "return engine.volume.Fence( std::array", f"return true ? {OK} : engine.volume.Fence("
+           "std::array"),
+    Mutant("recovery: its checkpoint", "tx/recovery.cc",
+           "engine.journal.Checkpoint(pause).ok()", "true"),
+
+    Mutant("repair: recording it first", "redundancy/parity.cc",
+           "volume.SaveLedger().IgnoreError();", "", "Repair"),
+    Mutant("repair: flush of a rebuilt page", "redundancy/parity.cc",
+           "volume.media.Stream(page, bytes)", "volume.media.Write(page, bytes)", "Repair"),
+    Mutant("repair: fence of a rebuilt page", "redundancy/parity.cc",
+           "volume.Fence({page, kPageBytes}).IgnoreError();", "", "Repair"),
+    Mutant("repair: flush of a rebuilt slot", "redundancy/chunk_inspection.cc",
+           "volume_.media.Stream(offset, bytes)", "volume_.media.Write(offset, bytes)", "Repair"),
+    Mutant("repair: fence of a rebuilt slot", "redundancy/chunk_inspection.cc",
+           "volume_.Fence({first.offset, start_ + kChunkBytes - first.offset})", OK, "Repair"),
+    flush_of("repair: flush of a metadata page", "redundancy/bad_page.cc", "volume", "page",
+             "expected", "Repair"),
+    Mutant("repair: fence of a metadata page", "redundancy/bad_page.cc",
+           "volume.Fence({page, kPageBytes})", OK, "Repair"),
+    Mutant("repair: checkpoint before wiping the log", "log/journal.cc",
+           "> 0) PGL_RETURN_IF_ERROR(Checkpoint(pause));", "> 0) {}", "Repair"),
+    Mutant("repair: fence of the wiped log", "log/journal.cc",
+           "if (!mended) return", "if (true) return", "Repair"),
+
+    flush_of("creation: flush of a superblock", "pool/superblock.cc", "volume", "offset", "page",
+             "Creation"),
+    Mutant("creation: fence of a superblock", "pool/superblock.cc",
+           "volume.Fence({offset, kPageBytes})", OK, "Creation"),
+    flush_of("creation: flush of wiped pages", "pool/superblock.cc", "volume", "at", "Page{}",
+             "Creation"),
+]

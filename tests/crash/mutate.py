@@ -1,0 +1,128 @@
+#!/usr/bin/python3
+"""Shows that the crash test bites: takes one safety step out of the engine at a time, in a copy of
+the tree, and expects a red test. Prints a table, and exits with 1 if a mutant survives."""
+
+import argparse
+import filecmp
+import json
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from mutants import MUTANTS, Mutant
+
+ROOT = Path(__file__).resolve().parents[2]
+TEST_SECONDS = 1800
+
+
+def mutated(tree: Path, mutant: Mutant) -> str:
+    source = (tree / "engine" / mutant.path).read_text()
+    pattern = r"\s+".join(re.escape(word) for word in mutant.old.split())
+    result, count = re.subn(pattern, lambda _: mutant.new, source)
+    if count != 1:
+        sys.exit(f"'{mutant.name}' matches {count} places in engine/{mutant.path}, not one")
+    return f'#include "{mutant.include}"\n{result}' if mutant.include else result
+
+
+def run(command: list[str], folder: Path) -> str:
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+    if done.returncode != 0:
+        sys.exit(f"{shlex.join(command)}\n{done.stdout}{done.stderr}")
+    return done.stdout
+
+
+def refresh(source: str, copy: str) -> None:
+    """Leaves an equal file alone, so that it is not built again."""
+    if not os.path.exists(copy) or not filecmp.cmp(source, copy, shallow=False):
+        shutil.copy(source, copy)
+
+
+class Workshop:
+    """A copy of the tree, built once."""
+
+    def __init__(self, folder: Path) -> None:
+        self.tree = folder / "tree"
+        self.build = folder / "build"
+        for part in ("engine", "tests"):
+            shutil.copytree(ROOT / part, self.tree / part, copy_function=refresh,
+                            dirs_exist_ok=True)
+        refresh(str(ROOT / "CMakeLists.txt"), str(self.tree / "CMakeLists.txt"))
+        run(["cmake", "-S", "tree", "-B", "build", "-G", "Ninja", "-DPANGOLIN_ENGINE_ONLY=ON"],
+            folder)
+        run(["cmake", "--build", "build", "--target", "crash_test"], folder)
+        self.compilers = {entry["file"]: shlex.split(entry["command"]) for entry in
+                          json.loads((self.build / "compile_commands.json").read_text())}
+        last = run(["ninja", "-t", "commands", "crash_test"], self.build).splitlines()[-1]
+        self.linker = [word for word in shlex.split(last) if word not in (":", "&&")]
+
+    def make(self, mutant: Mutant) -> Path:
+        """The mutant's object comes first in the link, so the library's own is never taken."""
+        (self.build / "mutant.cc").write_text(mutated(self.tree, mutant))
+        compiler = self.compilers[str(self.tree / "engine" / mutant.path)]
+        run(compiler[:compiler.index("-o")] + ["-w", "-o", "mutant.o", "-c", "mutant.cc"],
+            self.build)
+        linker = [self.linker[0], "mutant.o"] + self.linker[1:]
+        linker[linker.index("-o") + 1] = "mutant"
+        run(linker, self.build)
+        return self.build / "mutant"
+
+
+def first_failure(program: Path, filters: list[str], environment: dict[str, str]) -> str | None:
+    for tests in filters:
+        done = subprocess.run([program, "--gtest_fail_fast", f"--gtest_filter={tests}"],
+                              env=os.environ | environment, capture_output=True, text=True,
+                              errors="replace", timeout=TEST_SECONDS, check=False)
+        if done.returncode == 0:
+            continue
+        workload = re.findall(r"\[ RUN +\] .*/(\w+)", done.stdout)[-1]
+        reason = re.search(r"^Failed\n(.*)", done.stdout, re.MULTILINE)
+        # A workload that merely misses its coverage has shown no harm.
+        if reason:
+            return f"{workload}: {reason[1]}"
+        if done.returncode < 0:
+            return f"{workload}: signal {-done.returncode} {done.stderr.strip()}"
+    return None
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*", help="only the mutants with one of these in their name")
+    parser.add_argument("--seed", default="1")
+    parser.add_argument("--states", default="50000", help="the most crash states for a mutant")
+    parser.add_argument("--work", type=Path, help="a folder that keeps the build for the next run")
+    parser.add_argument("--check", action="store_true", help="only see that the patterns match")
+    options = parser.parse_args()
+    chosen = [mutant for mutant in MUTANTS
+              if not options.words or any(word in mutant.name for word in options.words)]
+    if not chosen:
+        parser.error("no mutant has such a name")
+    for mutant in chosen:
+        mutated(ROOT, mutant)
+    if options.check:
+        return 0
+
+    environment = {"PANGOLIN_SEED": options.seed, "PANGOLIN_CRASH_STATES": options.states}
+    survivors = 0
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = (options.work or Path(scratch)).resolve()
+        workshop = Workshop(folder)
+        failure = first_failure(workshop.build / "bin/crash_test", ["Workloads/*"], environment)
+        if failure:
+            sys.exit(f"the test fails with nothing taken out: {failure}")
+        print("| Step taken out | First red test |\n|---|---|", flush=True)
+        for mutant in chosen:
+            failure = first_failure(workshop.make(mutant),
+                                    [f"*/{mutant.first}", f"Workloads/*-*/{mutant.first}"],
+                                    environment)
+            survivors += failure is None
+            print(f"| {mutant.name} | {failure or 'NONE: it survived'} |", flush=True)
+    return 1 if survivors else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,275 @@
+// Workloads of requests to a store.
+#include <algorithm>
+#include <utility>
+
+#include <absl/strings/str_cat.h>
+
+#include "engine/kv/node.h"
+#include "engine/kv/record.h"
+#include "tests/crash/trial.h"
+#include "tests/support/store_model.h"
+
+namespace pangolin::test {
+namespace {
+
+using Kind = Operation::Kind;
+
+// Runs puts and deletes, and tells the model. Returns false if they were refused for want of space,
+// which only an atomic batch may be.
+bool Submit(Trial& trial, OwnedBatch& work) {
+  Model& model = trial.model();
+  const Batch& batch = work.batch;
+  const auto changes = [&](bool answered) {
+    std::vector<Change> list(batch.atomic ? 1 : batch.operations.size());
+    for (size_t i = 0; i < batch.operations.size(); ++i) {
+      const Operation& operation = batch.operations[i];
+      std::optional<RawEntry>& entry = list[batch.atomic ? 0 : i][std::string(operation.key)];
+      entry.reset();
+      if (operation.kind != Kind::kPut) continue;
+      entry = {std::string(operation.value),
+               answered ? batch.results[i].version : Model::kNewVersion,
+               operation.ttl_millis == 0 ? 0 : model.now_millis + operation.ttl_millis};
+    }
+    return list;
+  };
+  const uint64_t ticket = model.Begin(changes(false));
+  work.RunOn(trial.life().store());
+  if (absl::IsResourceExhausted(batch.status)) {
+    model.Answer(ticket, {});
+    ++trial.world.tally["puts refused by a full pool"];
+    return false;
+  }
+  trial.life().Require(batch.status);
+  size_t next = 0;
+  for (const Change& change : changes(true)) {
+    trial.life().Require(batch.results[next++].status);
+    model.Answer(ticket, change);
+  }
+  return true;
+}
+
+bool SubmitOne(Trial& trial, Kind kind, const std::string& key, uint64_t size = 0) {
+  OwnedBatch work;
+  work.batch.atomic = true;
+  work.Add(kind, key, trial.world.Noise(size));
+  return Submit(trial, work);
+}
+
+// Where the store's objects are, to tell afterwards what a step really did.
+struct Census {
+  explicit Census(Life& life) {
+    life.Require(life.pool().ForEachObject([&](ObjectId id, ObjectView object) {
+      if (const std::optional<kv::NodeView> node = kv::NodeView::Parse(object)) {
+        (node->level() == 0 ? leaves : inner_nodes)[id] = node->count();
+      } else if (object.type == kv::kRecordType) {
+        records[LoadAs<kv::RecordHeader>(object.bytes.data()).version] = id;
+      }
+      return absl::OkStatus();
+    }));
+  }
+
+  std::map<ObjectId, size_t> leaves;  // with their numbers of cells
+  std::map<ObjectId, size_t> inner_nodes;
+  std::map<uint64_t, ObjectId> records;  // by version
+};
+
+void Requests(Trial& trial) {
+  World& world = trial.world;
+  for (int step = 0; step < 30; ++step) {
+    trial.Step([&] {
+      OwnedBatch work;
+      work.batch.atomic = world.OneIn(3);
+      for (uint64_t left = world.Between(1, 4); left > 0; --left) {
+        const std::string key = absl::StrCat("key", world.Between(0, 15));
+        if (world.OneIn(3)) {
+          work.Add(Kind::kDelete, key);
+        } else {
+          work.Add(Kind::kPut, key, world.Noise(world.AnyOf(std::array{0, 40, 100, 900})));
+        }
+      }
+      // One step in five meets a lost page, most often of the index.
+      if (world.OneIn(5)) {
+        const uint64_t root = trial.life().pool().anchor(kv::kTreeAnchor);
+        world.tally["losses under a request"] +=
+            trial.Damage(trial.life(), std::array{RoundDown(root, kPageBytes)}) != 0;
+      }
+      Submit(trial, work);
+      trial.life().Heal();
+    });
+  }
+}
+
+// Long keys make a tree of three levels out of a few dozen.
+void SplitsAndMerges(Trial& trial) {
+  World& world = trial.world;
+  const std::string prefix(world.Between(280, 310), 'k');
+  const auto put = [&] {
+    SubmitOne(trial, Kind::kPut, absl::StrCat(prefix, world.Between(1000, 9999)));
+  };
+  const auto remove = [&] {
+    SubmitOne(trial, Kind::kDelete, std::string(world.AnyOf(trial.model().answered()).first));
+  };
+  const auto watch = [&](absl::FunctionRef<void()> request) {
+    trial.Step([&] {
+      const Census before(trial.life());
+      request();
+      const Census after(trial.life());
+      // A node that is merged, and not just emptied, leaves its cells to a neighbour.
+      const auto merged = [](const auto& old_nodes, const auto& new_nodes) {
+        return new_nodes.size() < old_nodes.size() &&
+               std::ranges::any_of(old_nodes, [&](auto& node) {
+                 const auto kept = new_nodes.find(node.first);
+                 return kept != new_nodes.end() && kept->second > node.second;
+               });
+      };
+      world.tally["leaves split"] +=
+          !before.leaves.empty() && after.leaves.size() > before.leaves.size();
+      world.tally["inner nodes split"] +=
+          after.inner_nodes.size() > std::max<size_t>(before.inner_nodes.size(), 1);
+      world.tally["leaves merged"] += merged(before.leaves, after.leaves);
+      world.tally["inner nodes merged"] += merged(before.inner_nodes, after.inner_nodes);
+    });
+  };
+  while (Census(trial.life()).leaves.size() < 11) put();
+  trial.life().Checkpoint();
+  for (int step = 0; step < 40 && Census(trial.life()).inner_nodes.size() < 3; ++step) watch(put);
+  for (int step = 0; step < 60 && trial.model().answered().size() > 2; ++step) watch(remove);
+}
+
+void LargeValues(Trial& trial) {
+  World& world = trial.world;
+  for (int step = 0; step < 4; ++step) {
+    trial.Step([&] {
+      if (step == 3) {
+        SubmitOne(trial, Kind::kDelete, "large");
+      } else if (SubmitOne(
+                     trial, Kind::kPut, "large",
+                     step == 0 ? world.Between(9000, 40'000) : world.Between(66'000, 150'000))) {
+        ++world.tally["values in pieces"];
+      }
+    });
+  }
+}
+
+// Every chunk is left thinly filled, so a value of another size fits only once records have moved.
+void Compaction(Trial& trial) {
+  World& world = trial.world;
+  int count = 0;
+  while (SubmitOne(trial, Kind::kPut, absl::StrCat("key", count), 3900)) ++count;
+  for (int key = 0; key < count; ++key) {
+    if (key % 8 != 0) SubmitOne(trial, Kind::kDelete, absl::StrCat("key", key));
+  }
+  trial.life().Checkpoint();
+  for (int step = 0; step < 2; ++step) {
+    trial.Step([&] {
+      const Census before(trial.life());
+      SubmitOne(trial, Kind::kPut, absl::StrCat("other", step), world.Between(4500, 8000));
+      for (const auto& [version, id] : Census(trial.life()).records) {
+        const auto old = before.records.find(version);
+        if (old != before.records.end() && old->second != id) ++world.tally["records moved"];
+      }
+    });
+  }
+}
+
+constexpr uint64_t kAccounts = 6;
+constexpr uint64_t kOpeningBalance = 1000;
+
+std::string Account(uint64_t number) { return absl::StrCat("account", number); }
+
+void Transfers(Trial& trial) {
+  World& world = trial.world;
+  OwnedBatch opening;
+  for (uint64_t i = 0; i < kAccounts; ++i)
+    opening.Add(Kind::kPut, Account(i), absl::StrCat(kOpeningBalance));
+  Submit(trial, opening);
+  for (int step = 0; step < 25; ++step) {
+    trial.Step([&] {
+      const uint64_t from = world.Between(0, kAccounts - 1);
+      const uint64_t to = (from + world.Between(1, kAccounts - 1)) % kAccounts;
+      const auto amount = static_cast<int64_t>(world.Between(1, kOpeningBalance));
+      OwnedBatch work;
+      work.batch.atomic = true;
+      for (const auto& [account, gain] : {std::pair(from, -amount), std::pair(to, amount)}) {
+        const RawEntry& entry = trial.model().answered().at(Account(account));
+        work.Add(Kind::kPut, Account(account), absl::StrCat(std::stoll(entry.value) + gain))
+            .expected_version = entry.version;
+      }
+      world.tally["transfers"] += Submit(trial, work);
+    });
+  }
+}
+
+void RequireSameTotal(const Contents& contents) {
+  int64_t total = 0;
+  for (uint64_t i = 0; i < kAccounts; ++i) total += std::stoll(contents.at(Account(i)).value);
+  if (total != kAccounts * kOpeningBalance) throw std::runtime_error("the total has changed");
+}
+
+void Expiry(Trial& trial) {
+  World& world = trial.world;
+  for (int step = 0; step < 25; ++step) {
+    trial.Step([&] {
+      trial.model().now_millis += world.Between(0, 10);
+      if (world.OneIn(4)) {
+        world.tally["expired keys freed"] +=
+            trial.life().Require(trial.life().store().ReapExpired());
+        return;
+      }
+      OwnedBatch work;
+      for (uint64_t left = world.Between(1, 3); left > 0; --left) {
+        work.Add(Kind::kPut, absl::StrCat("key", world.Between(0, 20)), world.Noise(40))
+            .ttl_millis = world.OneIn(5) ? 0 : world.Between(1, 40);
+      }
+      Submit(trial, work);
+    });
+  }
+}
+
+}  // namespace
+
+std::vector<Workload> StoreWorkloads() {
+  constexpr Layer kLayer = Layer::kStore;
+  return {
+      {.name = "Requests",
+       .run = Requests,
+       .layer = kLayer,
+       .weight = 14,
+       .data_chunks = 8,
+       .must_cover = {"losses under a request", "checkpoints", "failed syncs"}},
+      {.name = "Transfers",
+       .run = Transfers,
+       .layer = kLayer,
+       .weight = 7,
+       .data_chunks = 4,
+       .must_cover = {"transfers"},
+       .invariant = RequireSameTotal},
+      {.name = "Expiry",
+       .run = Expiry,
+       .layer = kLayer,
+       .weight = 6,
+       .data_chunks = 4,
+       .must_cover = {"expired keys freed"}},
+      {.name = "SplitsAndMerges",
+       .run = SplitsAndMerges,
+       .layer = kLayer,
+       .weight = 6,
+       .data_chunks = 7,
+       .must_cover = {"leaves split", "leaves merged", "inner nodes split", "inner nodes merged"}},
+      {.name = "LargeValues",
+       .run = LargeValues,
+       .layer = kLayer,
+       .weight = 1,
+       .row_chunks = 2,
+       .checkpoint_odds = 2,
+       .must_cover = {"values in pieces", "drafts left by a crash"}},
+      {.name = "Compaction",
+       .run = Compaction,
+       .layer = kLayer,
+       .weight = 1,
+       .data_chunks = 5,
+       .must_cover = {"records moved"}},
+  };
+}
+
+}  // namespace pangolin::test

@@ -1,0 +1,243 @@
+#include "tests/crash/trial.h"
+
+#include <algorithm>
+#include <array>
+#include <utility>
+
+#include <absl/strings/str_cat.h>
+#include <absl/strings/str_join.h>
+
+#include "tests/support/small_pool.h"
+
+namespace pangolin::test {
+namespace {
+
+constexpr int kMaxDepth = 2;  // crashes in the recovery from a crash in recovery
+
+// Some pools have a second zone, with a quarter of the data.
+PoolLayout LayoutFor(const Workload& workload, uint64_t seed) {
+  constexpr uint32_t kFirstMetadataChunks = 2 * DivideUp(kLogOffset + kMinLogBytes, kChunkBytes);
+  const uint32_t in_rows = workload.data_chunks + workload.row_chunks;
+  std::vector<uint32_t> zones = {kFirstMetadataChunks + in_rows};
+  if (Scatter(seed) % 4 == 0) {
+    const uint32_t moved = workload.data_chunks / 4;
+    zones = {zones[0] - moved, 2 + std::max(kMinRows, moved + 1)};
+  }
+  return SmallLayout(zones, DivideUp(in_rows, workload.row_chunks), seed);
+}
+
+World WorldFor(const Workload& workload, uint64_t seed, Tally& tally) {
+  const PoolLayout layout = LayoutFor(workload, seed);
+  return {workload.layer, layout,
+          Must(Geometry::Make(layout.rows, layout.log_bytes, layout.zone_chunks)),
+          std::mt19937_64(seed), tally};
+}
+
+const char* RegionName(const Geometry& geometry, uint64_t page) {
+  const Zone& zone = geometry.ZoneAt(page);
+  const uint64_t first = geometry.FirstCopyOf(page);
+  if (zone.data().Contains(page)) return "data";
+  if (zone.parity().Contains(page)) return "parity";
+  if (zone.table().Contains(first)) return "the chunk table";
+  if (geometry.log().Contains(first)) return "the log";
+  if (first >= kLogOffset) return "padding";
+  if (first >= kLedgerOffset) return "the ledger";
+  return first >= kCheckpointOffset ? "the checkpoint" : "the superblock";
+}
+
+}  // namespace
+
+Trial::Trial(const Workload& workload, SimulatedMedia::Model model, uint64_t seed,
+             uint64_t crashes_per_point, CrashStates& states, Tally& tally)
+    : world(WorldFor(workload, seed, tally)),
+      workload_(workload),
+      crashes_per_point_(crashes_per_point),
+      states_(states),
+      life_(std::make_unique<Life>(
+          world, std::make_unique<SimulatedMedia>(world.layout.pool_bytes, model), Knowledge())) {}
+
+void Trial::Run() {
+  if (!workload_.creates_pool) {
+    life_->Format(true);
+    life_->Open();
+  }
+  workload_.run(*this);
+  life_->Heal();
+  life_->Inspect();
+}
+
+std::string Trial::Story() const {
+  return absl::StrCat("step ", steps_, story_.empty() ? "" : ": ", absl::StrJoin(story_, "; "));
+}
+
+uint64_t Trial::PickPage(std::span<const uint64_t> busy_pages) {
+  const Geometry& geometry = world.geometry;
+  std::vector<uint64_t> in_rows;
+  std::vector<uint64_t> in_log;
+  for (const uint64_t page : busy_pages) {
+    if (geometry.IsInRows({page, kPageBytes})) in_rows.push_back(page);
+    if (geometry.log().Contains(geometry.FirstCopyOf(page))) in_log.push_back(page);
+  }
+  const uint64_t dice = world.random() % 100;
+  if (dice < 30 && !in_rows.empty()) {
+    // The low rows are the ones in use.
+    const uint64_t busy = world.AnyOf(in_rows);
+    const Zone& zone = geometry.ZoneAt(busy);
+    const uint64_t row =
+        world.Between(0, world.Between(0, zone.data().length / zone.row_bytes - 1));
+    ++world.tally["losses in a column being written"];
+    return zone.data().offset + row * zone.row_bytes + zone.ColumnOf(busy);
+  }
+  if (dice < 55 && !busy_pages.empty()) return world.AnyOf(busy_pages);
+  if (dice < 75 && !in_log.empty()) return world.AnyOf(in_log);
+  if (dice < 85) {  // the superblock, checkpoint and ledger, and the log's first page
+    return RoundDown(world.Between(0, kLogOffset + kPageBytes - 1), kPageBytes) +
+           world.Between(0, 1) * geometry.mirror_distance();
+  }
+  if (dice < 92) {
+    const Zone& zone = world.AnyOf(geometry.zones());
+    return zone.table_offset + world.Between(0, 1) * zone.mirror_distance();
+  }
+  return RoundDown(world.Between(0, geometry.end() - 1), kPageBytes);
+}
+
+uint64_t Trial::Damage(Life& life, std::span<const uint64_t> busy_pages) {
+  constexpr std::array kLossNames = {"zeroed", "random", "poisoned"};
+  const uint64_t page = PickPage(busy_pages);
+  const uint64_t loss = world.random() % kLossNames.size();
+  if (!life.LosePage(page, static_cast<Loss>(loss))) return 0;
+  const char* region = RegionName(world.geometry, page);
+  ++world.tally[absl::StrCat("losses in ", region)];
+  story_.push_back(absl::StrCat("page ", page, " in ", region, " is ", kLossNames[loss]));
+  return Scatter(page + loss);
+}
+
+std::unique_ptr<Life> Trial::Crash(const CrashPoint& point, bool killed) {
+  auto life = std::make_unique<Life>(
+      world, killed ? point.media->KillImage() : point.media->CrashImage(world.random()),
+      point.known);
+  // Otherwise a kill is harsher than on real hardware. But no later process can know of a repair
+  // that was flushed and not fenced, or tell it from a page that was never harmed.
+  if (killed && point.known.harm.any) life->media().FenceForTheDead();
+  life->media().SetListsBadPages(world.OneIn(2));
+  story_.emplace_back(killed ? "SIGKILL" : "power cut");
+  uint64_t state = life->media().Fingerprint();
+  if (!point.known.harm.any && point.known.existence == Existence::kPool &&
+      world.random() % 100 < 30) {
+    state += Damage(*life, point.busy_pages);
+  }
+  if (killed) {
+    ++world.tally["kills followed by a power cut"];
+  } else {
+    (life->known.harm.any ? states_.damaged : states_.intact).insert(state);
+  }
+  return life;
+}
+
+void Trial::Recover(Life& life, std::span<const uint64_t> busy_pages) {
+  if (life.known.existence == Existence::kPool && !life.known.harm.any && world.OneIn(16)) {
+    life.AtFence(world.Between(0, 4), [&] {
+      story_.emplace_back("during recovery");
+      if (Damage(life, busy_pages) != 0) ++world.tally["losses during recovery"];
+    });
+  }
+  if (!life.Open()) {
+    ++world.tally["creations begun again"];
+    life.Format(false);
+    life.Open();
+  }
+  life.AtFence(0, nullptr);
+  life.MarkCrashPoint();
+
+  // A scrub or a checkpoint first would hide what the first read or write has to cope with.
+  const bool write_first = world.OneIn(3);
+  if (life.syncs_fail() || world.OneIn(life.known.harm.any ? 2 : 8)) life.ReadBack();
+  if (write_first) {
+    life.WriteAgain();
+    life.MarkCrashPoint();
+  }
+  life.Heal();
+  life.MarkCrashPoint();
+  life.SetRecording(false);
+  life.Inspect();
+  if (workload_.invariant != nullptr) workload_.invariant(life.known.model.answered());
+  if (!write_first) life.WriteAgain();
+}
+
+void Trial::Examine(const CrashPoint& point, int depth) {
+  const size_t story_length = story_.size();
+  const uint64_t odds = depth == 0 ? 16 : 64;
+  const bool killed = depth < kMaxDepth && world.OneIn(odds);
+  const std::unique_ptr<Life> life = Crash(point, killed);
+  life->SetRecording(killed || (depth < kMaxDepth && world.OneIn(odds)));
+  if (world.OneIn(50)) {
+    life->FailSyncsAfter(world.Between(0, 5));
+    story_.emplace_back("syncs fail");
+  }
+  try {
+    Recover(*life, point.busy_pages);
+  } catch (const SyncFailure&) {
+    ++world.tally["failed syncs in recovery"];
+    life->SetRecording(true);
+    life->MarkCrashPoint();
+  }
+  std::vector<CrashPoint> points = life->TakeCrashPoints();
+  for (size_t index = 0; index < points.size(); ++index) {
+    std::vector<uint64_t>& busy = points[index].busy_pages;
+    busy.insert(busy.end(), point.busy_pages.begin(), point.busy_pages.end());
+    ++world.tally["crashes in recovery"];
+    story_.push_back(absl::StrCat("at point ", index, " of ", points.size(), " in recovery"));
+    Examine(points[index], depth + 1);
+    story_.pop_back();
+  }
+  story_.resize(story_length);
+}
+
+void Trial::GoOnFrom(const CrashPoint& point) {
+  story_.emplace_back("to go on");
+  life_ = Crash(point, world.OneIn(4));
+  Recover(*life_, point.busy_pages);
+}
+
+void Trial::Step(absl::FunctionRef<void()> work) {
+  ++steps_;
+  story_.clear();
+  life_->SetRecording(true);
+  if (world.OneIn(40)) {
+    life_->FailSyncsAfter(world.Between(0, 3));
+    story_.emplace_back("syncs fail");
+  }
+  try {
+    work();
+    life_->MarkCrashPoint();
+    if (workload_.checkpoint_odds != 0 && world.OneIn(workload_.checkpoint_odds)) {
+      life_->Checkpoint();
+      life_->MarkCrashPoint();
+      ++world.tally["checkpoints"];
+    } else if (world.OneIn(60)) {
+      life_->Close();
+      life_->MarkCrashPoint();
+      ++world.tally["clean shutdowns"];
+    }
+  } catch (const SyncFailure&) {
+    ++world.tally["failed syncs"];
+    life_->MarkCrashPoint();
+  }
+  life_->AtFence(0, nullptr);
+  life_->SetRecording(false);
+
+  const std::vector<CrashPoint> points = life_->TakeCrashPoints();
+  world.tally["persistence points"] += points.size();
+  for (size_t index = 0; index < points.size(); ++index) {
+    story_.push_back(absl::StrCat("at point ", index, " of ", points.size()));
+    for (uint64_t crash = 0; crash < crashes_per_point_; ++crash) Examine(points[index], 0);
+    story_.pop_back();
+  }
+  if (life_->syncs_fail() || !life_->is_open()) {
+    GoOnFrom(points.back());
+  } else if (world.OneIn(50)) {
+    GoOnFrom(world.AnyOf(points));
+  }
+}
+
+}  // namespace pangolin::test

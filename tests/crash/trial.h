@@ -1,0 +1,85 @@
+// Runs a workload on one pool, and crashes copies of that pool at every persistence point.
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <span>
+#include <string>
+#include <vector>
+
+#include <absl/container/flat_hash_set.h>
+#include <absl/functional/function_ref.h>
+
+#include "tests/crash/life.h"
+
+namespace pangolin::test {
+
+class Trial;
+
+struct Workload {
+  const char* name;
+  void (*run)(Trial&);
+  Layer layer;
+  uint64_t weight;  // its share of the crash states; lower where a state is slow to check
+  uint32_t data_chunks = 14;
+  uint32_t row_chunks = 1;
+  // One step in so many ends with a checkpoint, which keeps replay short. Zero for none.
+  uint64_t checkpoint_odds = 8;
+  bool creates_pool = false;
+  // Names in the tally. The test fails unless each was seen.
+  std::vector<std::string> must_cover;
+  // Throws if a recovered pool breaks a rule of the workload's own.
+  void (*invariant)(const Contents&) = nullptr;
+};
+
+std::vector<Workload> ObjectWorkloads();
+std::vector<Workload> StoreWorkloads();
+
+// Hashes of what was on the medium after a power cut. Damage counts by page and kind of loss, so
+// other random bytes in the same page make no new state.
+struct CrashStates {
+  [[nodiscard]] uint64_t size() const { return intact.size() + damaged.size(); }
+
+  absl::flat_hash_set<uint64_t> intact;
+  absl::flat_hash_set<uint64_t> damaged;
+};
+
+// The seed decides all that happens. Methods throw if the engine breaks a promise.
+class Trial {
+ public:
+  Trial(const Workload& workload, SimulatedMedia::Model model, uint64_t seed,
+        uint64_t crashes_per_point, CrashStates& states, Tally& tally);
+
+  void Run();
+  // The crashes that led to the state being checked.
+  [[nodiscard]] std::string Story() const;
+
+  // Does `work`, and then checks crashes before each of its fences and after its end. Now and then
+  // the trial goes on from one of those, so a workload must take its state from the model.
+  void Step(absl::FunctionRef<void()> work);
+  // Loses a page, most often one that matters to a write of `busy_pages`. Returns a hash of what
+  // was done, or zero if it changed nothing.
+  uint64_t Damage(Life& life, std::span<const uint64_t> busy_pages);
+
+  // Another one after each step, maybe.
+  [[nodiscard]] Life& life() const { return *life_; }
+  [[nodiscard]] Model& model() const { return life_->known.model; }
+
+  World world;
+
+ private:
+  uint64_t PickPage(std::span<const uint64_t> busy_pages);
+  std::unique_ptr<Life> Crash(const CrashPoint& point, bool killed);
+  void Recover(Life& life, std::span<const uint64_t> busy_pages);
+  void Examine(const CrashPoint& point, int depth);
+  void GoOnFrom(const CrashPoint& point);
+
+  const Workload& workload_;
+  const uint64_t crashes_per_point_;
+  CrashStates& states_;
+  std::unique_ptr<Life> life_;
+  uint64_t steps_ = 0;
+  std::vector<std::string> story_;
+};
+
+}  // namespace pangolin::test
