@@ -1,0 +1,65 @@
+// Pools that an earlier version wrote must open whole.
+#include <filesystem>
+
+#include "tests/format/version1.h"
+#include "tests/support/small_pool.h"
+#include "tests/support/store_model.h"
+
+namespace pangolin::test {
+namespace {
+
+class FormatTest : public testing::Test {
+ protected:
+  std::unique_ptr<Pool> OpenCopyOf(const std::string& name) {
+    std::filesystem::copy_file(std::filesystem::path(PANGOLIN_FIXTURES) / name, folder_.File(name));
+    return Must(Pool::Open(folder_.File(name)));
+  }
+
+  static void ExpectNoFaults(Pool& pool) {
+    EXPECT_EQ(ScrubAll(pool).unrepairable, 0);
+    EXPECT_EQ(pool.GetStatus().faults.repaired, 0);
+    EXPECT_EQ(pool.GetStatus().health, Health::kOk);
+  }
+
+  const ScratchFolder folder_;
+};
+
+TEST_F(FormatTest, AVersion1StoreOpensWholeAndTakesWrites) {
+  RawStore expected;
+  uint64_t version = 0;
+  for (const version1::Write& write : version1::StoreWrites()) {
+    expected.erase(write.key);
+    if (write.deletes) continue;
+    expected[write.key] = {
+        write.value, ++version,
+        write.ttl_millis == 0 ? 0 : version1::kWrittenUnixMillis + write.ttl_millis};
+  }
+  uint64_t now = version1::kWrittenUnixMillis;
+  const auto store = Must(Store::Open(OpenCopyOf("v1-store.pool"),
+                                      {.clock = [&] { return now; }, .reap_in_background = false}));
+  EXPECT_GE(store->pool().GetStatus().recovery.transactions_replayed, version1::kWritesInLog);
+  EXPECT_TRUE(Must(ReadAll(*store)) == expected);
+  EXPECT_TRUE(Must(CheckNow(*store)) == expected);
+  ExpectNoFaults(store->pool());
+
+  now += 2000;
+  EXPECT_EQ(Must(store->ReapExpired()), 2);
+  EXPECT_GT(Must(store->Put("in pieces", "new")), version);
+  EXPECT_EQ(Must(CheckNow(*store)).size(), expected.size() - 2);
+}
+
+TEST_F(FormatTest, Version1ObjectsOpenWhole) {
+  const auto pool = OpenCopyOf("v1-objects.pool");
+  EXPECT_EQ(pool->GetStatus().recovery.transactions_replayed, 1);
+  ReadBuffer buffer;
+  for (size_t i = 0; i < version1::kObjectSizes.size(); ++i) {
+    const ObjectView object = Must(pool->Read(ObjectId{pool->anchor(i)}, buffer));
+    EXPECT_EQ(object.type, i);
+    EXPECT_TRUE(AsText(object.bytes) == version1::Pattern(i, version1::kObjectSizes[i])) << i;
+  }
+  EXPECT_EQ(Must(CheckNow(*pool)).objects.size(), version1::kObjectSizes.size());
+  ExpectNoFaults(*pool);
+}
+
+}  // namespace
+}  // namespace pangolin::test

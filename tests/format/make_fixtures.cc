@@ -1,0 +1,87 @@
+// Writes the two pools that format_test opens, as a power cut left them.
+//
+//   make_fixtures FOLDER && zstd -19 --rm FOLDER/*.pool
+//
+// A new format gets new files beside the old ones, which are never written again.
+#include <fstream>
+#include <iostream>
+
+#include <pangolin/transaction.h>
+
+#include "engine/base/status.h"
+#include "tests/format/version1.h"
+#include "tests/support/small_pool.h"
+#include "tests/support/store_model.h"
+
+namespace pangolin::test {
+namespace {
+
+// On a file nothing reaches its place before a checkpoint, so replay has all the work to do.
+std::unique_ptr<SimulatedMedia> NewPool() {
+  PoolLayout layout = PoolLayout::ForSize(kMinPoolBytes);
+  layout.zone_chunks = {700, 324};
+  layout.seed = 1;
+  return NewMedia(layout, SimulatedMedia::Model::kFile);
+}
+
+std::unique_ptr<SimulatedMedia> MakeStore() {
+  const auto media = NewPool();
+  const auto store = OpenStore(*media, [] { return version1::kWrittenUnixMillis; });
+  const std::vector<version1::Write> writes = version1::StoreWrites();
+  size_t left = writes.size();
+  for (const version1::Write& write : writes) {
+    if (left-- == version1::kWritesInLog) PGL_CHECK(CheckNow(*store).ok());
+    OwnedBatch work;
+    work.Add(write.deletes ? Operation::Kind::kDelete : Operation::Kind::kPut, write.key,
+             write.value)
+        .ttl_millis = write.ttl_millis;
+    work.RunOn(*store);
+    PGL_CHECK(work.batch.results[0].status.ok());
+  }
+  return media->CrashImage(Survival());
+}
+
+std::unique_ptr<SimulatedMedia> MakeObjects() {
+  const auto media = NewPool();
+  const auto pool = OpenPool(*media);
+  Transaction transaction(*pool);
+  const ObjectId freed = Must(transaction.Allocate(100'000, 0)).id;
+  const size_t last = version1::kObjectSizes.size() - 1;
+  for (size_t i = 0; i <= last; ++i) {
+    const NewObject object = Must(transaction.Allocate(version1::kObjectSizes[i], i));
+    if (i < last) CopyTo(object.bytes.data(), AsBytes(version1::Pattern(i, object.bytes.size())));
+    transaction.SetAnchor(i, static_cast<uint64_t>(object.id));
+  }
+  PGL_CHECK(transaction.Commit().ok() && transaction.Free(freed).ok() && transaction.Commit().ok());
+  PGL_CHECK(CheckNow(*pool).ok());
+
+  const MutableBytes bytes = Must(transaction.Open(ObjectId{pool->anchor(last)}));
+  CopyTo(bytes.data(), AsBytes(version1::Pattern(last, bytes.size())));
+  std::unique_ptr<SimulatedMedia> image;
+  PGL_CHECK(transaction.Commit([&] { image = media->CrashImage(Survival()); }, [] {}).ok());
+  return image;
+}
+
+bool Save(const Media& media, const std::string& path) {
+  std::string bytes(media.size(), '\0');
+  std::ofstream file(path, std::ios::binary);
+  return media.Read(0, std::as_writable_bytes(std::span(bytes))) && (file << bytes).flush();
+}
+
+}  // namespace
+}  // namespace pangolin::test
+
+int main(int argc, char** argv) {
+  namespace test = pangolin::test;
+  if (argc != 2) {
+    std::cerr << "usage: make_fixtures FOLDER\n";
+    return 2;
+  }
+  const std::string prefix = std::string(argv[1]) + "/v" + std::to_string(pangolin::kFormatVersion);
+  if (test::Save(*test::MakeStore(), prefix + "-store.pool") &&
+      test::Save(*test::MakeObjects(), prefix + "-objects.pool")) {
+    return 0;
+  }
+  std::cerr << "make_fixtures: cannot write into " << argv[1] << "\n";
+  return 1;
+}
