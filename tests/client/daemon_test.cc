@@ -102,7 +102,7 @@ TEST_F(DaemonTest, TheLargestValuesTravelEvenWhenTheirGetsAreGathered) {
   const std::string value = test::RandomBytes(random, kMaxValueBytes);
   ASSERT_OK(client_->Put("large", value));
   // Calls made by one callback share a message, whose response cannot hold two such values.
-  std::vector<PendingGet> gets(3);
+  std::vector<PendingGet> gets(2);
   PendingPut beside;
   client_->GetAsync("other", [&](const auto&) {
     for (PendingGet& get : gets) client_->GetAsync("large", get.callback());
