@@ -52,7 +52,8 @@ def test_inject_needs_the_server_s_consent(start):
 
 
 def test_following_the_advice_after_data_loss_ends_in_health(start, pool, rng):
-    values, lost = damage.lose_two_values(start(), pool, rng)
+    values, pages = damage.lose_two_values(start(), pool, rng)
+    lost = sorted(pages.values())
     ctl = Ctl(start().address)
     assert "DATA_LOSS" in ctl.text("scrub", status=6)
     assert f"'pangolinctl --server {ctl.address} lost'" in ctl.text("status", status=6)
