@@ -1,0 +1,63 @@
+// The files that the pools under test live in.
+#pragma once
+
+#include <sys/mman.h>
+
+#include <cstdint>
+#include <cstdlib>
+#include <filesystem>
+#include <fstream>
+#include <sstream>
+#include <stdexcept>
+#include <string>
+
+namespace pangolin::bench {
+
+inline constexpr uint64_t kKiB = 1024;
+inline constexpr uint64_t kMiB = 1024 * kKiB;
+inline constexpr uint64_t kPageBytes = 4 * kKiB;
+
+// A folder to make a pool in. It is removed as soon as the pool is mapped, so a run that is
+// interrupted leaves no gigabytes behind.
+class Nursery {
+ public:
+  explicit Nursery(const std::string& directory)
+      : path_(std::filesystem::canonical(directory) / "pangolin-bench-XXXXXX") {
+    if (mkdtemp(path_.data()) == nullptr) throw std::runtime_error("cannot make " + path_);
+  }
+  Nursery(const Nursery&) = delete;
+  Nursery& operator=(const Nursery&) = delete;
+  ~Nursery() {
+    std::error_code ignored;
+    std::filesystem::remove_all(path_, ignored);
+  }
+
+  [[nodiscard]] const std::string& path() const { return path_; }
+
+ private:
+  std::string path_;
+};
+
+// Faults in every mapping of a file made in `folder`. Going by the process's map treats both
+// libraries alike, and reaches the mappings that neither hands out.
+inline void WarmMappings(const std::string& folder) {
+  std::ifstream maps("/proc/self/maps");
+  int warmed = 0;
+  for (std::string line; std::getline(maps, line);) {
+    if (line.find(folder) == std::string::npos) continue;
+    void* start = nullptr;
+    void* end = nullptr;
+    char dash = 0;
+    std::string access;
+    std::istringstream(line) >> start >> dash >> end >> access;
+    if (access[0] != 'r') continue;
+    const size_t length = static_cast<char*>(end) - static_cast<char*>(start);
+    if (madvise(start, length, access[1] == 'w' ? MADV_POPULATE_WRITE : MADV_POPULATE_READ) != 0) {
+      throw std::runtime_error("cannot pre-fault (it takes Linux 5.14, and room): " + line);
+    }
+    ++warmed;
+  }
+  if (warmed == 0) throw std::runtime_error("nothing is mapped from " + folder);
+}
+
+}  // namespace pangolin::bench
