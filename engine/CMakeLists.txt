@@ -25,7 +25,8 @@ pangolin_library(pangolin_heap
   DEPS pangolin_redundancy absl::btree)
 
 pangolin_library(pangolin_tx
-  SOURCES tx/apply.cc tx/change_set.cc tx/committer.cc tx/engine.cc tx/extent_buffer.cc
+  SOURCES tx/apply.cc tx/change_set.cc tx/committer.cc tx/direct_reader.cc
+          tx/engine.cc tx/extent_buffer.cc
           tx/mender.cc tx/record_builder.cc tx/recovery.cc tx/slot_buffer.cc
           tx/transaction_impl.cc tx/verified_read.cc
   DEPS pangolin_heap pangolin_log)

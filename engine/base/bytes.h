@@ -20,8 +20,16 @@ inline constexpr uint64_t kCacheLineBytes = 64;
 using Bytes = std::span<const std::byte>;
 using MutableBytes = std::span<std::byte>;
 
+// The standard algorithms compare std::byte one at a time.
+inline bool SameBytes(Bytes one, Bytes other) {
+  return one.size() == other.size() &&
+         (one.empty() || std::memcmp(one.data(), other.data(), one.size()) == 0);
+}
+
 // Aligned as ISA-L's XOR needs.
-struct alignas(kCacheLineBytes) Page : std::array<std::byte, kPageBytes> {};
+struct alignas(kCacheLineBytes) Page : std::array<std::byte, kPageBytes> {
+  bool operator==(const Page& other) const { return SameBytes(*this, other); }
+};
 
 // Bytes of the pool, counted from its start.
 struct Range {

@@ -33,8 +33,9 @@ inline constexpr Magic kPoolMagic = {'P', 'A', 'N', 'G', 'O', 'L', 'I', 'N'};
 // Marks a device whose creation has begun, which may therefore be overwritten.
 inline constexpr Magic kCreatingMagic = {'P', 'G', 'L', '-', 'I', 'N', 'I', 'T'};
 
-inline constexpr uint32_t kProtectionFull = 4;  // 0 to 3 are kept for the paper's weaker modes
+inline constexpr uint32_t kProtectionFull = 4;  // 0 to 3 are none, ml, mlp and mlpc
 inline constexpr uint32_t kChecksumCrc32c = 1;
+inline constexpr uint32_t kChecksumAdler32 = 2;
 
 // Written once. Every format keeps `magic`, `format_version` and `checksum` where they are.
 struct Superblock {

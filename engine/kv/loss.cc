@@ -29,7 +29,7 @@ absl::StatusOr<bool> IsLost(Workspace& space, Reader& reader, Cell cell,
 
 absl::StatusOr<LostKeys> Survey(Workspace& space, const std::vector<ObjectId>& lost, size_t limit) {
   LostKeys result;
-  for (std::optional<std::string> from = ""; from && !result.truncated;) {
+  for (std::optional<std::string> from = ""; from;) {
     LeafSpan span;
     std::vector<std::string> keys;
     const absl::Status status = space.Read([&](Reader& reader) {

@@ -15,6 +15,12 @@ absl::Status AsStoreError(const absl::Status& status) {
   return absl::IsNotFound(status) ? absl::DataLossError(status.message()) : status;
 }
 
+// Bytes that were not verified may only be in need of repair.
+absl::Status Reader::Doubt(ObjectId id) {
+  if (transaction_ == nullptr && verification_ != Verification::kEveryAccess) stumbled_on_ = id;
+  return Inconsistent(id);
+}
+
 ObjectId Reader::root() const {
   return ObjectId{transaction_ != nullptr ? transaction_->anchor(kTreeAnchor)
                                           : pool_.anchor(kTreeAnchor)};
@@ -26,7 +32,8 @@ absl::StatusOr<ObjectView> Reader::Object(ObjectId id, ReadBuffer& buffer) {
     if (!object.ok()) return AsStoreError(object.status());
     return object;
   }
-  if (const std::optional<ObjectView> object = pool_.TryRead(id, buffer)) return *object;
+  if (const std::optional<ObjectView> object = pool_.TryRead(id, buffer, verification_))
+    return *object;
   stumbled_on_ = id;
   return absl::InternalError("an object needs repair");
 }
@@ -46,7 +53,7 @@ absl::StatusOr<NodeView> Reader::Node(ObjectId id, std::optional<int> level, boo
     }
   }
   // Levels that only go down also rule out a cycle.
-  if (!node || (level && node->level() != *level)) return Inconsistent(id);
+  if (!node || (level && node->level() != *level)) return Doubt(id);
   return *node;
 }
 
@@ -135,7 +142,7 @@ absl::Status Reader::Seek(std::optional<std::string_view> key, bool before, Leaf
 absl::StatusOr<RecordView> Reader::Record(Link link, std::string_view key) {
   PGL_ASSIGN_OR_RETURN(const ObjectView object, Object(link.id(), buffers_.record));
   const std::optional<RecordView> record = RecordView::Parse(object.bytes);
-  if (object.type != kRecordType || !record || record->key != key) return Inconsistent(link.id());
+  if (object.type != kRecordType || !record || record->key != key) return Doubt(link.id());
   return *record;
 }
 
@@ -157,7 +164,7 @@ absl::Status Reader::Value(const RecordView& record, std::string& value) {
     PGL_ASSIGN_OR_RETURN(const ObjectView object, Object(record.piece(index), buffers_.piece));
     const std::optional<PieceView> piece = PieceView::Parse(object);
     if (!piece || piece->key != record.key || piece->value_offset != value.size()) {
-      return Inconsistent(record.piece(index));
+      return Doubt(record.piece(index));
     }
     value.append(piece->part);
   }

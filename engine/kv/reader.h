@@ -1,4 +1,4 @@
-// Looks keys up and reads their values, from verified bytes only.
+// Looks keys up and reads their values, from verified bytes unless the pool's policy is weaker.
 #pragma once
 
 #include <array>
@@ -61,7 +61,8 @@ class Reader {
         cache_(cache),
         buffers_(buffers),
         transaction_(transaction),
-        write_millis_(write_millis) {}
+        write_millis_(write_millis),
+        verification_(pool.verification()) {}
 
   // The object that a read without a transaction has failed on.
   [[nodiscard]] std::optional<ObjectId> stumbled_on() const { return stumbled_on_; }
@@ -89,6 +90,7 @@ class Reader {
   absl::Status Value(const RecordView& record, std::string& value);
 
  private:
+  absl::Status Doubt(ObjectId id);
   absl::StatusOr<ObjectId> LeafFor(std::string_view key);
 
   Pool& pool_;
@@ -96,6 +98,7 @@ class Reader {
   ReadBuffers& buffers_;
   Transaction* transaction_;
   const std::atomic<uint64_t>& write_millis_;
+  const Verification verification_;
   std::optional<ObjectId> stumbled_on_;
 };
 

@@ -98,9 +98,9 @@ absl::Status ScrubTablePage(Volume& volume, const Zone& zone, uint64_t page, boo
   for (const uint64_t copy : {page, page + zone.mirror_distance()}) {
     // A dirty page is behind DRAM, so there only its checks can tell.
     Page found;
-    bool sound =
-        volume.chunks.AnyDirty(chunks.first, chunks.count) && volume.media.Read(copy, found) &&
-        std::ranges::equal(Bytes(found).subspan(padding), Bytes(expected).subspan(padding));
+    bool sound = volume.chunks.AnyDirty(chunks.first, chunks.count) &&
+                 volume.media.Read(copy, found) &&
+                 SameBytes(Bytes(found).subspan(padding), Bytes(expected).subspan(padding));
     for (uint32_t i = 0; sound && i < chunks.count; ++i) {
       sound = Decode(volume, found, chunks, i).has_value();
     }

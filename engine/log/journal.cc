@@ -48,6 +48,7 @@ uint32_t Journal::ChecksumOf(uint32_t position, Bytes header_and_body) const {
 absl::Status Journal::StreamRecord(uint32_t position, Bytes record) {
   const uint64_t first = kLogOffset + position;
   PGL_RETURN_IF_ERROR(StreamMetadata(volume_, first, record));
+  if (!volume_.features.mirrored_log) return absl::OkStatus();
   return StreamMetadata(volume_, first + volume_.geometry.mirror_distance(), record);
 }
 
@@ -71,7 +72,7 @@ absl::Status Journal::Append(Lane& lane, uint32_t position, MutableBytes record,
   const uint64_t first = kLogOffset + position;
   const std::array<Range, 2> copies{
       {{first, record.size()}, {first + volume_.geometry.mirror_distance(), record.size()}}};
-  return volume_.Fence(copies);
+  return volume_.Fence(std::span(copies).first(volume_.features.mirrored_log ? 2 : 1));
 }
 
 absl::Status Journal::Checkpoint(const Pause& /*pause*/, bool clean_shutdown) {
@@ -107,7 +108,9 @@ absl::Status Journal::Mend(const Pause& pause, Range range, bool report) {
     Page second;
     const bool first_read = ReadMetadataPage(volume_, page, first);
     const bool second_read = ReadMetadataPage(volume_, page + distance, second);
-    if (first_read && second_read && first == second) continue;
+    const bool agree =
+        volume_.features.mirrored_log ? first == second : !volume_.ledger.IsMending(page);
+    if (first_read && second_read && agree) continue;
     if (tail_.load(std::memory_order_relaxed) > 0) PGL_RETURN_IF_ERROR(Checkpoint(pause));
     PGL_RETURN_IF_ERROR(StreamRecord(page - kLogOffset, Page{}));
     mended = true;

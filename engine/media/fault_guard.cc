@@ -1,8 +1,10 @@
 #include "engine/media/fault_guard.h"
 
 #include <array>
+#include <cerrno>
 #include <csignal>
 #include <mutex>
+#include <thread>
 #include <utility>
 
 #include <absl/strings/str_cat.h>
@@ -16,6 +18,7 @@ namespace {
 struct WatchSlot {
   std::atomic<uintptr_t> begin;  // 0 while the slot is free
   std::atomic<uint64_t> length_bytes;
+  std::atomic<const FaultWatch::Rescue*> rescue;
   std::array<std::atomic<uintptr_t>, FaultWatch::kMaxSignalledPages> signalled;  // 0 where empty
 };
 
@@ -54,6 +57,24 @@ void PassSignalOn(int number, siginfo_t* info, void* context) {
   }
 }
 
+// A store to a read-only view is the program's own bug, and would fault again for ever.
+bool IsStore(const void* context) {
+  constexpr greg_t kWriteBit = 2;  // of the x86 page-fault error code
+  return (static_cast<const ucontext_t*>(context)->uc_mcontext.gregs[REG_ERR] & kWriteBit) != 0;
+}
+
+// The fault is synchronous, in a load of the program's own, so this is as safe as a call made
+// there. It gets a thread because the handler may be on a small signal stack.
+bool Rescued(const WatchSlot& slot, uintptr_t address) {
+  const FaultWatch::Rescue* rescue = slot.rescue;
+  if (rescue == nullptr) return false;
+  const int saved_errno = errno;
+  bool rescued = false;
+  std::thread([&] { rescued = (*rescue)(address - slot.begin); }).join();
+  errno = saved_errno;
+  return rescued;
+}
+
 // A page on the kernel's bad-block list faults with BUS_ADRERR, exactly as a truncated file or a
 // full disk does, so the code cannot tell them apart. Media::ClearPage does.
 void HandleFault(int number, siginfo_t* info, void* context) {
@@ -69,8 +90,9 @@ void HandleFault(int number, siginfo_t* info, void* context) {
       pthread_sigmask(SIG_SETMASK, &static_cast<ucontext_t*>(context)->uc_sigmask, nullptr);
       siglongjmp(*std::exchange(fault_landing, nullptr), 1);
     }
-    // All our accesses are guarded, so this one reports poison that something else has met.
-    if (machine_check) return;
+    if (advisory || (!IsStore(context) && Rescued(*slot, address))) return;
+    // All our own accesses are guarded, so this one reports poison that something else has met.
+    if (machine_check && slot->rescue == nullptr) return;
   }
   PassSignalOn(number, info, context);
 }
@@ -86,13 +108,14 @@ void InstallFaultHandlers() {
 
 }  // namespace
 
-absl::StatusOr<std::unique_ptr<FaultWatch>> FaultWatch::Start(Bytes mapping) {
+absl::StatusOr<std::unique_ptr<FaultWatch>> FaultWatch::Start(Bytes mapping, const Rescue* rescue) {
   static std::once_flag installed;
   std::call_once(installed, InstallFaultHandlers);
   for (size_t index = 0; index < watch_slots.size(); ++index) {
     WatchSlot& slot = watch_slots[index];
     uintptr_t vacant = 0;
     if (slot.begin.compare_exchange_strong(vacant, reinterpret_cast<uintptr_t>(mapping.data()))) {
+      slot.rescue = rescue;
       slot.length_bytes = RoundUp(mapping.size(), kPageBytes);
       return std::make_unique<FaultWatch>(index);
     }

@@ -8,6 +8,7 @@
 #include <atomic>
 #include <csetjmp>
 #include <cstdint>
+#include <functional>
 #include <memory>
 #include <vector>
 
@@ -25,7 +26,12 @@ class FaultWatch {
   // Further machine checks are dropped until the next Take; scrubbing still finds their pages.
   static constexpr size_t kMaxSignalledPages = 32;
 
-  static absl::StatusOr<std::unique_ptr<FaultWatch>> Start(Bytes mapping);
+  // Given the offset of a fault outside Guarded; returns whether to try the access again.
+  using Rescue = std::function<bool(uint64_t)>;
+
+  // `rescue`, if there is one, must outlive the watch.
+  static absl::StatusOr<std::unique_ptr<FaultWatch>> Start(Bytes mapping,
+                                                           const Rescue* rescue = nullptr);
 
   explicit FaultWatch(size_t slot) : slot_(slot) {}
   FaultWatch(const FaultWatch&) = delete;

@@ -2,6 +2,7 @@
 
 #include <sys/mman.h>
 
+#include <array>
 #include <cstring>
 #include <utility>
 
@@ -48,6 +49,48 @@ bool MappedMedia::Write(uint64_t offset, Bytes bytes) {
   return Access({offset, bytes.size()}, store, bytes.data());
 }
 
+bool MappedMedia::XorAtomically(uint64_t offset, Bytes delta) {
+  const auto patch = [](std::byte* to, size_t length, const std::byte* from) {
+    for (size_t at = 0; at < length; at += sizeof(uint64_t)) {
+      const auto word = LoadAs<uint64_t>(from + at);
+      if (word != 0)
+        __atomic_fetch_xor(reinterpret_cast<uint64_t*>(to + at), word, __ATOMIC_RELAXED);
+    }
+  };
+  return Access({offset, delta.size()}, patch, delta.data());
+}
+
+bool MappedMedia::XorVectors(uint64_t offset, Bytes delta) {
+  const auto patch = [](std::byte* to, size_t length, const std::byte* from) {
+    std::array<void*, 3> operands{const_cast<std::byte*>(from), to, to};
+    PGL_CHECK(xor_gen(operands.size(), static_cast<int>(length), operands.data()) == 0);
+    pmem_drain();  // the SSE and AVX forms end in non-temporal stores, with no fence
+  };
+  return Access({offset, delta.size()}, patch, delta.data());
+}
+
+absl::StatusOr<const std::byte*> MappedMedia::MapView(const LoadRepair& repair) {
+  const std::lock_guard lock(poison_mutex_);
+  auto view = std::make_unique<DirectView>(file_, repair);
+  PGL_RETURN_IF_ERROR(view->Map());
+  for (const uint64_t page : injected_pages_) PGL_RETURN_IF_ERROR(view->Conceal(page));
+  view_ = std::move(view);
+  return view_->mapping().base();
+}
+
+void MappedMedia::Reveal(uint64_t page) {
+  const std::lock_guard lock(poison_mutex_);
+  if (view_ != nullptr && !injected_pages_.contains(page)) view_->Reveal(page);
+}
+
+std::vector<uint64_t> MappedMedia::TakeSignalledPages() {
+  std::vector<uint64_t> pages = mapping_->TakeSignalledPages();
+  const std::lock_guard lock(poison_mutex_);
+  if (view_ == nullptr) return pages;
+  for (const uint64_t page : view_->mapping().TakeSignalledPages()) pages.push_back(page);
+  return pages;
+}
+
 bool MappedMedia::XorPages(std::span<const uint64_t> pages, Page& out) const {
   XorOperands operands;
   for (const uint64_t page : pages) {
@@ -79,6 +122,7 @@ absl::Status MappedMedia::PoisonPage(uint64_t page) {
   if (alias_ == nullptr) {
     PGL_ASSIGN_OR_RETURN(alias_, Mapping::Map(file_, Mapping::Mode::kReadWrite));
   }
+  if (view_ != nullptr) PGL_RETURN_IF_ERROR(view_->Conceal(page));
   PGL_RETURN_IF_ERROR(Protect(MappingUnitOf(page), PROT_NONE));
   injected_pages_.insert(page);
   // A page that cannot be erased is bad already, which is all that was asked.
@@ -90,6 +134,7 @@ absl::Status MappedMedia::PoisonPage(uint64_t page) {
 absl::Status MappedMedia::ClearPage(uint64_t page) {
   PGL_CHECK(page % kPageBytes == 0 && page < size_);
   const std::lock_guard lock(poison_mutex_);
+  if (view_ != nullptr) PGL_RETURN_IF_ERROR(view_->Conceal(page));
   const bool injected = injected_pages_.erase(page) != 0;
   if (injected && !HasInjectedPoison(MappingUnitOf(page))) {
     if (absl::Status status = Protect(MappingUnitOf(page), PROT_READ | PROT_WRITE); !status.ok()) {

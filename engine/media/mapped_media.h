@@ -10,6 +10,7 @@
 
 #include "engine/base/status.h"
 #include "engine/media/backing_file.h"
+#include "engine/media/direct_view.h"
 #include "engine/media/fault_guard.h"
 #include "engine/media/mapping.h"
 #include "engine/media/media.h"
@@ -27,12 +28,17 @@ class MappedMedia : public Media {
   [[nodiscard]] bool Read(uint64_t offset, MutableBytes out) const final;
   [[nodiscard]] bool XorPages(std::span<const uint64_t> pages, Page& out) const final;
   [[nodiscard]] bool Write(uint64_t offset, Bytes bytes) final;
+  [[nodiscard]] bool XorAtomically(uint64_t offset, Bytes delta) final;
+  [[nodiscard]] bool XorVectors(uint64_t offset, Bytes delta) final;
 
   absl::Status ClearPage(uint64_t page) final;
   absl::StatusOr<std::vector<uint64_t>> ListBadPages() final { return file_.ListBadPages(); }
-  std::vector<uint64_t> TakeSignalledPages() final { return mapping_->TakeSignalledPages(); }
+  std::vector<uint64_t> TakeSignalledPages() final;
   absl::StatusOr<uint64_t> UnsafeShutdownCount() final { return file_.UnsafeShutdownCount(); }
   absl::Status PoisonPage(uint64_t page) final;
+
+  absl::StatusOr<const std::byte*> MapView(const LoadRepair& repair) final;
+  void Reveal(uint64_t page) final;
 
   void Prefetch(Range range) const final;
 
@@ -74,6 +80,7 @@ class MappedMedia : public Media {
   mutable std::mutex poison_mutex_;
   std::set<uint64_t> injected_pages_;
   std::unique_ptr<Mapping> alias_;  // never protected; made by the first injection
+  std::unique_ptr<DirectView> view_;
 };
 
 // Durable by cache-line flushes and a store fence.

@@ -28,7 +28,8 @@ Durability ChooseDurability(const BackingFile& file, bool is_pmem) {
 
 }  // namespace
 
-absl::StatusOr<std::unique_ptr<Mapping>> Mapping::Map(const BackingFile& file, Mode mode) {
+absl::StatusOr<std::unique_ptr<Mapping>> Mapping::Map(const BackingFile& file, Mode mode,
+                                                      const FaultWatch::Rescue* rescue) {
   auto mapping = std::make_unique<Mapping>();
   if (file.size() == 0) return mapping;
   mapping->mode_ = mode;
@@ -40,7 +41,7 @@ absl::StatusOr<std::unique_ptr<Mapping>> Mapping::Map(const BackingFile& file, M
     madvise(mapping->base_, file.size(), MADV_RANDOM);
     madvise(mapping->base_, file.size(), MADV_NOHUGEPAGE);
   }
-  PGL_ASSIGN_OR_RETURN(mapping->watch_, FaultWatch::Start({mapping->base_, file.size()}));
+  PGL_ASSIGN_OR_RETURN(mapping->watch_, FaultWatch::Start({mapping->base_, file.size()}, rescue));
   return mapping;
 }
 

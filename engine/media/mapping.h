@@ -17,7 +17,8 @@ class Mapping {
  public:
   enum class Mode { kReadWrite, kReadOnly };
 
-  static absl::StatusOr<std::unique_ptr<Mapping>> Map(const BackingFile& file, Mode mode);
+  static absl::StatusOr<std::unique_ptr<Mapping>> Map(const BackingFile& file, Mode mode,
+                                                      const FaultWatch::Rescue* rescue = nullptr);
 
   Mapping() = default;
   Mapping(const Mapping&) = delete;

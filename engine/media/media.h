@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <functional>
 #include <span>
 #include <vector>
 
@@ -16,7 +17,7 @@ namespace pangolin {
 // to be there only once it has been flushed and then fenced, both by one thread.
 //
 // An access that meets a bad page returns false, with any part of it done; IsBad finds the page.
-// No pointer into the pool leaves this layer, so no other code can take a fault.
+// No pointer into the pool leaves this layer but by MapView, so no other code can take a fault.
 // All methods are thread-safe. Ranges must lie within size().
 class Media {
  public:
@@ -36,6 +37,12 @@ class Media {
   [[nodiscard]] virtual bool Write(uint64_t offset, Bytes bytes) = 0;
   // Stores and flushes. Other threads may not see the bytes until this thread's next fence.
   [[nodiscard]] virtual bool Stream(uint64_t offset, Bytes bytes) = 0;
+  // XOR `delta` into the pool, within one page, without flushing. The first takes whole words and
+  // may race with other calls of it. The second takes whole cache lines, in both places.
+  [[nodiscard]] virtual bool XorAtomically(uint64_t offset, Bytes delta);
+  [[nodiscard]] virtual bool XorVectors(uint64_t offset, Bytes delta) {
+    return XorAtomically(offset, delta);
+  }
   // Starts to write back what any thread has stored in these ranges. Skips bad pages.
   virtual void Flush(std::span<const Range> ranges) = 0;
 
@@ -63,6 +70,16 @@ class Media {
   // Fault injection: erases a page and makes it fault until it is cleared. No thread can see the
   // erased bytes without a fault.
   virtual absl::Status PoisonPage(uint64_t page) = 0;
+
+  // Maps the pool again, read-only, for loads that nothing guards. When one faults, `repair` is
+  // told its offset and the pages that may be to blame, and returns whether it can be tried again.
+  // A page that is cleared faults in the view until it is revealed, so no load sees it half
+  // rebuilt. Call it once, while no page is being repaired.
+  using LoadRepair = std::function<bool(uint64_t offset, Range pages)>;
+  virtual absl::StatusOr<const std::byte*> MapView(const LoadRepair& /*repair*/) {
+    return absl::FailedPreconditionError("this pool has no bytes to point at; use Read");
+  }
+  virtual void Reveal(uint64_t /*page*/) {}
 
   // Hints: into the CPU's cache, and into the page table ahead of a first write.
   virtual void Prefetch(Range /*range*/) const {}

@@ -59,6 +59,9 @@ absl::StatusOr<std::unique_ptr<Pool>> Pool::Impl::Open(Media& media, const PoolO
   impl->engine =
       std::make_unique<Engine>(media, superblock, std::move(first_zone), options.on_fault);
   Engine& engine = *impl->engine;
+  engine.verification = options.verification;
+  engine.volume.atomic_xor_max_bytes = options.atomic_xor_max_bytes;
+  if (options.detect_conflicts) engine.conflicts.emplace();
   PGL_RETURN_IF_ERROR(LoadCheckpoint(engine));
   if (impl->file) PGL_RETURN_IF_ERROR(impl->file->Allocate());
   PGL_ASSIGN_OR_RETURN(impl->recovery, Recover(engine, options.accept_log_loss));
@@ -76,7 +79,8 @@ absl::StatusOr<std::unique_ptr<Pool>> Pool::Impl::Open(Media& media, const PoolO
 }
 
 absl::StatusOr<std::unique_ptr<Pool>> Pool::Create(const std::string& path, uint64_t size_bytes,
-                                                   const PoolOptions& options) {
+                                                   const PoolOptions& options,
+                                                   const PoolFormat& format) {
   constexpr uint64_t kMaxPoolBytes = kMaxZones * kMaxZoneChunks * kChunkBytes;
   if (size_bytes < kMinPoolBytes) {
     return absl::InvalidArgumentError(absl::StrCat(
@@ -86,13 +90,20 @@ absl::StatusOr<std::unique_ptr<Pool>> Pool::Create(const std::string& path, uint
     return absl::InvalidArgumentError(
         absl::StrCat("a size of ", size_bytes, " bytes is too large: a pool has at most 15 TiB"));
   }
+  if (format.rows < kMinRows || format.rows > kMaxRows) {
+    return absl::InvalidArgumentError(
+        absl::StrCat("a zone has from ", kMinRows, " to ", kMaxRows, " rows, not ", format.rows));
+  }
+  if (format.protection > Protection::kFull || format.protection < Protection::kNone) {
+    return absl::InvalidArgumentError("there is no such protection");
+  }
   if (options.dry_run) return absl::InvalidArgumentError("a dry run cannot create a pool");
 
   const bool is_device = PoolFile::IsDaxDevice(path);
   PGL_ASSIGN_OR_RETURN(auto file, is_device ? OpenBlankDevice(path, size_bytes)
                                             : PoolFile::CreateUnnamed(path, size_bytes));
   const absl::Status formatted =
-      FormatPool(file->media(), PoolLayout::ForSize(size_bytes), !is_device);
+      FormatPool(file->media(), PoolLayout::ForSize(size_bytes, format), !is_device);
   if (!formatted.ok()) return About(path, formatted);
   PGL_ASSIGN_OR_RETURN(auto pool, OpenFile(path, std::move(file), options));
   if (!is_device) PGL_RETURN_IF_ERROR(pool->impl().file->Publish());

@@ -20,6 +20,14 @@ std::string FormatUuid(const Superblock& superblock) {
                       hex.substr(16, 4), "-", hex.substr(20));
 }
 
+absl::StatusOr<ObjectView> GetCounting(Engine& engine, ObjectId id, std::optional<Range> range) {
+  uint64_t unverified_bytes = 0;
+  absl::StatusOr<ObjectView> view =
+      engine.direct.Get(id, range, engine.verification, unverified_bytes);
+  if (unverified_bytes > 0) engine.unverified_bytes += unverified_bytes;
+  return view;
+}
+
 // A copy of the live slots of a chunk, made so that they can be used without its locks.
 struct LiveSlots {
   std::vector<ObjectId> ids;
@@ -52,12 +60,31 @@ uint64_t Pool::CapacityFor(uint64_t size_bytes) {
 absl::StatusOr<ObjectView> Pool::Read(ObjectId id, ReadBuffer& buffer) {
   absl::StatusOr<ObjectView> view = ReadObject(impl_->engine->volume, id, buffer);
   impl_->engine->mender.Settle();
+  if (view.ok() && !impl_->engine->volume.features.checksums) {
+    impl_->engine->unverified_bytes += view->bytes.size();
+  }
   return view;
 }
 
-std::optional<ObjectView> Pool::TryRead(ObjectId id, ReadBuffer& buffer) const {
-  return TryReadObject(impl_->engine->volume, id, buffer);
+absl::StatusOr<ObjectView> Pool::Get(ObjectId id) {
+  return GetCounting(*impl_->engine, id, std::nullopt);
 }
+
+absl::StatusOr<ObjectView> Pool::Get(ObjectId id, uint64_t offset, uint64_t length_bytes) {
+  return GetCounting(*impl_->engine, id, Range{offset, length_bytes});
+}
+
+std::optional<ObjectView> Pool::TryRead(ObjectId id, ReadBuffer& buffer,
+                                        Verification verification) const {
+  Engine& engine = *impl_->engine;
+  const bool verify = verification == Verification::kEveryAccess;
+  const std::optional<ObjectView> view = TryReadObject(engine.volume, id, buffer, verify);
+  if (view && !(verify && engine.volume.features.checksums))
+    engine.unverified_bytes += view->bytes.size();
+  return view;
+}
+
+Verification Pool::verification() const { return impl_->engine->verification; }
 
 void Pool::Prefetch(ObjectId id) const {
   const Volume& volume = impl_->engine->volume;
@@ -135,7 +162,11 @@ PoolStatus Pool::GetStatus() const {
                     .uuid = FormatUuid(volume.superblock),
                     .format_version = volume.superblock.format_version,
                     .zones = static_cast<uint32_t>(volume.geometry.zones().size()),
-                    .rows = volume.superblock.rows};
+                    .format = FormatOf(volume.superblock),
+                    .verification = verification()};
+  const uint64_t at_last_scrub = impl_->engine->unverified_bytes_at_last_scrub;
+  status.unverified_bytes = impl_->engine->unverified_bytes;
+  status.unverified_bytes_since_scrub = status.unverified_bytes - at_last_scrub;
   volume.ledger.Report(status);
 
   Space& space = status.space;

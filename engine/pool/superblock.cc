@@ -61,7 +61,8 @@ absl::Status RequireKnown(const Superblock& block) {
         kFormatVersion, ": open it with a newer release"));
   }
   if (block.required_features != 0 || block.parity_rows != 1 ||
-      block.protection != kProtectionFull || block.checksum_kind != kChecksumCrc32c) {
+      block.protection > kProtectionFull ||
+      (block.checksum_kind != kChecksumCrc32c && block.checksum_kind != kChecksumAdler32)) {
     return absl::FailedPreconditionError(
         "the pool's format has features that this build does not know: open it with a newer "
         "release");
@@ -82,8 +83,9 @@ Superblock NewSuperblock(const PoolLayout& layout, const Geometry& geometry) {
                    .first_zone_chunks = layout.zone_chunks[0],
                    .rows = layout.rows,
                    .parity_rows = 1,
-                   .protection = kProtectionFull,
-                   .checksum_kind = kChecksumCrc32c};
+                   .protection = static_cast<uint32_t>(layout.protection),
+                   .checksum_kind = layout.checksum == ChecksumKind::kAdler32 ? kChecksumAdler32
+                                                                              : kChecksumCrc32c};
   for (uint8_t& byte : block.uuid) byte = static_cast<uint8_t>(random());
   block.uuid[6] = (block.uuid[6] & 0x0f) | 0x40;  // RFC 4122, version 4
   block.uuid[8] = (block.uuid[8] & 0x3f) | 0x80;
@@ -113,10 +115,13 @@ absl::Status WipeMetadataAndParity(Volume& volume) {
 
 }  // namespace
 
-PoolLayout PoolLayout::ForSize(uint64_t pool_bytes) {
+PoolLayout PoolLayout::ForSize(uint64_t pool_bytes, const PoolFormat& format) {
   return {.pool_bytes = pool_bytes,
           .zone_chunks = Geometry::SplitIntoZones(pool_bytes),
-          .log_bytes = std::clamp(RoundDown(pool_bytes / 128, kChunkBytes), kMiB, 8 * kMiB)};
+          .rows = format.rows,
+          .log_bytes = std::clamp(RoundDown(pool_bytes / 128, kChunkBytes), kMiB, 8 * kMiB),
+          .protection = format.protection,
+          .checksum = format.checksum};
 }
 
 absl::StatusOr<Superblock> FindSuperblock(const Media& media) {

@@ -17,8 +17,10 @@ struct PoolLayout {
   uint32_t rows = kDefaultRows;
   uint64_t log_bytes = 0;
   uint64_t seed = 0;  // 0 means a random one
+  Protection protection = Protection::kFull;
+  ChecksumKind checksum = ChecksumKind::kCrc32c;
 
-  static PoolLayout ForSize(uint64_t pool_bytes);
+  static PoolLayout ForSize(uint64_t pool_bytes, const PoolFormat& format = {});
 };
 
 // Writes nothing. kNotFound if the medium is blank or its creation was cut short;

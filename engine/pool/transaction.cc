@@ -1,4 +1,6 @@
 // The public face of a transaction.
+#include <utility>
+
 #include <pangolin/transaction.h>
 
 #include "engine/pool/pool_impl.h"
@@ -9,10 +11,18 @@ namespace pangolin {
 Transaction::Transaction(Pool& pool)
     : impl_(pool.impl().engine->AcquireTransaction()), pool_(pool) {}
 
+Transaction::Transaction(Pool& pool, Impl& outer)
+    : impl_(outer), pool_(pool), role_(Role::kNested) {
+  impl_.BeginNested();
+}
+
 Transaction::~Transaction() {
+  if (role_ != Role::kOutermost) return;
   Abort();
   pool_.impl().engine->ReleaseTransaction(impl_);
 }
+
+Transaction Transaction::Nest() { return {pool_, impl_}; }
 
 absl::StatusOr<NewObject> Transaction::Allocate(uint64_t size_bytes, uint32_t type) {
   return impl_.Allocate(size_bytes, type);
@@ -24,8 +34,8 @@ absl::StatusOr<std::span<std::byte>> Transaction::Open(ObjectId id) {
   return impl_.Open(id, std::nullopt);
 }
 
-absl::StatusOr<std::span<std::byte>> Transaction::Open(ObjectId id, uint64_t offset,
-                                                       uint64_t length_bytes) {
+absl::StatusOr<std::span<std::byte>> Transaction::AddRange(ObjectId id, uint64_t offset,
+                                                           uint64_t length_bytes) {
   return impl_.Open(id, Range{offset, length_bytes});
 }
 
@@ -35,6 +45,12 @@ absl::StatusOr<std::span<std::byte>> Transaction::Reshape(ObjectId id, uint64_t 
 }
 
 absl::StatusOr<ObjectId> Transaction::Move(ObjectId id) { return impl_.Move(id); }
+
+absl::StatusOr<ObjectView> Transaction::Get(ObjectId id) { return impl_.Get(id, std::nullopt); }
+
+absl::StatusOr<ObjectView> Transaction::Get(ObjectId id, uint64_t offset, uint64_t length_bytes) {
+  return impl_.Get(id, Range{offset, length_bytes});
+}
 
 absl::StatusOr<ObjectView> Transaction::Read(ObjectId id, ReadBuffer& buffer) {
   return impl_.Read(id, buffer);
@@ -51,14 +67,25 @@ void Transaction::AllowLargerSlots() { impl_.AllowLargerSlots(); }
 bool Transaction::HasLogRoom() const { return impl_.HasLogRoom(); }
 
 absl::Status Transaction::Commit() {
-  return impl_.Commit([] {}, [] {});
+  return Commit([] {}, [] {});
 }
 
 absl::Status Transaction::Commit(absl::FunctionRef<void()> before,
                                  absl::FunctionRef<void()> after) {
-  return impl_.Commit(before, after);
+  if (role_ == Role::kOutermost) return impl_.Commit(before, after);
+  if (std::exchange(role_, Role::kEndedNested) == Role::kEndedNested) {
+    return absl::FailedPreconditionError("a nested transaction ends only once");
+  }
+  impl_.CommitNested();
+  return absl::OkStatus();
 }
 
-void Transaction::Abort() { impl_.Finish(false); }
+void Transaction::Abort() {
+  if (role_ == Role::kOutermost) {
+    impl_.Finish(false);
+  } else {
+    role_ = Role::kEndedNested;
+  }
+}
 
 }  // namespace pangolin

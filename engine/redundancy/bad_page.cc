@@ -31,6 +31,7 @@ absl::Status ClearMetadataPage(Volume& volume, uint64_t page, bool listed) {
   const std::scoped_lock lock(volume.clearing);
   if (!listed && !volume.media.IsBad(page)) return absl::OkStatus();
   PGL_RETURN_IF_ERROR(ClearPage(volume, page));
+  volume.media.Reveal(page);
   const Region region = volume.RegionAt(page);
   if (region == Region::kLog) volume.ledger.BeginMending(page);
   volume.ledger.Record(clock.Event(FaultKind::kMediaError, region, {page, kPageBytes}, true));
@@ -50,6 +51,8 @@ absl::Status PagesKeepFailing(Volume& volume, uint64_t offset) {
 }
 
 absl::Status StreamMetadata(Volume& volume, uint64_t offset, Bytes bytes) {
+  // With no fence to follow it, a write could only tear a copy that is still whole.
+  PGL_RETURN_IF_ERROR(volume.ledger.Writable());
   for (int attempt = 0; attempt < kMaxWriteAttempts; ++attempt) {
     if (volume.media.Stream(offset, bytes)) return absl::OkStatus();
     const Range pages = PagesOf({offset, bytes.size()});
@@ -65,7 +68,7 @@ absl::Status RestoreMetadataPage(Volume& volume, uint64_t page, Bytes expected, 
   const RepairClock clock;
   Page found;
   const bool readable = ReadMetadataPage(volume, page, found);
-  if (readable && std::ranges::equal(found, expected)) return absl::OkStatus();
+  if (readable && SameBytes(found, expected)) return absl::OkStatus();
   if (!readable && volume.ledger.IsStuck(page)) return absl::OkStatus();
   PGL_RETURN_IF_ERROR(StreamMetadata(volume, page, expected));
   PGL_RETURN_IF_ERROR(volume.Fence({page, kPageBytes}));

@@ -2,6 +2,9 @@
 #pragma once
 
 #include <cstdint>
+#include <optional>
+
+#include <pangolin/health.h>
 
 #include "engine/base/bytes.h"
 #include "engine/format/layout.h"
@@ -18,11 +21,25 @@ uint32_t SuperblockChecksum(const Superblock& superblock);
 // accept the XOR of three valid slots.
 class Checksums {
  public:
-  explicit Checksums(uint64_t seed) : seed_(seed) {}
+  // `for_objects` is empty if objects have no checksums, which then are all zero.
+  explicit Checksums(uint64_t seed, std::optional<ChecksumKind> for_objects = ChecksumKind::kCrc32c)
+      : seed_(seed), for_objects_(for_objects) {}
 
+  // For logs and metadata.
   [[nodiscard]] uint32_t Sum(uint64_t offset, Bytes bytes) const {
     return Mix32(Crc32c(bytes, static_cast<uint32_t>(Mix64(seed_ ^ offset))));
   }
+
+  // For the body of a slot, or a segment.
+  [[nodiscard]] uint32_t ObjectSum(uint64_t offset, Bytes bytes) const {
+    if (for_objects_ == ChecksumKind::kCrc32c) return Sum(offset, bytes);
+    return for_objects_ ? AdlerSum(offset, bytes) : 0;
+  }
+
+  // What an ObjectSum becomes when `before` is replaced by `after`, with `trailing_bytes` (whole
+  // granules, less than a slot) following them. Takes time in proportion to the change.
+  [[nodiscard]] uint32_t Patch(uint32_t sum, Bytes before, Bytes after,
+                               uint64_t trailing_bytes) const;
 
   [[nodiscard]] uint64_t TableCheck(uint64_t chunk, uint64_t packed) const {
     return Mix64(Mix64(~seed_ ^ chunk) ^ packed);
@@ -44,21 +61,25 @@ class Checksums {
   [[nodiscard]] bool SlotHolds(uint64_t offset, Bytes slot) const {
     const auto header = LoadAs<SlotHeader>(slot.data());
     return HeaderHolds({offset, slot.size()}, header) &&
-           header.body_sum == Sum(offset, slot.subspan(sizeof header));
+           header.body_sum == ObjectSum(offset, slot.subspan(sizeof header));
   }
 
   // Writes the header of a slot whose body is complete.
   void SealSlot(uint64_t offset, MutableBytes slot, SlotState state, uint32_t type,
                 uint64_t size) const {
-    SlotHeader header{.body_sum = Sum(offset, slot.subspan(sizeof(SlotHeader))),
-                      .type = type,
-                      .size = static_cast<uint16_t>(size),
-                      .state = state};
-    header.check = HeaderCheck({offset, slot.size()}, header);
-    StoreAs(slot.data(), header);
+    SealHeader({offset, slot.size()}, slot.data(),
+               ObjectSum(offset, slot.subspan(sizeof(SlotHeader))), state, type, size);
+  }
+  void SealHeader(Range slot, std::byte* to, uint32_t body_sum, SlotState state, uint32_t type,
+                  uint64_t size) const {
+    SlotHeader header{body_sum, type, static_cast<uint16_t>(size), state};
+    header.check = HeaderCheck(slot, header);
+    StoreAs(to, header);
   }
 
  private:
+  [[nodiscard]] uint32_t AdlerSum(uint64_t offset, Bytes bytes) const;
+  static uint32_t Unmix32(uint32_t value);
   static uint32_t Mix32(uint32_t value) {
     value = (value ^ value >> 16) * 0x85ebca6bU;
     value = (value ^ value >> 13) * 0xc2b2ae35U;
@@ -71,6 +92,7 @@ class Checksums {
   }
 
   uint64_t seed_;
+  std::optional<ChecksumKind> for_objects_;
 };
 
 }  // namespace pangolin

@@ -47,7 +47,8 @@ void ChunkInspection::Lock() {
 }
 
 absl::Status ChunkInspection::Load(uint64_t offset, MutableBytes out) {
-  if (ReadRepairing(volume_, offset, out, focus_).ok()) return absl::OkStatus();
+  absl::Status read = ReadRepairing(volume_, offset, out, focus_);
+  if (read.ok() || !volume_.features.parity) return read;
   // A page that cannot be cleared is served from parity each time.
   const Range wanted{offset, out.size()};
   for (uint64_t page = PagesOf(wanted).offset; page < wanted.end(); page += kPageBytes) {
@@ -134,7 +135,7 @@ absl::Status ChunkInspection::CheckSegment(uint64_t segment,
   bool whole = false;
   if (!slot->second.empty()) {
     const auto sum = LoadAs<uint32_t>(&slot->second[Shape().SumPlaceOf(segment)]);
-    const auto holds = [&](Bytes bytes) { return volume_.sums.Sum(segment, bytes) == sum; };
+    const auto holds = [&](Bytes bytes) { return volume_.sums.ObjectSum(segment, bytes) == sum; };
     const MutableBytes bytes = MutableBytes(image_).subspan(segment - start_, kPageBytes);
     PGL_ASSIGN_OR_RETURN(whole, CheckUnit(segment, bytes, holds, false));
   }

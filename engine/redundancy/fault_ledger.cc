@@ -163,8 +163,7 @@ void FaultLedger::SetLost(Range range, std::span<const uint64_t> lost) {
   Changed();
 }
 
-bool FaultLedger::IsLost(uint64_t offset) const {
-  if (!any_lost()) return false;
+bool FaultLedger::IsListedLost(uint64_t offset) const {
   const std::scoped_lock lock(mutex_);
   return lost_.contains(offset);
 }
@@ -253,6 +252,8 @@ void FaultLedger::Report(PoolStatus& status) const {
   const std::scoped_lock lock(mutex_);
   status.faults = Totals();
   status.lost_objects = lost_.size();
+  const auto lost_page =
+      std::ranges::find_if(stuck_, [](const auto& page) { return absl::IsDataLoss(page.second); });
   if (read_only_) {
     status.health = Health::kReadOnly;
     status.health_detail = std::string(write_error_.message());
@@ -265,6 +266,9 @@ void FaultLedger::Report(PoolStatus& status) const {
     status.health_detail =
         absl::StrCat("chunks that lost both copies of their allocator entry and cannot be read: ",
                      unknown_chunks_);
+  } else if (lost_page != stuck_.end()) {
+    status.health = Health::kDataLoss;
+    status.health_detail = std::string(lost_page->second.message());
   } else if (!stuck_.empty()) {
     status.health = Health::kDegraded;
     status.health_detail = absl::StrCat("bad pages that cannot be cleared: ", stuck_.size(), " (",

@@ -67,7 +67,7 @@ class FaultLedger {
   // Makes `lost` all that is lost within `range`.
   void SetLost(Range range, std::span<const uint64_t> lost);
   [[nodiscard]] bool any_lost() const { return any_lost_.load(std::memory_order_relaxed); }
-  [[nodiscard]] bool IsLost(uint64_t offset) const;
+  [[nodiscard]] bool IsLost(uint64_t offset) const { return any_lost() && IsListedLost(offset); }
   [[nodiscard]] std::vector<uint64_t> Lost() const;
 
   // A stuck page is bad and cannot be cleared. Returns whether that is news.
@@ -97,6 +97,7 @@ class FaultLedger {
 
  private:
   void Changed();
+  [[nodiscard]] bool IsListedLost(uint64_t offset) const;
   [[nodiscard]] FaultCounts Totals() const;
 
   const std::function<void(const FaultEvent&)> on_fault_;

@@ -31,8 +31,8 @@ bool MirroredPage::Load(size_t changing_bytes) {
     found = true;
   }
   for (size_t copy = 0; copy < places.size(); ++copy) {
-    excused_[copy] |= std::ranges::equal(Bytes(pages[copy]).subspan(changing_bytes),
-                                         Bytes(contents_).subspan(changing_bytes));
+    excused_[copy] |= SameBytes(Bytes(pages[copy]).subspan(changing_bytes),
+                                Bytes(contents_).subspan(changing_bytes));
   }
   return found;
 }

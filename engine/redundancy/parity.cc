@@ -4,6 +4,7 @@
 #include <vector>
 
 #include <absl/container/inlined_vector.h>
+#include <absl/strings/str_cat.h>
 
 #include "engine/base/status.h"
 #include "engine/redundancy/bad_page.h"
@@ -18,7 +19,7 @@ using Column = absl::InlinedVector<Range, kDefaultRows>;
 
 Range CoveredPartOf(const Volume& volume, uint64_t page) {
   const std::optional<ChunkIndex> chunk = volume.geometry.ChunkAt(page);
-  if (!chunk) return {page, kPageBytes};
+  if (!chunk) return {page, volume.features.parity ? kPageBytes : 0};
   const Range covered{RoundDown(page, kChunkBytes), volume.chunks.Get(*chunk).covered_bytes()};
   return covered.Intersect({page, kPageBytes});
 }
@@ -89,6 +90,17 @@ bool Rewrite(Volume& volume, uint64_t page, Bytes bytes) {
   return true;
 }
 
+// Without checksums, nothing but its fault would show that the page is lost, so it is left bad.
+absl::Status LeaveLost(Volume& volume, uint64_t page) {
+  absl::Status lost = absl::DataLossError(absl::StrCat(
+      "the page at offset ", page, " is bad, and the pool's protection cannot rebuild it"));
+  if (volume.ledger.NoteStuck(page, lost)) {
+    volume.ledger.Record(RepairClock().Event(FaultKind::kMediaError, volume.RegionAt(page),
+                                             {page, kPageBytes}, false));
+  }
+  return lost;
+}
+
 // With two bad pages in a column, what is rebuilt is wrong and fails its checksums. The column
 // still adds up afterwards, so the other rows keep their protection.
 absl::Status RepairColumn(Volume& volume, uint64_t page, uint64_t focus) {
@@ -96,16 +108,18 @@ absl::Status RepairColumn(Volume& volume, uint64_t page, uint64_t focus) {
   const Column column = ColumnAround(volume, page);
   Column bad;
   for (const Range part : column) {
-    if (!volume.media.IsBad(part.offset)) continue;
-    PGL_RETURN_IF_ERROR(RecordAndClear(volume, part.offset));
-    bad.push_back(part);
+    if (volume.media.IsBad(part.offset)) bad.push_back(part);
   }
+  if (bad.size() > 1 && !volume.features.checksums) return LeaveLost(volume, page);
+  const RepairWatch::Repair repair(volume.repairs);
+  for (const Range part : bad) PGL_RETURN_IF_ERROR(RecordAndClear(volume, part.offset));
   for (const Range part : bad) {
     Page rebuilt;
     const bool rewritten = XorColumn(volume, column, part.offset, rebuilt) &&
                            Rewrite(volume, part.offset, Bytes(rebuilt).first(part.length));
     FaultEvent event = clock.Event(FaultKind::kMediaError, volume.RegionAt(part.offset),
                                    {part.offset, kPageBytes}, rewritten && bad.size() == 1);
+    if (event.repaired) volume.media.Reveal(part.offset);
     DescribePage(volume, focus, event);
     volume.ledger.Record(event);
   }
@@ -113,15 +127,22 @@ absl::Status RepairColumn(Volume& volume, uint64_t page, uint64_t focus) {
 }
 
 absl::Status RepairBadPage(Volume& volume, uint64_t page, uint64_t focus) {
-  if (CoveredPartOf(volume, page).length > 0) return RepairColumn(volume, page, focus);
+  if (CoveredPartOf(volume, page).length > 0) {
+    return volume.features.parity ? RepairColumn(volume, page, focus) : LeaveLost(volume, page);
+  }
   const RepairClock clock;
   PGL_RETURN_IF_ERROR(ClearPage(volume, page));
+  volume.media.Reveal(page);
   volume.ledger.Record(
       clock.Event(FaultKind::kMediaError, Region::kFreeSpace, {page, kPageBytes}, true));
   return absl::OkStatus();
 }
 
 absl::Status XorRepairing(Volume& volume, uint64_t page, uint64_t except, Page& out) {
+  if (!volume.features.parity) {
+    out = {};
+    return absl::OkStatus();
+  }
   for (int attempt = 0; attempt < kMaxWriteAttempts; ++attempt) {
     if (XorColumn(volume, ColumnAround(volume, page), except, out)) return absl::OkStatus();
     PGL_RETURN_IF_ERROR(RepairColumn(volume, page, 0));
@@ -147,6 +168,14 @@ absl::Status RebuildRange(Volume& volume, uint64_t offset, MutableBytes out) {
   return absl::OkStatus();
 }
 
+absl::Status RecomputePage(Volume& volume, uint64_t page) {
+  Page rebuilt;
+  PGL_RETURN_IF_ERROR(RebuildPage(volume, page, rebuilt));
+  const Bytes covered = Bytes(rebuilt).first(CoveredPartOf(volume, page).length);
+  if (volume.media.Stream(page, covered)) return absl::OkStatus();
+  return RepairBadPages(volume, {page, kPageBytes});
+}
+
 absl::Status ColumnMismatch(Volume& volume, uint64_t parity_page, Page& out) {
   return XorRepairing(volume, parity_page, kNoPage, out);
 }
@@ -164,9 +193,11 @@ absl::Status RepairListedPage(Volume& volume, uint64_t page) {
   const RepairClock clock;
   Page saved;
   if (!volume.media.Read(page, saved)) return RepairBadPage(volume, page, 0);
+  const RepairWatch::Repair repair(volume.repairs);
   // Parity might be worse than what can still be read, so keep that and let checksums judge it.
   PGL_RETURN_IF_ERROR(RecordAndClear(volume, page));
   if (!Rewrite(volume, page, saved)) return RepairBadPage(volume, page, 0);
+  volume.media.Reveal(page);
   FaultEvent event =
       clock.Event(FaultKind::kMediaError, volume.RegionAt(page), {page, kPageBytes}, true);
   DescribePage(volume, 0, event);

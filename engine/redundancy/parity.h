@@ -20,9 +20,12 @@ inline void XorInto(std::byte* to, Bytes from) {
 }
 
 // What the rest of its column says that a page of data or parity holds. Not verified.
+// Zeros in a pool without parity.
 absl::Status RebuildPage(Volume& volume, uint64_t page, Page& out);
 // The same for any range within a chunk.
 absl::Status RebuildRange(Volume& volume, uint64_t offset, MutableBytes out);
+// Stores and flushes what RebuildPage gives, on trust.
+absl::Status RecomputePage(Volume& volume, uint64_t page);
 
 // The XOR of a parity page and all the data it covers: zero if they agree. Commits leave it as is.
 absl::Status ColumnMismatch(Volume& volume, uint64_t parity_page, Page& out);

@@ -8,7 +8,8 @@ Volume::Volume(Media& medium, const Superblock& block, Geometry first_zone,
                std::function<void(const FaultEvent&)> on_fault)
     : media(medium),
       superblock(block),
-      sums(block.seed),
+      features(FormatOf(block).protection),
+      sums(block.seed, features.checksums ? std::optional(FormatOf(block).checksum) : std::nullopt),
       geometry(std::move(first_zone)),
       ledger(std::move(on_fault)),
       ledger_page(*this, kLedgerOffset) {}

@@ -7,6 +7,7 @@
 
 #include <pangolin/pool.h>
 
+#include "engine/format/features.h"
 #include "engine/format/geometry.h"
 #include "engine/media/media.h"
 #include "engine/redundancy/checksum.h"
@@ -14,6 +15,7 @@
 #include "engine/redundancy/column_locks.h"
 #include "engine/redundancy/fault_ledger.h"
 #include "engine/redundancy/mirrored_page.h"
+#include "engine/redundancy/repair_watch.h"
 
 namespace pangolin {
 
@@ -30,6 +32,12 @@ struct Volume {
   // Once it returns, all that the ledger was told before the call is durable.
   absl::Status SaveLedger();
 
+  // Reads rows without their locks. Where a checksum will judge the bytes, that is all it does.
+  [[nodiscard]] bool TryRead(uint64_t offset, MutableBytes out, bool will_verify = true) const {
+    if (will_verify && features.checksums) return media.Read(offset, out);
+    return repairs.Undisturbed([&] { return media.Read(offset, out); });
+  }
+
   // Adds the columns of a range of data or parity that does not cross a chunk's end.
   void AddColumns(Range range, ColumnSet& columns) const {
     columns.Add({geometry.ParityOf(range.offset), range.length});
@@ -43,10 +51,13 @@ struct Volume {
 
   Media& media;
   const Superblock superblock;
+  const Features features;
   const Checksums sums;
   Geometry geometry;  // recovery adds the zones after the first
+  uint32_t atomic_xor_max_bytes = 0;
   ChunkMap chunks;
   ColumnLocks locks;
+  RepairWatch repairs;
   FaultLedger ledger;
   std::mutex clearing;  // held from finding a metadata page bad until it is cleared
 

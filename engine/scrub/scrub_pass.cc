@@ -43,6 +43,9 @@ void ScrubPass::Step() {
   if (!status.ok()) ++progress_.unrepairable;
   Advance();
   if (progress_.done && from_the_start_) ledger.NoteFullScrub();
+  if (progress_.done && engine_.volume.features.checksums) {
+    engine_.unverified_bytes_at_last_scrub = engine_.unverified_bytes.load();
+  }
   engine_.mender.Settle();
   progress_.repaired += ledger.recent_counts().repaired - repaired_before;
 }

@@ -33,23 +33,27 @@ void Apply(Volume& volume, Journal& journal, const LogEntry& entry, std::vector<
 
 }  // namespace
 
+void ApplyAroundBadPages(Volume& volume, Journal& journal, Bytes record,
+                         std::vector<Range>& unflushed, std::vector<Range>& bad) {
+  while (!record.empty()) Apply(volume, journal, TakeEntry(record), unflushed, bad);
+}
+
+bool RebuildPassedOver(Volume& volume, std::span<const Range> bad) {
+  absl::Status status;
+  for (const Range part : bad) status.Update(RepairBadPages(volume, part, part.offset));
+  if (!status.ok()) volume.ledger.StopWrites(status).IgnoreError();
+  return status.ok();
+}
+
 // A column adds up only once every entry has been applied, so a bad page is first passed over and
 // then rebuilt. The entries are applied again in case that rebuild met a second fault.
 void ApplyRecords(Volume& volume, Journal& journal, std::span<const Bytes> records,
                   std::vector<Range>& unflushed) {
   for (int attempt = 1;; ++attempt) {
     std::vector<Range> bad;
-    for (Bytes rest : records) {
-      while (!rest.empty()) Apply(volume, journal, TakeEntry(rest), unflushed, bad);
-    }
-    if (bad.empty()) return;
-    absl::Status status;
-    if (attempt == kMaxWriteAttempts) status = PagesKeepFailing(volume, bad[0].offset);
-    for (const Range part : bad) status.Update(RepairBadPages(volume, part, part.offset));
-    if (!status.ok()) {
-      volume.ledger.StopWrites(status).IgnoreError();
-      return;
-    }
+    for (const Bytes record : records) ApplyAroundBadPages(volume, journal, record, unflushed, bad);
+    if (bad.empty() || !RebuildPassedOver(volume, bad)) return;
+    if (attempt == kMaxWriteAttempts) return PagesKeepFailing(volume, bad[0].offset).IgnoreError();
   }
 }
 

@@ -8,7 +8,16 @@
 
 namespace pangolin {
 
-// Stores without flushing, and adds what it stored to `unflushed`. The caller holds the columns.
+// Stores without flushing, passing over bad pages, and adds what it stored to `unflushed` and what
+// it could not to `bad`. The caller holds the columns.
+void ApplyAroundBadPages(Volume& volume, Journal& journal, Bytes record,
+                         std::vector<Range>& unflushed, std::vector<Range>& bad);
+
+// Rebuilds those pages, with their columns held exclusively. Returns false if the pool has become
+// read-only instead.
+bool RebuildPassedOver(Volume& volume, std::span<const Range> bad);
+
+// Both of those steps.
 // A page that cannot be written makes the pool read-only, which keeps the records in the log.
 void ApplyRecords(Volume& volume, Journal& journal, std::span<const Bytes> records,
                   std::vector<Range>& unflushed);

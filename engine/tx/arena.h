@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <cstdlib>
 #include <memory>
 #include <vector>
 
@@ -25,7 +26,25 @@ class Arena {
     return blocks_[blocks_in_use_ - 1]->data() + used_ - bytes;
   }
 
+  // Any size, and untouched if it is new. Null if there is no memory.
+  std::byte* AllocateLarge(uint64_t bytes) {
+    if (large_in_use_ == large_.size()) large_.emplace_back();
+    Large& large = large_[large_in_use_];
+    if (large.bytes < bytes) {
+      large.memory.reset(
+          static_cast<std::byte*>(std::aligned_alloc(kPageBytes, RoundUp(bytes, kPageBytes))));
+      large.bytes = large.memory ? bytes : 0;
+    }
+    if (large.memory) ++large_in_use_;
+    return large.memory.get();
+  }
+
   void Reset() {
+    for (size_t i = 0; i < large_in_use_; ++i) {
+      ASAN_UNPOISON_MEMORY_REGION(large_[i].memory.get(), large_[i].bytes);
+    }
+    if (large_in_use_ > 0) large_.resize(large_[0].bytes <= kLargeBytesKept ? 1 : 0);
+    large_in_use_ = 0;
     for (size_t i = 0; i < blocks_in_use_; ++i) {
       ASAN_UNPOISON_MEMORY_REGION(blocks_[i]->data(), kBlockBytes);
     }
@@ -38,6 +57,14 @@ class Arena {
   static constexpr size_t kBlocksKept = 16;
   struct alignas(kCacheLineBytes) Block : std::array<std::byte, kBlockBytes> {};
 
+  static constexpr uint64_t kLargeBytesKept = 32 * kMiB;
+  struct Large {
+    std::unique_ptr<std::byte, decltype(&std::free)> memory{nullptr, &std::free};
+    uint64_t bytes = 0;
+  };
+
+  std::vector<Large> large_;
+  size_t large_in_use_ = 0;
   std::vector<std::unique_ptr<Block>> blocks_;
   size_t blocks_in_use_ = 0;
   uint64_t used_ = 0;

@@ -4,9 +4,11 @@
 #include <array>
 #include <cstdint>
 #include <optional>
+#include <span>
 #include <vector>
 
 #include "engine/format/chunk_entry.h"
+#include "engine/redundancy/checksum.h"
 
 namespace pangolin {
 
@@ -33,6 +35,7 @@ struct ChangeSet {
   std::vector<ChunkEdit> chunk_edits;
   std::array<uint64_t, kAnchorCount> anchors{};
   uint32_t anchors_set = 0;  // a bit for each
+  bool is_repair = false;    // it holds its columns alone and logs parity, at any protection
 
   [[nodiscard]] bool empty() const {
     return edits.empty() && chunk_edits.empty() && anchors_set == 0;
@@ -43,8 +46,14 @@ struct ChangeSet {
     anchors_set = 0;
   }
 
-  // Adds edits for the granules of `range` in which `before` and `after` differ.
-  void AddDifferences(Range range, const std::byte* before, const std::byte* after);
+  // Adds edits for the granules of `range` in which `before` and `after` differ, and returns them.
+  std::span<const Edit> AddDifferences(Range range, const std::byte* before,
+                                       const std::byte* after);
 };
+
+// The checksum of `bytes`, a slot's body or a segment ending at `end`, which had `sum` before
+// `edits`. It is patched or computed anew, whichever is less work.
+uint32_t SumAfter(const Checksums& sums, uint32_t sum, std::span<const Edit> edits,
+                  uint64_t unit_offset, uint64_t end, Bytes bytes);
 
 }  // namespace pangolin

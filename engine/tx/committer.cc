@@ -30,6 +30,7 @@ absl::Status Committer::Commit(CommitHooks& hooks, std::span<OverflowPiece> over
     std::unique_lock gate(lane_.gate);
     const absl::StatusOr<bool> done = TryCommit(hooks, overflow);
     if (!overflow.empty()) overflowing_entries_ = std::vector<std::byte>();
+    if (!passed_over_.empty()) RebuildUnderExclusiveLocks();
     if (!done.ok() || *done) return done.status();
     const uint64_t full_epoch = journal_.epoch();
     gate.unlock();
@@ -65,10 +66,27 @@ absl::StatusOr<bool> Committer::TryCommit(CommitHooks& hooks, std::span<Overflow
                                       overflow.empty() ? 0 : LogHeader::kOverflow));
 
   hooks.BeforePublish();
-  const Bytes committed = entries;
-  ApplyRecords(volume_, journal_, std::span(&committed, 1), lane_.unflushed);
+  Publish(entries);
   hooks.AfterPublish();
   return true;
+}
+
+void Committer::Publish(Bytes entries) {
+  if (!builder_.patches_parity()) {
+    ApplyRecords(volume_, journal_, std::span(&entries, 1), lane_.unflushed);
+    return;
+  }
+  ApplyAroundBadPages(volume_, journal_, entries, lane_.unflushed, passed_over_);
+  builder_.PatchParity(lane_.unflushed, passed_over_);
+}
+
+// A rebuild needs its column to itself, which a commit that patches parity may not have had.
+void Committer::RebuildUnderExclusiveLocks() {
+  ColumnSet columns;
+  for (const Range part : passed_over_) volume_.AddColumns(part, columns);
+  const ColumnGuard guard(volume_.locks, columns);
+  RebuildPassedOver(volume_, passed_over_);
+  passed_over_.clear();
 }
 
 // Repairing a page wipes what parity does not cover yet, so after a fault all is written again.

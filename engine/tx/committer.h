@@ -39,6 +39,8 @@ class Committer {
   // Returns false if the log is full.
   absl::StatusOr<bool> TryCommit(CommitHooks& hooks, std::span<OverflowPiece> overflow);
   absl::Status WriteUnlogged();
+  void Publish(Bytes entries);
+  void RebuildUnderExclusiveLocks();
 
   Volume& volume_;
   Journal& journal_;
@@ -47,6 +49,7 @@ class Committer {
   std::vector<std::byte> record_;
   std::vector<std::byte> overflowing_entries_;
   std::vector<Range> unlogged_ranges_;
+  std::vector<Range> passed_over_;
 };
 
 }  // namespace pangolin

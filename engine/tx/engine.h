@@ -1,9 +1,11 @@
 // The parts of an open pool, and the workers' share of them.
 #pragma once
 
+#include <atomic>
 #include <functional>
 #include <memory>
 #include <mutex>
+#include <optional>
 #include <vector>
 
 #include <pangolin/transaction.h>
@@ -11,6 +13,8 @@
 #include "engine/heap/heap.h"
 #include "engine/heap/slot_cache.h"
 #include "engine/log/journal.h"
+#include "engine/tx/conflict_detector.h"
+#include "engine/tx/direct_reader.h"
 #include "engine/tx/mender.h"
 
 namespace pangolin {
@@ -33,7 +37,15 @@ class Engine {
   Journal journal{volume};
   Heap heap{volume};
   Mender mender{volume, journal, heap};
-  std::function<void()> on_commit;  // set before any transaction begins
+  DirectReader direct{volume, mender};
+
+  // These are set before any transaction begins.
+  std::function<void()> on_commit;
+  Verification verification = Verification::kEveryAccess;
+  std::optional<ConflictDetector> conflicts;
+
+  alignas(kCacheLineBytes) std::atomic<uint64_t> unverified_bytes{0};
+  std::atomic<uint64_t> unverified_bytes_at_last_scrub{0};
 
  private:
   void RecallClaims();

@@ -1,58 +1,67 @@
 #include "engine/tx/extent_buffer.h"
 
-#include <utility>
+#include <algorithm>
+#include <cstring>
 
 #include "engine/base/status.h"
 #include "engine/tx/canary.h"
 
 namespace pangolin {
 
-ExtentBuffer::~ExtentBuffer() {
-  if (guarded_) RemoveCanaries({payload(), object_.size});
-}
-
 ChunkIndex ExtentBuffer::first_chunk() const {
   const uint64_t start = object_.shape.whole().offset;
   return volume_.geometry.ZoneAt(start).ChunkOf(start);
 }
 
-std::byte* ExtentBuffer::payload() const { return memory_.get() + kCanaryBytes; }
-
 absl::StatusOr<MutableBytes> ExtentBuffer::Open(Range range) {
-  if (!memory_) {
-    memory_.reset(
-        static_cast<std::byte*>(std::calloc(object_.shape.payload().length + 2 * kCanaryBytes, 1)));
-    if (!memory_) return absl::ResourceExhaustedError("out of memory for a micro-buffer");
-    PlaceCanaries({payload(), object_.size});
-    guarded_ = true;
+  if (payload_ == nullptr) {
+    const uint64_t length = object_.shape.payload().length;
+    // A line for each canary, and then room for a new object's table.
+    std::byte* memory = arena_.AllocateLarge(object_.shape.whole().length + 2 * kCacheLineBytes);
+    if (memory == nullptr) return absl::ResourceExhaustedError("out of memory for a micro-buffer");
+    payload_ = memory + kCacheLineBytes;
+    if (is_new_) std::memset(payload_, 0, length);
+    PlaceCanaries({payload_, object_.size});
   }
   if (!is_new_) {
     for (uint64_t at = PagesOf(range).offset; at < range.end(); at += kPageBytes) {
-      if (!segments_before_.contains(at)) PGL_RETURN_IF_ERROR(LoadSegment(at));
+      if (!segments_before_.contains(at / kPageBytes)) PGL_RETURN_IF_ERROR(LoadSegment(at));
     }
   }
-  return MutableBytes(payload() + range.offset, range.length);
+  return MutableBytes(payload_ + range.offset, range.length);
+}
+
+bool ExtentBuffer::HasOpened(Range range) const {
+  bool opened = is_new_;
+  for (uint64_t at = PagesOf(range).offset; !opened && at < range.end(); at += kPageBytes) {
+    opened = segments_before_.contains(at / kPageBytes);
+  }
+  return opened;
 }
 
 absl::Status ExtentBuffer::LoadSegment(uint64_t at) {
   const ExtentShape& shape = object_.shape;
   const uint64_t segment = shape.payload().offset + at;
-  if (!sum_slots_.contains(shape.SumSlotOf(segment))) {
-    TableSlot slot{};
+  volume_.media.Prefetch({segment, kPageBytes});
+  const auto place = static_cast<uint32_t>(shape.SumSlotOf(segment) - shape.table().offset);
+  if (!sum_slots_.contains(place)) {
+    const MutableBytes slot(arena_.Allocate(uint64_t{2} * ExtentShape::kSlotBytes),
+                            ExtentShape::kSlotBytes);
     PGL_RETURN_IF_ERROR(ReadSlot(volume_, shape.SumSlotOf(segment), slot));
-    sum_slots_[shape.SumSlotOf(segment)] = {slot, slot};
+    CopyTo(slot.data() + slot.size(), slot);
+    sum_slots_[place] = slot.data();
   }
-  const TableSlot& sums = sum_slots_[shape.SumSlotOf(segment)].before;
-  Page page;
-  PGL_RETURN_IF_ERROR(
-      ReadSegment(volume_, segment, LoadAs<uint32_t>(&sums[shape.SumPlaceOf(segment)]), page));
-  CopyTo(payload() + at, Bytes(page).first(std::min(kPageBytes, object_.size - at)));
-  segments_before_[at] = page;
+  const MutableBytes page(arena_.Allocate(kPageBytes), kPageBytes);
+  PGL_RETURN_IF_ERROR(ReadSegment(
+      volume_, segment, LoadAs<uint32_t>(sum_slots_[place] + shape.SumPlaceOf(segment)), page));
+  CopyTo(payload_ + at, page.first(std::min(kPageBytes, object_.size - at)));
+  segments_before_[at / kPageBytes] = page.data();
+  opened_.push_back(at / kPageBytes);
   return absl::OkStatus();
 }
 
 bool ExtentBuffer::Seal(ChangeSet& changes) {
-  if (std::exchange(guarded_, false) && !RemoveCanaries({payload(), object_.size})) return false;
+  if (payload_ != nullptr && !RemoveCanaries({payload_, object_.size})) return false;
   if (is_new_ != freed_) SetEntries(changes);
   if (freed_) return true;
   if (is_new_) {
@@ -75,15 +84,16 @@ void ExtentBuffer::SetEntries(ChangeSet& changes) const {
 void ExtentBuffer::SealNew(ChangeSet& changes) {
   const ExtentShape& shape = object_.shape;
   const Range table = shape.table();
-  new_table_.resize(table.length);
+  std::byte* new_table = payload_ + shape.payload().length + kCacheLineBytes;
+  std::memset(new_table, 0, table.length);
   for (uint64_t at = 0; at < shape.payload().length; at += kPageBytes) {
     const uint64_t segment = shape.payload().offset + at;
-    StoreAs(&new_table_[shape.SumSlotOf(segment) - table.offset + shape.SumPlaceOf(segment)],
-            volume_.sums.Sum(segment, {payload() + at, kPageBytes}));
+    StoreAs(&new_table[shape.SumSlotOf(segment) - table.offset + shape.SumPlaceOf(segment)],
+            volume_.sums.ObjectSum(segment, {payload_ + at, kPageBytes}));
   }
-  StoreAs(&new_table_[sizeof(SlotHeader)], object_.size);
+  StoreAs(&new_table[sizeof(SlotHeader)], object_.size);
   for (uint64_t at = 0; at < table.length; at += ExtentShape::kSlotBytes) {
-    volume_.sums.SealSlot(table.offset + at, {&new_table_[at], ExtentShape::kSlotBytes},
+    volume_.sums.SealSlot(table.offset + at, {&new_table[at], ExtentShape::kSlotBytes},
                           at == 0 ? SlotState::kExtentHead : SlotState::kExtentSums,
                           at == 0 ? object_.type : 0, 0);
   }
@@ -94,22 +104,32 @@ void ExtentBuffer::SealNew(ChangeSet& changes) {
       changes.edits.push_back({part, nullptr, bytes + (part.offset - range.offset)});
     }
   };
-  add_by_chunk(table, new_table_.data());
-  add_by_chunk(shape.payload(), payload());
+  add_by_chunk(table, new_table);
+  add_by_chunk(shape.payload(), payload_);
 }
 
 void ExtentBuffer::SealChanged(ChangeSet& changes) {
   const ExtentShape& shape = object_.shape;
-  for (const auto& [at, before] : segments_before_) {
-    const uint64_t segment = shape.payload().offset + at;
-    changes.AddDifferences({segment, kPageBytes}, before.data(), payload() + at);
-    StoreAs(&sum_slots_[shape.SumSlotOf(segment)].after[shape.SumPlaceOf(segment)],
-            volume_.sums.Sum(segment, {payload() + at, kPageBytes}));
-  }
-  for (auto& [offset, slot] : sum_slots_) {
-    volume_.sums.SealSlot(offset, slot.after, SlotState::kExtentSums, 0, 0);
-    changes.AddDifferences({offset, ExtentShape::kSlotBytes}, slot.before.data(),
-                           slot.after.data());
+  std::ranges::sort(opened_);
+  for (size_t i = 0; i < opened_.size(); ++i) {
+    const uint64_t at = opened_[i] * kPageBytes;
+    const Range segment{shape.payload().offset + at, kPageBytes};
+    const MutableBytes bytes(payload_ + at, kPageBytes);
+    std::ranges::fill(bytes.subspan(std::min(kPageBytes, object_.size - at)), std::byte{0});
+    const auto edits = changes.AddDifferences(segment, segments_before_[opened_[i]], bytes.data());
+
+    const Range slot{shape.SumSlotOf(segment.offset), ExtentShape::kSlotBytes};
+    const std::byte* before = sum_slots_[slot.offset - shape.table().offset];
+    std::byte* after = sum_slots_[slot.offset - shape.table().offset] + slot.length;
+    std::byte* sum = after + shape.SumPlaceOf(segment.offset);
+    StoreAs(sum, SumAfter(volume_.sums, LoadAs<uint32_t>(sum), edits, segment.offset, segment.end(),
+                          bytes));
+    if (i + 1 < opened_.size() &&
+        shape.SumSlotOf(shape.payload().offset + opened_[i + 1] * kPageBytes) == slot.offset) {
+      continue;
+    }
+    volume_.sums.SealSlot(slot.offset, {after, slot.length}, SlotState::kExtentSums, 0, 0);
+    changes.AddDifferences(slot, before, after);
   }
 }
 

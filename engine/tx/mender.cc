@@ -50,6 +50,7 @@ absl::StatusOr<std::map<uint64_t, Page>> Mismatches(Volume& volume, Range pages)
 
 absl::Status Mender::Commit(ChangeSet& changes, CommitHooks& hooks) {
   const std::scoped_lock lock(committing_);
+  changes.is_repair = true;
   PGL_CHECK(committer_.Plan(changes) == 0);
   return committer_.Commit(hooks);
 }
@@ -135,7 +136,7 @@ absl::Status Mender::Reseal(std::span<const Range> slots, Bytes seen, SlotState 
         return Overtaken();
       }
       PGL_RETURN_IF_ERROR(ReadRepairing(volume_, slot.offset, part(before, slot)));
-      if (!std::ranges::equal(part(before, slot), part(seen, slot))) return Overtaken();
+      if (!SameBytes(part(before, slot), part(seen, slot))) return Overtaken();
       PGL_RETURN_IF_ERROR(RebuildRange(volume_, slot.offset, part(before, slot)));
     }
     return absl::OkStatus();

@@ -44,13 +44,52 @@ void RecordBuilder::Plan(ChangeSet& changes) {
       entry_bytes_ += LogEntry::kHeaderBytes + edit.range.length;
     }
   }
-  PlanParity();
+  spans_.clear();
+  const Features& features = volume_.features;
+  const bool logs_parity = features.parity_log || (features.parity && changes.is_repair);
+  patches_parity_ = features.parity && !logs_parity;
+  logs_parity ? PlanParity() : PlanWithoutParityLog();
   PlanChunks();
+}
+
+bool RecordBuilder::IsSmall(const Edit& edit) const {
+  return edit.range.length <= volume_.atomic_xor_max_bytes && !SkipsLog(edit);
+}
+
+// Without any parity the locks still keep a commit and an inspection apart.
+void RecordBuilder::PlanWithoutParityLog() {
+  for (const Edit& edit : changes_->edits) {
+    const Range parity{volume_.geometry.ParityOf(edit.range.offset), edit.range.length};
+    columns_.Add(parity, patches_parity_ && IsSmall(edit));
+    if (patches_parity_) volume_.media.Prefetch(parity);
+  }
+}
+
+void RecordBuilder::PatchParity(std::vector<Range>& unflushed, std::vector<Range>& bad) const {
+  for (const Edit& edit : changes_->edits) {
+    const Range parity{volume_.geometry.ParityOf(edit.range.offset), edit.range.length};
+    unflushed.push_back(parity);
+    for (uint64_t page = PagesOf(parity).offset; page < parity.end(); page += kPageBytes) {
+      const Range part = parity.Intersect({page, kPageBytes});
+      const uint64_t unit = IsSmall(edit) ? kGranuleBytes : kCacheLineBytes;
+      const uint64_t first = RoundDown(part.offset, unit);
+      Page buffer;
+      const MutableBytes delta(&buffer[first - page], RoundUp(part.end(), unit) - first);
+      std::ranges::fill(delta, std::byte{0});
+      for (const std::byte* side : {edit.before, edit.after}) {
+        if (side == nullptr) continue;
+        XorInto(&buffer[part.offset - page], {side + (part.offset - parity.offset), part.length});
+      }
+      if (!(IsSmall(edit) ? volume_.media.XorAtomically(first, delta)
+                          : volume_.media.XorVectors(first, delta))) {
+        bad.push_back(part);
+      }
+    }
+  }
 }
 
 void RecordBuilder::PlanParity() {
   deltas_.clear();
-  spans_.clear();
   for (const Edit& edit : changes_->edits) {
     deltas_.push_back({volume_.geometry.ParityOf(edit.range.offset), &edit});
     volume_.media.Prefetch({deltas_.back().parity_offset, edit.range.length});

@@ -23,6 +23,11 @@ class RecordBuilder {
   // Edits that skip the log. They fill fresh space, which nothing else names until the commit.
   [[nodiscard]] const std::vector<const Edit*>& unlogged() const { return unlogged_; }
 
+  // The paper's way, for a pool whose log holds no parity: XORs the change into it, atomically if
+  // it is small. Adds the pages that fault to `bad`.
+  [[nodiscard]] bool patches_parity() const { return patches_parity_; }
+  void PatchParity(std::vector<Range>& unflushed, std::vector<Range>& bad) const;
+
   // Writes entry_bytes() at `out`. The columns must be locked, since it reads their parity.
   absl::Status Build(std::byte* out);
 
@@ -38,7 +43,9 @@ class RecordBuilder {
   };
 
   [[nodiscard]] bool SkipsLog(const Edit& edit) const;
+  [[nodiscard]] bool IsSmall(const Edit& edit) const;
   void PlanParity();
+  void PlanWithoutParityLog();
   void PlanChunks();
   absl::Status AddParity(EntryWriter& writer);
   absl::Status AddChunks(EntryWriter& writer) const;
@@ -48,6 +55,7 @@ class RecordBuilder {
   ColumnSet columns_;
   uint64_t entry_bytes_ = 0;
   bool may_skip_log_ = false;
+  bool patches_parity_ = false;
   std::vector<Delta> deltas_;
   std::vector<Span> spans_;
   std::vector<const Edit*> unlogged_;

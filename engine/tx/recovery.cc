@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <array>
 #include <map>
+#include <set>
 #include <vector>
 
 #include <absl/container/flat_hash_set.h>
@@ -14,6 +15,7 @@
 #include "engine/log/log_entry.h"
 #include "engine/log/log_scan.h"
 #include "engine/log/overflow.h"
+#include "engine/redundancy/parity.h"
 #include "engine/tx/apply.h"
 
 namespace pangolin {
@@ -51,6 +53,11 @@ void RestoreState(Engine& engine, bool clean_shutdown) {
   engine.mender.RestoreMetadata(0, true).IgnoreError();
 }
 
+std::array<Range, 2> LogCopies(const Geometry& geometry) {
+  const Range log = geometry.log();
+  return {{log, {log.offset + geometry.mirror_distance(), log.length}}};
+}
+
 // Replay must not begin until its records can survive the loss of a copy and a second crash. Both
 // copies are written, since a process that was killed may have left them in a cache.
 absl::Status Remirror(Engine& engine, std::vector<FoundRecord>& records) {
@@ -61,10 +68,7 @@ absl::Status Remirror(Engine& engine, std::vector<FoundRecord>& records) {
     }
     PGL_RETURN_IF_ERROR(engine.journal.StreamRecord(record.position, record.stored));
   }
-  const Geometry& geometry = engine.volume.geometry;
-  const Range log = geometry.log();
-  return engine.volume.Fence(
-      std::array<Range, 2>{{log, {log.offset + geometry.mirror_distance(), log.length}}});
+  return engine.volume.Fence(LogCopies(engine.volume.geometry));
 }
 
 void Replay(Engine& engine, const std::vector<FoundRecord>& records) {
@@ -72,6 +76,32 @@ void Replay(Engine& engine, const std::vector<FoundRecord>& records) {
   entries.reserve(records.size());
   for (const FoundRecord& record : records) entries.emplace_back(record.entries);
   ApplyRecords(engine.volume, engine.journal, entries, engine.journal.lane(0).unflushed);
+}
+
+// The paper's way, for a pool whose log holds no parity. It trusts the other rows, and so loses
+// what is damaged in them: this is the write hole that full protection closes.
+void RecomputeParity(Volume& volume, const std::vector<FoundRecord>& records) {
+  // Without checksums, only the ledger says that a page was cleared and not yet rewritten.
+  for (const auto& [page, ticket] : volume.ledger.Mending()) {
+    if (!volume.features.checksums && volume.geometry.IsInRows({page, kPageBytes})) {
+      RecomputePage(volume, page).IgnoreError();
+    }
+  }
+  std::set<uint64_t> pages;
+  for (const FoundRecord& record : records) {
+    for (Bytes rest = record.entries; !rest.empty();) {
+      const LogEntry entry = TakeEntry(rest);
+      if (entry.kind == LogEntry::Kind::kAnchor) continue;
+      // A chunk's entry stands for any fresh bytes of it that skipped the log.
+      const Range changed = entry.kind == LogEntry::Kind::kChunk
+                                ? volume.geometry.ChunkRange(entry.target)
+                                : PagesOf({entry.target, entry.payload.size()});
+      for (uint64_t page = changed.offset; page < changed.end(); page += kPageBytes) {
+        pages.insert(volume.geometry.ParityOf(page));
+      }
+    }
+  }
+  for (const uint64_t page : pages) RecomputePage(volume, page).IgnoreError();
 }
 
 // An entry that the log sets may have been torn by a crash in a checkpoint, which is no fault.
@@ -174,9 +204,14 @@ absl::StatusOr<RecoveryReport> Recover(Engine& engine, bool accept_log_loss) {
 
   TableDamage table_damage = LoadChunkTable(volume);
   DropLoggedEntries(log.records, table_damage);
-  Remirror(engine, log.records).IgnoreError();
+  if (!Remirror(engine, log.records).ok()) {
+    // A log page that cannot be cleared leaves the other copy. A sync that fails leaves nothing.
+    volume.media.Flush(LogCopies(volume.geometry));
+    PGL_RETURN_IF_ERROR(volume.media.FenceAll());
+  }
   Replay(engine, log.records);
   RepairTable(volume, table_damage);
+  if (volume.features.parity && !volume.features.parity_log) RecomputeParity(volume, log.records);
   {
     const Journal::Pause pause(engine.journal);
     if (engine.journal.Checkpoint(pause).ok()) {

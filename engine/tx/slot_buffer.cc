@@ -73,10 +73,27 @@ bool SlotBuffer::Seal(const Checksums& sums, ChangeSet& changes) {
     changes.chunk_edits.push_back(
         {.chunk = slot_.chunk, .slot_bytes = slot_bytes, .live_change = -1});
   } else {
-    sums.SealSlot(range.offset, {image_, range.length}, SlotState::kLive, type_, size_);
-    changes.AddDifferences(range, before_, image_);
+    SealChanged(sums, changes);
   }
   return true;
+}
+
+void SlotBuffer::SealChanged(const Checksums& sums, ChangeSet& changes) {
+  constexpr uint64_t kHeaderBytes = sizeof(SlotHeader);
+  const Range range = slot_.range;
+  const Bytes body(image_ + kHeaderBytes, range.length - kHeaderBytes);
+  const std::span<const Edit> edits = changes.AddDifferences(
+      {range.offset + kHeaderBytes, body.size()}, before_ + kHeaderBytes, body.data());
+  const uint32_t sum =
+      SumAfter(sums, LoadAs<SlotHeader>(before_).body_sum, edits, range.offset, range.end(), body);
+  sums.SealHeader(range, image_, sum, SlotState::kLive, type_, size_);
+  if (std::memcmp(before_, image_, kHeaderBytes) == 0) return;
+  if (edits.empty() || edits[0].range.offset > range.offset + kCacheLineBytes) {
+    changes.edits.push_back({{range.offset, kHeaderBytes}, before_, image_});
+  } else {
+    Edit& first = changes.edits[changes.edits.size() - edits.size()];
+    first = {{range.offset, first.range.end() - range.offset}, before_, image_};
+  }
 }
 
 }  // namespace pangolin

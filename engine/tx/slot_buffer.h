@@ -36,6 +36,8 @@ class SlotBuffer {
   SlotBuffer(const Slot& slot, const std::byte* before, std::byte* image)
       : slot_(slot), before_(before), image_(image) {}
 
+  void SealChanged(const Checksums& sums, ChangeSet& changes);
+
   Slot slot_;
   const std::byte* before_;
   std::byte* image_;

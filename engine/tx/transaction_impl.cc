@@ -1,5 +1,8 @@
 #include "engine/tx/transaction_impl.h"
 
+#include <algorithm>
+#include <utility>
+
 #include <absl/strings/str_cat.h>
 
 #include "engine/base/status.h"
@@ -33,7 +36,7 @@ class Transaction::Impl::Publisher : public CommitHooks {
     if (!transaction_.freed_.empty()) heap.NoteFreed(transaction_.freed_);
     if (volume.ledger.any_lost()) {
       // The chunk's list of what is lost is drawn up anew once the locks are dropped.
-      for (const SlotBuffer& buffer : transaction_.buffers_) {
+      for (const SlotBuffer& buffer : transaction_.buffers_.all()) {
         const uint64_t offset = buffer.slot().range.offset;
         if (volume.ledger.IsLost(offset)) volume.ledger.NoteSpoiled(RoundDown(offset, kChunkBytes));
       }
@@ -74,16 +77,24 @@ absl::StatusOr<Slot> Transaction::Impl::TakeSlot(uint32_t size_class, bool may_t
   return *slot;
 }
 
+// So that its cache miss overlaps the object's. A header changes with every change to its slot.
+void Transaction::Impl::PrefetchParity(Range slot) const {
+  constexpr uint64_t kMaxBytes = 4 * kCacheLineBytes;
+  if (!volume_.features.parity) return;
+  volume_.media.Prefetch(
+      {volume_.geometry.ParityOf(slot.offset), std::min(slot.length, kMaxBytes)});
+}
+
 SlotBuffer& Transaction::Impl::Keep(const SlotBuffer& buffer, uint64_t changed_bytes) {
   log_bytes_ += 2 * (LogEntry::kHeaderBytes + changed_bytes) + LogEntry::kWordEntryBytes;
-  buffer_of_[ObjectId{buffer.slot().range.offset}] = buffers_.size();
-  return buffers_.emplace_back(buffer);
+  return buffers_.Add(buffer);
 }
 
 absl::StatusOr<NewObject> Transaction::Impl::AllocateSlot(uint32_t size_class, uint32_t size,
                                                           uint32_t type, bool may_take_free_chunk) {
   for (;;) {
     PGL_ASSIGN_OR_RETURN(const Slot slot, TakeSlot(size_class, may_take_free_chunk));
+    PrefetchParity(slot.range);
     std::byte* before = nullptr;
     if (!slot.fresh) {
       // Parity changes by the difference from the dead bytes, so they must be verified too. A
@@ -110,7 +121,7 @@ absl::StatusOr<NewObject> Transaction::Impl::AllocateExtent(uint64_t size, uint3
       Reclaiming([&] { return (first = engine_.heap.ClaimExtent(chunks)).has_value(); }));
   const ObjectId id{volume_.geometry.ChunkRange(first.value_or(0)).offset};
   const LargeObject object{ExtentShape(OffsetOf(id), chunks), size, type};
-  ExtentBuffer& extent = extents_.try_emplace(id, volume_, object, true).first->second;
+  ExtentBuffer& extent = extents_.try_emplace(id, volume_, arena_, object, true).first->second;
   const absl::StatusOr<MutableBytes> bytes = extent.Open({0, size});
   if (!bytes.ok()) {
     extent.Free();
@@ -127,6 +138,7 @@ absl::StatusOr<NewObject> Transaction::Impl::Allocate(uint64_t size, uint32_t ty
 
 absl::Status Transaction::Impl::FreeSlot(const Slot& slot) {
   const uint64_t offset = slot.range.offset;
+  PrefetchParity({offset, sizeof(SlotHeader)});
   SlotHeader header{};
   if (!volume_.media.Read(offset, MutableBytesOf(header)) ||
       !volume_.sums.HeaderHolds(slot.range, header) || volume_.ledger.IsLost(offset)) {
@@ -147,11 +159,12 @@ absl::Status Transaction::Impl::FreeSlot(const Slot& slot) {
 }
 
 absl::Status Transaction::Impl::Free(ObjectId id) {
-  if (const auto found = buffer_of_.find(id); found != buffer_of_.end()) {
-    if (buffers_[found->second].freed()) return AlreadyFreed();
-    buffers_[found->second].Free();
+  if (SlotBuffer* own = buffers_.Find(id)) {
+    if (own->freed()) return AlreadyFreed();
+    own->Free();
     return absl::OkStatus();
   }
+  PGL_RETURN_IF_ERROR(ClaimObject(id));
   if (const std::optional<Slot> slot = LocateSlot(volume_, id)) return FreeSlot(*slot);
   if (!extents_.contains(id)) {
     PGL_ASSIGN_OR_RETURN(const ExtentShape shape, LocateExtent(volume_, id));
@@ -161,7 +174,7 @@ absl::Status Transaction::Impl::Free(ObjectId id) {
         return absl::DataLossError("the allocator's entries for the object contradict each other");
       }
     }
-    extents_.try_emplace(id, volume_, LargeObject{shape}, false);
+    extents_.try_emplace(id, volume_, arena_, LargeObject{shape}, false);
   }
   ExtentBuffer& extent = extents_.at(id);
   if (extent.freed()) return AlreadyFreed();
@@ -171,12 +184,14 @@ absl::Status Transaction::Impl::Free(ObjectId id) {
 }
 
 absl::StatusOr<SlotBuffer*> Transaction::Impl::OpenSlot(ObjectId id) {
-  if (const auto found = buffer_of_.find(id); found != buffer_of_.end()) {
-    if (buffers_[found->second].freed()) return AlreadyFreed();
-    return &buffers_[found->second];
+  if (SlotBuffer* own = buffers_.Find(id)) {
+    if (own->freed()) return AlreadyFreed();
+    return own;
   }
+  PGL_RETURN_IF_ERROR(ClaimObject(id));
   const std::optional<Slot> slot = LocateSlot(volume_, id);
   if (!slot) return nullptr;
+  PrefetchParity(slot->range);
   std::byte* before = arena_.Allocate(slot->range.length);
   PGL_RETURN_IF_ERROR(ReadSlot(volume_, OffsetOf(id), {before, slot->range.length}));
   PGL_RETURN_IF_ERROR(RequireLive(OffsetOf(id), LoadAs<SlotHeader>(before)));
@@ -186,7 +201,7 @@ absl::StatusOr<SlotBuffer*> Transaction::Impl::OpenSlot(ObjectId id) {
 absl::StatusOr<ExtentBuffer*> Transaction::Impl::OpenExtent(ObjectId id) {
   if (!extents_.contains(id)) {
     PGL_ASSIGN_OR_RETURN(const LargeObject object, ReadExtentHead(volume_, id));
-    extents_.try_emplace(id, volume_, object, false);
+    extents_.try_emplace(id, volume_, arena_, object, false);
   }
   ExtentBuffer& extent = extents_.at(id);
   if (extent.freed()) return AlreadyFreed();
@@ -200,10 +215,7 @@ absl::StatusOr<MutableBytes> Transaction::Impl::Open(ObjectId id, std::optional<
     PGL_ASSIGN_OR_RETURN(extent, OpenExtent(id));
   }
   const uint64_t size = buffer != nullptr ? buffer->bytes().size() : extent->object().size;
-  const Range wanted = range.value_or(Range{0, size});
-  if (wanted.offset > size || wanted.length > size - wanted.offset) {
-    return absl::OutOfRangeError(absl::StrCat("the range ends past the object's ", size, " bytes"));
-  }
+  PGL_ASSIGN_OR_RETURN(const Range wanted, RangeWithin(size, range));
   if (buffer != nullptr) return buffer->bytes().subspan(wanted.offset, wanted.length);
   log_bytes_ += 2 * PagesOf(wanted).length;
   return extent->Open(wanted);
@@ -236,16 +248,32 @@ absl::StatusOr<ObjectId> Transaction::Impl::Move(ObjectId id) {
 }
 
 std::optional<ObjectView> Transaction::Impl::Peek(ObjectId id) const {
-  const auto found = buffer_of_.find(id);
-  if (found == buffer_of_.end() || buffers_[found->second].freed()) return std::nullopt;
-  return ObjectView{buffers_[found->second].type(), buffers_[found->second].bytes()};
+  const SlotBuffer* own = buffers_.Find(id);
+  if (own == nullptr || own->freed()) return std::nullopt;
+  return ObjectView{own->type(), own->bytes()};
+}
+
+absl::StatusOr<ObjectView> Transaction::Impl::Get(ObjectId id, std::optional<Range> range) {
+  if (const SlotBuffer* own = buffers_.Find(id)) {
+    if (own->freed()) return AlreadyFreed();
+    PGL_ASSIGN_OR_RETURN(const Range wanted, RangeWithin(own->bytes().size(), range));
+    return ObjectView{own->type(), own->bytes().subspan(wanted.offset, wanted.length)};
+  }
+  if (!extents_.empty() && extents_.contains(id)) {
+    PGL_ASSIGN_OR_RETURN(ExtentBuffer * extent, OpenExtent(id));
+    PGL_ASSIGN_OR_RETURN(const Range wanted, RangeWithin(extent->object().size, range));
+    if (extent->HasOpened(wanted)) {
+      PGL_ASSIGN_OR_RETURN(const Bytes bytes, extent->Open(wanted));
+      return ObjectView{extent->object().type, bytes};
+    }
+  }
+  return engine_.direct.Get(id, range, engine_.verification, unverified_bytes_);
 }
 
 absl::StatusOr<ObjectView> Transaction::Impl::Read(ObjectId id, ReadBuffer& buffer) {
-  if (const auto found = buffer_of_.find(id); found != buffer_of_.end()) {
-    const SlotBuffer& own = buffers_[found->second];
-    if (own.freed()) return AlreadyFreed();
-    return ObjectView{own.type(), own.bytes()};
+  if (const SlotBuffer* own = buffers_.Find(id)) {
+    if (own->freed()) return AlreadyFreed();
+    return ObjectView{own->type(), own->bytes()};
   }
   if (!extents_.contains(id)) return ReadObject(volume_, id, buffer);
   PGL_ASSIGN_OR_RETURN(ExtentBuffer * extent, OpenExtent(id));
@@ -266,8 +294,9 @@ void Transaction::Impl::SetAnchor(size_t index, uint64_t value) {
 }
 
 absl::Status Transaction::Impl::SealAndCommit(CommitHooks& hooks) {
+  if (nested_not_committed_ > 0) return absl::AbortedError("a nested transaction did not commit");
   bool intact = true;
-  for (SlotBuffer& buffer : buffers_) {
+  for (SlotBuffer& buffer : buffers_.all()) {
     intact &= buffer.Seal(volume_.sums, changes_);
     if (buffer.freed()) freed_.push_back({buffer.slot().chunk, buffer.slot().index()});
   }
@@ -316,9 +345,10 @@ void Transaction::Impl::Finish(bool committed) {
     }
   }
   extents_.clear();
-  // clear() would give the table's memory back, only for the next transaction to ask for it again.
-  for (const SlotBuffer& buffer : buffers_) buffer_of_.erase(ObjectId{buffer.slot().range.offset});
-  buffers_.clear();
+  buffers_.Clear();
+  if (engine_.conflicts) engine_.conflicts->ReleaseAll(this);
+  if (unverified_bytes_ > 0) engine_.unverified_bytes += std::exchange(unverified_bytes_, 0);
+  nested_not_committed_ = 0;
   changes_.Clear();
   freed_.clear();
   arena_.Reset();

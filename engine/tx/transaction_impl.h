@@ -6,7 +6,6 @@
 #include <optional>
 #include <vector>
 
-#include <absl/container/flat_hash_map.h>
 #include <pangolin/transaction.h>
 
 #include "engine/heap/slot_cache.h"
@@ -14,7 +13,7 @@
 #include "engine/tx/committer.h"
 #include "engine/tx/engine.h"
 #include "engine/tx/extent_buffer.h"
-#include "engine/tx/slot_buffer.h"
+#include "engine/tx/slot_buffers.h"
 
 namespace pangolin {
 
@@ -32,6 +31,7 @@ class Transaction::Impl {
   absl::StatusOr<MutableBytes> Open(ObjectId id, std::optional<Range> range);
   absl::StatusOr<MutableBytes> Reshape(ObjectId id, uint64_t size, uint32_t type);
   absl::StatusOr<ObjectId> Move(ObjectId id);
+  absl::StatusOr<ObjectView> Get(ObjectId id, std::optional<Range> range);
   absl::StatusOr<ObjectView> Read(ObjectId id, ReadBuffer& buffer);
   [[nodiscard]] std::optional<ObjectView> Peek(ObjectId id) const;
 
@@ -42,6 +42,12 @@ class Transaction::Impl {
     return log_bytes_ < engine_.journal.max_record_bytes() / 2;
   }
 
+  // A nested transaction counts as aborted until it has committed.
+  void BeginNested() { ++nested_not_committed_; }
+  void CommitNested() {
+    if (nested_not_committed_ > 0) --nested_not_committed_;
+  }
+
   absl::Status Commit(absl::FunctionRef<void()> before, absl::FunctionRef<void()> after);
   void Finish(bool committed);
 
@@ -50,6 +56,9 @@ class Transaction::Impl {
  private:
   class Publisher;
 
+  absl::Status ClaimObject(ObjectId id) {
+    return engine_.conflicts ? engine_.conflicts->Claim(id, this) : absl::OkStatus();
+  }
   // Calls `take` until it succeeds or nothing is left to reclaim.
   absl::Status Reclaiming(absl::FunctionRef<bool()> take);
   absl::StatusOr<Slot> TakeSlot(uint32_t size_class, bool may_take_free_chunk);
@@ -60,6 +69,7 @@ class Transaction::Impl {
   // Null if the object is not in a slot.
   absl::StatusOr<SlotBuffer*> OpenSlot(ObjectId id);
   absl::StatusOr<ExtentBuffer*> OpenExtent(ObjectId id);
+  void PrefetchParity(Range slot) const;
   SlotBuffer& Keep(const SlotBuffer& buffer, uint64_t changed_bytes);
   absl::Status SealAndCommit(CommitHooks& hooks);
 
@@ -68,12 +78,13 @@ class Transaction::Impl {
   SlotCache slots_;
   Committer committer_;
   Arena arena_;
-  std::vector<SlotBuffer> buffers_;
-  absl::flat_hash_map<ObjectId, uint32_t> buffer_of_;
+  SlotBuffers buffers_;
   std::map<ObjectId, ExtentBuffer> extents_;
   ChangeSet changes_;
   std::vector<FreedSlot> freed_;
   uint64_t log_bytes_ = 0;  // an upper bound
+  uint64_t unverified_bytes_ = 0;
+  uint32_t nested_not_committed_ = 0;
   bool allow_larger_slots_ = false;
 };
 

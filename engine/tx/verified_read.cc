@@ -2,7 +2,6 @@
 
 #include <array>
 
-#include <absl/functional/function_ref.h>
 #include <absl/strings/str_cat.h>
 
 #include "engine/base/status.h"
@@ -40,17 +39,8 @@ MutableBytes RoomIn(ReadBuffer& buffer, uint64_t bytes) {
 absl::StatusOr<ObjectView> ReadLargeObject(Volume& volume, ObjectId id, ReadBuffer& buffer) {
   PGL_ASSIGN_OR_RETURN(const LargeObject object, ReadExtentHead(volume, id));
   const MutableBytes out = RoomIn(buffer, RoundUp(object.size, kPageBytes));
-  std::array<std::byte, ExtentShape::kSlotBytes> sums{};
-  uint64_t sums_offset = 0;
-  for (uint64_t at = 0; at < out.size(); at += kPageBytes) {
-    const uint64_t segment = object.shape.payload().offset + at;
-    if (object.shape.SumSlotOf(segment) != sums_offset) {
-      sums_offset = object.shape.SumSlotOf(segment);
-      PGL_RETURN_IF_ERROR(ReadSlot(volume, sums_offset, sums));
-    }
-    const auto sum = LoadAs<uint32_t>(&sums[object.shape.SumPlaceOf(segment)]);
-    PGL_RETURN_IF_ERROR(ReadSegment(volume, segment, sum, out.subspan(at, kPageBytes)));
-  }
+  PGL_RETURN_IF_ERROR(ReadSegments(volume, object.shape, {0, object.size},
+                                   [&](uint64_t at) { return out.subspan(at, kPageBytes); }));
   return ObjectView{object.type, out.first(object.size)};
 }
 
@@ -62,9 +52,25 @@ absl::Status ReadSlot(Volume& volume, uint64_t offset, MutableBytes out) {
 }
 
 absl::Status ReadSegment(Volume& volume, uint64_t offset, uint32_t sum, MutableBytes out) {
-  const auto holds = [&] { return volume.sums.Sum(offset, out) == sum; };
-  if (volume.media.Read(offset, out) && holds()) return absl::OkStatus();
+  const auto holds = [&] { return volume.sums.ObjectSum(offset, out) == sum; };
+  if (volume.TryRead(offset, out) && holds()) return absl::OkStatus();
   return ReadInspected(volume, offset, out, holds);
+}
+
+absl::Status ReadSegments(Volume& volume, const ExtentShape& shape, Range range,
+                          absl::FunctionRef<MutableBytes(uint64_t)> room_for) {
+  std::array<std::byte, ExtentShape::kSlotBytes> sums{};
+  uint64_t sums_offset = 0;
+  for (uint64_t at = PagesOf(range).offset; at < range.end(); at += kPageBytes) {
+    const uint64_t segment = shape.payload().offset + at;
+    if (shape.SumSlotOf(segment) != sums_offset) {
+      sums_offset = shape.SumSlotOf(segment);
+      PGL_RETURN_IF_ERROR(ReadSlot(volume, sums_offset, sums));
+    }
+    const auto sum = LoadAs<uint32_t>(&sums[shape.SumPlaceOf(segment)]);
+    PGL_RETURN_IF_ERROR(ReadSegment(volume, segment, sum, room_for(at)));
+  }
+  return absl::OkStatus();
 }
 
 absl::Status RequireLive(uint64_t offset, const SlotHeader& header) {
@@ -105,13 +111,17 @@ absl::StatusOr<ObjectView> ReadObject(Volume& volume, ObjectId id, ReadBuffer& b
   return ObjectView{header.type, out.subspan(sizeof header, header.size)};
 }
 
-std::optional<ObjectView> TryReadObject(const Volume& volume, ObjectId id, ReadBuffer& buffer) {
+std::optional<ObjectView> TryReadObject(const Volume& volume, ObjectId id, ReadBuffer& buffer,
+                                        bool verify) {
   const std::optional<Slot> slot = LocateSlot(volume, id);
   if (!slot) return std::nullopt;
   const MutableBytes out = RoomIn(buffer, slot->range.length);
-  if (!TryReadSlot(volume, slot->range.offset, out)) return std::nullopt;
+  if (!volume.TryRead(slot->range.offset, out, verify)) return std::nullopt;
   const auto header = LoadAs<SlotHeader>(out.data());
-  if (header.state != SlotState::kLive) return std::nullopt;
+  const bool holds = verify ? volume.sums.SlotHolds(slot->range.offset, out)
+                            : volume.sums.HeaderHolds(slot->range, header) &&
+                                  !volume.ledger.IsLost(slot->range.offset);
+  if (!holds || header.state != SlotState::kLive) return std::nullopt;
   return ObjectView{header.type, out.subspan(sizeof header, header.size)};
 }
 

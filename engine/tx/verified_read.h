@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <optional>
 
+#include <absl/functional/function_ref.h>
 #include <absl/status/statusor.h>
 #include <pangolin/pool.h>
 
@@ -29,12 +30,15 @@ inline std::optional<Slot> LocateSlot(const Volume& volume, ObjectId id) {
 
 // Takes no lock and repairs nothing.
 inline bool TryReadSlot(const Volume& volume, uint64_t offset, MutableBytes out) {
-  return volume.media.Read(offset, out) && volume.sums.SlotHolds(offset, out);
+  return volume.TryRead(offset, out) && volume.sums.SlotHolds(offset, out);
 }
 
 // These repair what they must, so call them with no column lock held.
 absl::Status ReadSlot(Volume& volume, uint64_t offset, MutableBytes out);
 absl::Status ReadSegment(Volume& volume, uint64_t offset, uint32_t sum, MutableBytes out);
+// Those that `range` of an object touches, each into the page that `room_for` its offset gives.
+absl::Status ReadSegments(Volume& volume, const ExtentShape& shape, Range range,
+                          absl::FunctionRef<MutableBytes(uint64_t)> room_for);
 
 // OK for a live slot, else the error for whoever asked for it.
 absl::Status RequireLive(uint64_t offset, const SlotHeader& header);
@@ -50,6 +54,7 @@ absl::StatusOr<ExtentShape> LocateExtent(const Volume& volume, ObjectId id);
 absl::StatusOr<LargeObject> ReadExtentHead(Volume& volume, ObjectId id);
 
 absl::StatusOr<ObjectView> ReadObject(Volume& volume, ObjectId id, ReadBuffer& buffer);
-std::optional<ObjectView> TryReadObject(const Volume& volume, ObjectId id, ReadBuffer& buffer);
+std::optional<ObjectView> TryReadObject(const Volume& volume, ObjectId id, ReadBuffer& buffer,
+                                        bool verify);
 
 }  // namespace pangolin

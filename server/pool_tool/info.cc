@@ -31,7 +31,7 @@ void PrintLayout(const std::string& path, const PoolStatus& status) {
   PrintRow("parity", DescribeBytes(status.space.parity_bytes));
   PrintRow("metadata", DescribeBytes(status.space.metadata_bytes));
   PrintRow("zones", status.zones);
-  PrintRow("rows a zone", status.rows);
+  PrintRow("rows a zone", status.format.rows);
   PrintRow("shortest row", DescribeBytes(status.space.row_bytes));
 }
 

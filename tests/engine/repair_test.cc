@@ -202,7 +202,7 @@ TEST(LargeObject, IsRepairedSegmentBySegment) {
     HarmPage(*media, static_cast<uint64_t>(object.id) + at, static_cast<Harm>(random() % 4),
              random);
     bytes[at] = 'x';
-    Must(transaction.Open(object.id, at, 1))[0] = std::byte{'x'};
+    Must(transaction.AddRange(object.id, at, 1))[0] = std::byte{'x'};
     ASSERT_OK(transaction.Commit());
     ASSERT_TRUE(AsText(Must(pool->Read(object.id, buffer)).bytes) == bytes);
     ASSERT_EQ(ScrubAll(*pool).unrepairable, 0);

@@ -44,7 +44,7 @@ void ChangeOneObject(std::mt19937_64& random, Transaction& transaction, Objects&
   } else {
     const uint64_t offset = random() % (bytes.size() + 1);
     const std::string patch = RandomBytes(random, random() % (bytes.size() - offset + 1));
-    CopyTo(Must(transaction.Open(id, offset, patch.size())).data(), AsBytes(patch));
+    CopyTo(Must(transaction.AddRange(id, offset, patch.size())).data(), AsBytes(patch));
     bytes.replace(offset, patch.size(), patch);
     ReadBuffer buffer;
     if (dice > 95) {
@@ -191,8 +191,8 @@ TEST_F(TransactionTest, MisuseIsRefusedByName) {
     EXPECT_CODE(transaction.Open(wrong), kNotFound);
     EXPECT_CODE(transaction.Free(wrong), kNotFound);
   }
-  EXPECT_CODE(transaction.Open(id, 3, 2), kOutOfRange);
-  EXPECT_CODE(transaction.Open(id, ~uint64_t{0}, 2), kOutOfRange);
+  EXPECT_CODE(transaction.AddRange(id, 3, 2), kOutOfRange);
+  EXPECT_CODE(transaction.AddRange(id, ~uint64_t{0}, 2), kOutOfRange);
   EXPECT_CODE(transaction.Reshape(id, 17, 7), kOutOfRange);
   EXPECT_CODE(transaction.Allocate(kGiB, 7), kResourceExhausted);
   EXPECT_CODE(transaction.Allocate(~uint64_t{0}, 7), kInvalidArgument);

@@ -176,7 +176,7 @@ void PatchesEqualRecomputing(const Moves& moves) {
     const uint64_t at = first % object.bytes.size();
     const std::string patch =
         Noise(first, std::min<uint64_t>(second % 6000, object.bytes.size() - at));
-    CopyTo(Must(transaction.Open(ObjectId{offset}, at, patch.size())).data(), AsBytes(patch));
+    CopyTo(Must(transaction.AddRange(ObjectId{offset}, at, patch.size())).data(), AsBytes(patch));
     object.bytes.replace(at, patch.size(), patch);
     if (kind >= 192) RC_ASSERT(transaction.Commit().ok());
   }

@@ -41,6 +41,20 @@ uint64_t CeilDiv(uint64_t value, uint64_t unit) { return (value + unit - 1) / un
   return crc;
 }
 
+// For at most a slot, so the sums cannot overflow.
+uint32_t Adler(std::string_view bytes, uint32_t seed) {
+  uint64_t low = seed & 0xffff;
+  uint64_t high = seed >> 16;
+  for (const char byte : bytes) high += low += static_cast<uint8_t>(byte);
+  return low % 65521 | high % 65521 << 16;
+}
+
+uint32_t Mix32(uint32_t x) {
+  x = (x ^ x >> 16) * 0x85ebca6bU;
+  x = (x ^ x >> 13) * 0xc2b2ae35U;
+  return x ^ x >> 16;
+}
+
 uint64_t Mix64(uint64_t x) {
   for (const uint64_t factor : {0xff51afd7ed558ccdULL, 0xc4ceb9fe1a85ec53ULL}) {
     x = (x ^ x >> 33) * factor;
@@ -59,7 +73,9 @@ class PoolChecker {
     const uint64_t mirror = Field<uint64_t>(superblock, 56);
     const uint64_t log_bytes = Field<uint64_t>(superblock, 64);
     rows_ = Field<uint32_t>(superblock, 76);
-    Mirrored(0, 5 * kPage + log_bytes, mirror);
+    protection_ = Field<uint32_t>(superblock, 84);
+    adler_ = Field<uint32_t>(superblock, 88) == 2;
+    Mirrored(0, 5 * kPage + (protection_ >= 1 ? log_bytes : 0), mirror);
     const uint64_t checksum = Field<uint32_t>(superblock, 12);
     superblock.replace(12, 4, 4, '\0');
     Require(checksum == ~Crc(superblock, ~0U), "wrong superblock checksum", 0);
@@ -94,10 +110,12 @@ class PoolChecker {
   }
 
   [[nodiscard]] uint64_t Sum(uint64_t offset, std::string_view bytes) const {
-    uint32_t x = Crc(bytes, Mix64(seed_ ^ offset));
-    x = (x ^ x >> 16) * 0x85ebca6bU;
-    x = (x ^ x >> 13) * 0xc2b2ae35U;
-    return x ^ x >> 16;
+    return Mix32(Crc(bytes, Mix64(seed_ ^ offset)));
+  }
+
+  [[nodiscard]] uint64_t ObjectSum(uint64_t offset, std::string_view bytes) const {
+    if (protection_ < 3) return 0;
+    return adler_ ? Mix32(Adler(bytes, Mix64(seed_ ^ offset))) : Sum(offset, bytes);
   }
 
   std::string StatePage(uint64_t offset) const {
@@ -114,7 +132,8 @@ class PoolChecker {
     Require(Field<uint32_t>(slot, 12) ==
                 Mix64(hash ^ (Field<uint32_t>(slot, 8) | slot.size() << 32)) >> 32,
             "wrong header check", offset);
-    Require(Field<uint32_t>(slot, 0) == Sum(offset, slot.substr(16)), "wrong checksum", offset);
+    Require(Field<uint32_t>(slot, 0) == ObjectSum(offset, slot.substr(16)), "wrong checksum",
+            offset);
     return Field<uint16_t>(slot, 10);
   }
 
@@ -143,7 +162,7 @@ class PoolChecker {
     }
     for (uint64_t at = table_bytes, index = 0; at < bytes.size(); at += kPage, ++index) {
       Require(Field<uint32_t>(bytes, (1 + index / 60) * 256 + 16 + index % 60 * 4) ==
-                  Sum(offset + at, bytes.substr(at, kPage)),
+                  ObjectSum(offset + at, bytes.substr(at, kPage)),
               "wrong segment checksum", offset + at);
     }
     pool_.objects[offset] = {static_cast<uint32_t>(Field<uint32_t>(bytes, 4)),
@@ -184,13 +203,15 @@ class PoolChecker {
       }
     }
     const auto wrong = std::ranges::find_if(columns, [](uint64_t word) { return word != 0; });
-    Require(wrong == columns.end(), "a column does not add up",
+    Require(protection_ < 2 || wrong == columns.end(), "a column does not add up",
             start + meta * kChunk + 8 * (wrong - columns.begin()));
   }
 
   const Media& media_;
   uint64_t seed_ = 0;
   uint64_t rows_ = 0;
+  uint64_t protection_ = 0;
+  bool adler_ = false;
   uint64_t chunk_ = 0;
   RawPool pool_;
 };

@@ -21,6 +21,33 @@ enum class Durability {
   kEmulatedPmem,  // flushes without DAX: survives a process crash, not a power cut
 };
 
+// Each level adds to the one before. Only kFull keeps all of the store's promises.
+enum class Protection {
+  kNone,  // transactions and micro-buffers
+  kMl,    // a second copy of the log
+  kMlp,   // parity, which repairs media errors
+  kMlpc,  // object checksums, which find scribbles
+  kFull,  // parity in the log, so that damage may come together with a crash
+};
+
+enum class ChecksumKind {
+  kCrc32c,
+  kAdler32,  // as in the paper; slower, and misses some changes to three neighbouring bytes
+};
+
+// Chosen when a pool is made.
+struct PoolFormat {
+  Protection protection = Protection::kFull;
+  ChecksumKind checksum = ChecksumKind::kCrc32c;
+  uint32_t rows = 100;  // in each zone, from 4 to 1024; one of them is parity
+};
+
+// Chosen each time a pool is opened. An object is always verified before it is changed.
+enum class Verification {
+  kEveryAccess,
+  kOnModification,  // reads can return scribbled bytes until a write or a scrub finds them
+};
+
 enum class FaultKind { kMediaError, kScribble };
 
 enum class Region { kSuperblock, kLog, kAllocator, kIndex, kValue, kParity, kFreeSpace };
@@ -87,7 +114,12 @@ struct PoolStatus {
   std::string uuid;
   uint32_t format_version = 0;
   uint32_t zones = 0;
-  uint32_t rows = 0;
+  PoolFormat format;
+  Verification verification = Verification::kEveryAccess;
+  // Bytes of objects that were handed out with no checksum verified: since the pool was opened,
+  // and since the last scrub pass ended.
+  uint64_t unverified_bytes = 0;
+  uint64_t unverified_bytes_since_scrub = 0;
 };
 
 }  // namespace pangolin

@@ -38,13 +38,23 @@ using ReadBuffer = std::vector<std::byte>;
 struct PoolOptions {
   // Recovers and repairs in DRAM only: the file is opened read-only and never changes.
   bool dry_run = false;
-  // Opens a pool that has lost both copies of a committed log record. Keys that the record wrote
-  // may then show older values, so only an operator's explicit choice should set this.
+  // Opens a pool that has lost both copies of a committed log record. What the record wrote
+  // may then be lost or show older values, so only an operator's explicit choice should set this.
   bool accept_log_loss = false;
   // A background pass is spread over this time; zero turns paced scrubbing off.
   std::chrono::milliseconds scrub_interval{0};
   // Starts a full-speed pass after this many transactions; zero means never.
   uint64_t scrub_every_transactions = 0;
+  // kOnModification together with scrub_every_transactions is the paper's "scrub" policy.
+  Verification verification = Verification::kEveryAccess;
+  // For kMlp and kMlpc: changes up to this size update parity by atomic XOR, under a shared lock.
+  uint32_t atomic_xor_max_bytes = 32;
+  // Fails a transaction with kAborted when it opens or frees an object that another one has.
+#ifdef NDEBUG
+  bool detect_conflicts = false;
+#else
+  bool detect_conflicts = true;
+#endif
   // Called for each fault, on the thread that found it, with locks held: it must not use the pool.
   std::function<void(const FaultEvent&)> on_fault;
 };
@@ -65,7 +75,8 @@ class Pool {
   // Makes a pool in a new file, or on a blank DAX device. A failure or crash leaves no file.
   // kAlreadyExists if `path` is a file or holds a pool; kInvalidArgument for a size out of range.
   static absl::StatusOr<std::unique_ptr<Pool>> Create(const std::string& path, uint64_t size_bytes,
-                                                      const PoolOptions& options = {});
+                                                      const PoolOptions& options = {},
+                                                      const PoolFormat& format = {});
   // Locks the pool against other processes and recovers it. A refused file is left untouched.
   // kNotFound if `path` is missing or a blank DAX device; kDataLoss if it is too damaged to open.
   static absl::StatusOr<std::unique_ptr<Pool>> Open(const std::string& path,
@@ -86,10 +97,22 @@ class Pool {
   // The most that the slot of a new object holds. `size_bytes` is at most kMaxSlotObjectBytes.
   static uint64_t CapacityFor(uint64_t size_bytes);
 
-  // Copies an object out and verifies it, repairing it if need be. kDataLoss if that fails.
+  // The object where it lies in the pool, read-only, verified if the pool's policy says so. The
+  // bytes are valid until a commit changes or frees it.
+  //
+  // A load that meets a media error waits for the page to be repaired, and then goes on. Only if
+  // that fails does the thread get the signal. A system call given such bytes fails with EFAULT.
+  absl::StatusOr<ObjectView> Get(ObjectId id);
+  // Part of it. Verifies only as much of a large object as the range needs.
+  absl::StatusOr<ObjectView> Get(ObjectId id, uint64_t offset, uint64_t length_bytes);
+
+  // Copies an object out and verifies it under any policy, repairing it if need be. kDataLoss if
+  // that fails.
   absl::StatusOr<ObjectView> Read(ObjectId id, ReadBuffer& buffer);
   // Read without the repair, so it never waits for a commit. Empty where Read has work to do.
-  std::optional<ObjectView> TryRead(ObjectId id, ReadBuffer& buffer) const;
+  std::optional<ObjectView> TryRead(ObjectId id, ReadBuffer& buffer,
+                                    Verification verification = Verification::kEveryAccess) const;
+  [[nodiscard]] Verification verification() const;
   // Starts to fetch an object into the CPU's cache.
   void Prefetch(ObjectId id) const;
 

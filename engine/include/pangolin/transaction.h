@@ -21,9 +21,12 @@ struct NewObject {
 // only in Commit. A micro-buffer is valid until then. Writing past either end of one makes Commit
 // fail with the pool unchanged.
 //
-// One thread uses a transaction at a time. Transactions on different threads run side by side;
-// their callers must keep them off each other's objects and anchors. After Commit or Abort the
-// same Transaction begins again. It must not outlive its pool.
+// One thread uses a transaction at a time. Transactions on different threads run side by side, and
+// take no locks on objects: their callers must keep them off each other's objects and anchors.
+// PoolOptions::detect_conflicts, which debug builds turn on, catches those who do not.
+//
+// Making a Transaction begins one, and after Commit or Abort it begins again. It must not outlive
+// its pool.
 //
 // A call that fails changes nothing. kNotFound means that the id names no object, kDataLoss that
 // the object is beyond repair, and kResourceExhausted that the pool is full.
@@ -36,14 +39,20 @@ class Transaction {
   Transaction& operator=(const Transaction&) = delete;
   ~Transaction();  // aborts
 
+  // Begins a transaction within this one, which must outlive it. The two share their micro-buffers.
+  // Committing the inner one only ends it. Aborting it makes the outermost Commit fail with
+  // kAborted, and so does leaving it open.
+  Transaction Nest();
+
   // An object of more than kMaxSlotObjectBytes needs that much free space in one piece.
   absl::StatusOr<NewObject> Allocate(uint64_t size_bytes, uint32_t type);
   // Needs no free space, and works on an object that is beyond repair.
   absl::Status Free(ObjectId id);
 
   absl::StatusOr<std::span<std::byte>> Open(ObjectId id);
-  // Copies and verifies only as much of a large object as the range needs.
-  absl::StatusOr<std::span<std::byte>> Open(ObjectId id, uint64_t offset, uint64_t length_bytes);
+  // Opens part of an object. Copies and verifies only as much of a large one as the range needs.
+  absl::StatusOr<std::span<std::byte>> AddRange(ObjectId id, uint64_t offset,
+                                                uint64_t length_bytes);
 
   // Opens an object and gives it another size and type where it is. Added bytes are zero.
   // kOutOfRange if the size is past what its slot holds; see Pool::CapacityFor.
@@ -51,7 +60,9 @@ class Transaction {
   // Copies an object of up to kMaxSlotObjectBytes into a run that has room, and frees the old one.
   absl::StatusOr<ObjectId> Move(ObjectId id);
 
-  // The object as this transaction sees it.
+  // Pool::Get and Pool::Read, but for an object that has a micro-buffer here, they return that.
+  absl::StatusOr<ObjectView> Get(ObjectId id);
+  absl::StatusOr<ObjectView> Get(ObjectId id, uint64_t offset, uint64_t length_bytes);
   absl::StatusOr<ObjectView> Read(ObjectId id, ReadBuffer& buffer);
   // Its micro-buffer, if this transaction has allocated or opened it and it fits a slot.
   [[nodiscard]] std::optional<ObjectView> Peek(ObjectId id) const;
@@ -77,8 +88,13 @@ class Transaction {
   void Abort();
 
  private:
+  enum class Role : uint8_t { kOutermost, kNested, kEndedNested };
+
+  Transaction(Pool& pool, Impl& outer);
+
   Impl& impl_;
   Pool& pool_;
+  Role role_ = Role::kOutermost;
 };
 
 }  // namespace pangolin
