@@ -4,3 +4,5 @@ find_package(CLI11 CONFIG REQUIRED)
 add_executable(pipeline_bench pipeline_bench.cc)
 target_link_libraries(pipeline_bench PRIVATE pangolin_client CLI11::CLI11)
 pangolin_target(pipeline_bench)
+
+add_subdirectory(library)

@@ -49,6 +49,7 @@ class CountingTx {
   void Free(Ref ref) {
     tx_.Free(ref);
     sizes_.erase(ref.offset);
+    used_in_parts_.erase(ref.offset);
   }
 
   const std::byte* Read(Ref ref) {
@@ -57,14 +58,15 @@ class CountingTx {
   }
   const std::byte* Read(Ref ref, uint64_t offset, uint64_t length) {
     CountRead(ref, length);
+    used_in_parts_.insert(ref.offset);
     return tx_.Read(ref, offset, length);
   }
 
   std::byte* Write(Ref ref, uint64_t offset, uint64_t length) {
     const auto [touched, is_first] = is_new_.try_emplace(ref.offset, false);
     if (is_first) {
-      const uint64_t size = sizes_.at(ref.offset);
-      counts_.accessed_bytes += size <= kMaxSlotObjectBytes ? size : length;
+      counts_.accessed_bytes +=
+          used_in_parts_.contains(ref.offset) ? length : sizes_.at(ref.offset);
       ++counts_.modified_objects;
     }
     if (!touched->second && ranges_.emplace(ref.offset + offset, length).second) {
@@ -84,6 +86,7 @@ class CountingTx {
   absl::flat_hash_map<uint64_t, uint64_t> sizes_;  // of live objects, by offset
   absl::flat_hash_map<uint64_t, bool> is_new_;     // for each object that this transaction writes
   absl::flat_hash_set<std::pair<uint64_t, uint64_t>> ranges_;
+  absl::flat_hash_set<uint64_t> used_in_parts_;  // tables, of which an access counts only its range
 };
 
 }  // namespace pangolin::bench

@@ -38,6 +38,19 @@ class Nursery {
   std::string path_;
 };
 
+// The advice only saves time. In a virtual machine it leaves the host's fault for the first access,
+// and that costs more than a transaction does.
+inline void TouchPages(char* start, const char* end, bool writable) {
+  madvise(start, end - start, writable ? MADV_POPULATE_WRITE : MADV_POPULATE_READ);
+  for (volatile char* page = start; page < end; page += kPageBytes) {
+    if (writable) {
+      __atomic_fetch_or(page, 0, __ATOMIC_RELAXED);
+    } else {
+      [[maybe_unused]] const char byte = *page;
+    }
+  }
+}
+
 // Faults in every mapping of a file made in `folder`. Going by the process's map treats both
 // libraries alike, and reaches the mappings that neither hands out.
 inline void WarmMappings(const std::string& folder) {
@@ -51,10 +64,7 @@ inline void WarmMappings(const std::string& folder) {
     std::string access;
     std::istringstream(line) >> start >> dash >> end >> access;
     if (access[0] != 'r') continue;
-    const size_t length = static_cast<char*>(end) - static_cast<char*>(start);
-    if (madvise(start, length, access[1] == 'w' ? MADV_POPULATE_WRITE : MADV_POPULATE_READ) != 0) {
-      throw std::runtime_error("cannot pre-fault (it takes Linux 5.14, and room): " + line);
-    }
+    TouchPages(static_cast<char*>(start), static_cast<char*>(end), access[1] == 'w');
     ++warmed;
   }
   if (warmed == 0) throw std::runtime_error("nothing is mapped from " + folder);
