@@ -2,7 +2,10 @@
 pkg_check_modules(ISAL REQUIRED IMPORTED_TARGET libisal)
 
 add_library(pangolin_base INTERFACE)
-target_include_directories(pangolin_base INTERFACE include)
+target_compile_features(pangolin_base INTERFACE cxx_std_20)
+target_include_directories(pangolin_base INTERFACE
+  $<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}/include>
+  $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
 target_link_libraries(pangolin_base INTERFACE absl::status absl::statusor absl::strings
                                               absl::str_format Threads::Threads)
 
@@ -42,3 +45,15 @@ pangolin_library(pangolin_engine
           kv/reaper.cc kv/record.cc kv/relocation.cc kv/salvage.cc kv/scan.cc kv/step.cc
           kv/store.cc kv/tree_writer.cc kv/workspace.cc kv/writer.cc
   DEPS pangolin_pool)
+
+include(CMakePackageConfigHelpers)
+set(package_folder ${CMAKE_INSTALL_LIBDIR}/cmake/Pangolin)
+set_target_properties(pangolin_engine PROPERTIES EXPORT_NAME engine)
+write_basic_package_version_file(PangolinConfigVersion.cmake COMPATIBILITY AnyNewerVersion)
+install(TARGETS pangolin_base pangolin_media pangolin_format pangolin_redundancy pangolin_log
+                pangolin_heap pangolin_tx pangolin_scrub pangolin_pool pangolin_engine
+        EXPORT PangolinTargets COMPONENT engine)
+install(EXPORT PangolinTargets NAMESPACE Pangolin:: DESTINATION ${package_folder} COMPONENT engine)
+install(FILES PangolinConfig.cmake ${CMAKE_CURRENT_BINARY_DIR}/PangolinConfigVersion.cmake
+        DESTINATION ${package_folder} COMPONENT engine)
+install(DIRECTORY include/pangolin TYPE INCLUDE COMPONENT engine)

@@ -5,3 +5,9 @@ pangolin_test(engine_test
 pangolin_test(damage_test
   SOURCES loss_test.cc repair_test.cc
   DEPS pangolin_test_support)
+
+# A sanitized library cannot be linked by a project that does not know of it.
+if(NOT PANGOLIN_SANITIZE)
+  add_test(NAME library_example
+           COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/library-example ${PROJECT_BINARY_DIR})
+endif()
