@@ -1,13 +1,13 @@
 # One target a layer. A layer links, and includes, only those above it in this file.
 pkg_check_modules(ISAL REQUIRED IMPORTED_TARGET libisal)
 
-add_library(pangolin_base INTERFACE)
-target_compile_features(pangolin_base INTERFACE cxx_std_20)
-target_include_directories(pangolin_base INTERFACE
+pangolin_library(pangolin_base
+  SOURCES base/wide.cc
+  DEPS absl::status absl::statusor absl::strings absl::str_format Threads::Threads)
+target_compile_features(pangolin_base PUBLIC cxx_std_20)
+target_include_directories(pangolin_base PUBLIC
   $<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}/include>
   $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
-target_link_libraries(pangolin_base INTERFACE absl::status absl::statusor absl::strings
-                                              absl::str_format Threads::Threads)
 
 add_subdirectory(media)
 
@@ -41,7 +41,8 @@ pangolin_library(pangolin_pool
   DEPS pangolin_scrub)
 
 pangolin_library(pangolin_engine
-  SOURCES kv/drafts.cc kv/drill.cc kv/janitor.cc kv/loss.cc kv/mutator.cc kv/node.cc kv/reader.cc
+  SOURCES kv/drafts.cc kv/drill.cc kv/janitor.cc kv/loss.cc kv/mutator.cc kv/node.cc
+          kv/node_cache.cc kv/reader.cc
           kv/reaper.cc kv/record.cc kv/relocation.cc kv/salvage.cc kv/scan.cc kv/step.cc
           kv/store.cc kv/tree_writer.cc kv/workspace.cc kv/writer.cc
   DEPS pangolin_pool)

@@ -9,6 +9,8 @@
 #include <string_view>
 #include <type_traits>
 
+#include "engine/base/wide.h"
+
 namespace pangolin {
 
 inline constexpr uint64_t kKiB = 1024;
@@ -87,7 +89,7 @@ inline std::string_view AsText(Bytes bytes) {
 
 // memcpy that accepts an empty, null source. Returns the end of what it wrote.
 inline std::byte* CopyTo(std::byte* to, Bytes from) {
-  if (!from.empty()) std::memcpy(to, from.data(), from.size());
+  if (!from.empty()) CopyBytes(to, from.data(), from.size());
   return to + from.size();
 }
 

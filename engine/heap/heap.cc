@@ -29,7 +29,8 @@ void Heap::List(ChunkIndex chunk) {
   } else if (entry.kind() == ChunkEntry::Kind::kDeadExtent) {
     empty_.insert(chunk);
   } else if (entry.is_run()) {
-    if (entry.live() < SlotsPerChunk(entry.slot_bytes())) {
+    if (!state.with_room && entry.live() < SlotsPerChunk(entry.slot_bytes())) {
+      state.with_room = true;
       with_room_[SizeClassOf(entry.slot_bytes())].insert(chunk);
     }
     if (entry.live() == 0) empty_.insert(chunk);
@@ -39,6 +40,7 @@ void Heap::List(ChunkIndex chunk) {
 void Heap::Take(ChunkIndex chunk) {
   ChunkState& state = states_[chunk];
   state.claimed = true;
+  state.with_room = false;
   if (state.free) {
     state.free = false;
     --free_count_;
@@ -109,9 +111,13 @@ std::optional<Claim> Heap::ClaimRun(uint32_t size_class, bool may_take_free_chun
       }
     }
   }
+  // One system call for many chunks, and only as the heap first grows into them.
+  constexpr ChunkIndex kPrefaultChunks = 16;
+  const bool prefault = claim.next_fresh == 0 && *chunk >= prefaulted_end_;
+  if (prefault) prefaulted_end_ = *chunk + kPrefaultChunks;
   lock.unlock();
   std::ranges::reverse(claim.dead);
-  if (claim.next_fresh == 0) volume_.media.Prefault(range);
+  if (prefault) volume_.media.Prefault({range.offset, kPrefaultChunks * kChunkBytes});
   return claim;
 }
 

@@ -65,6 +65,7 @@ class Heap {
   struct ChunkState {
     bool claimed : 1 = false;
     bool free : 1 = false;       // and not claimed
+    bool with_room : 1 = false;  // it is in with_room_
     bool unscanned : 1 = false;  // its dead slots are known only to their own headers
   };
   using SlotBits = absl::InlinedVector<uint64_t, 2>;
@@ -81,6 +82,7 @@ class Heap {
   std::vector<ChunkState> states_;
   ChunkIndex free_from_ = 0;  // no chunk below it is free
   size_t free_count_ = 0;
+  ChunkIndex prefaulted_end_ = 0;
   // Chunks that are not claimed. Taking the lowest first lets the highest drain.
   std::array<absl::btree_set<ChunkIndex>, kSizeClasses> with_room_;
   absl::btree_set<ChunkIndex> empty_;

@@ -18,6 +18,18 @@ void StoreCell(std::byte* to, Cell cell) {
   CopyTo(to + Cell::kFixedBytes, AsBytes(cell.key));
 }
 
+// Most keys differ within their first few words, where a call of memcmp would be all overhead.
+bool Less(std::string_view one, std::string_view other) {
+  const size_t common = std::min<size_t>({one.size(), other.size(), 32});
+  size_t at = 0;
+  for (; at + sizeof(uint64_t) <= common; at += sizeof(uint64_t)) {
+    const auto first = LoadAs<uint64_t>(AsBytes(one).data() + at);
+    const auto second = LoadAs<uint64_t>(AsBytes(other).data() + at);
+    if (first != second) return __builtin_bswap64(first) < __builtin_bswap64(second);
+  }
+  return one.substr(at) < other.substr(at);
+}
+
 template <typename Before>
 size_t PartitionPoint(size_t first, size_t end, Before before) {
   while (first < end) {
@@ -46,11 +58,11 @@ std::optional<NodeView> NodeView::Parse(ObjectView object) {
 }
 
 size_t NodeView::LowerBound(std::string_view wanted, size_t first) const {
-  return PartitionPoint(first, count(), [&](size_t index) { return key(index) < wanted; });
+  return PartitionPoint(first, count(), [&](size_t index) { return Less(key(index), wanted); });
 }
 
 size_t NodeView::UpperBound(std::string_view wanted, size_t first) const {
-  return PartitionPoint(first, count(), [&](size_t index) { return key(index) <= wanted; });
+  return PartitionPoint(first, count(), [&](size_t index) { return !Less(wanted, key(index)); });
 }
 
 Link NodeView::Find(std::string_view wanted) const {

@@ -2,6 +2,8 @@
 #pragma once
 
 #include <cstdint>
+#include <string>
+#include <string_view>
 #include <vector>
 
 #include <absl/container/flat_hash_map.h>
@@ -11,12 +13,32 @@
 
 namespace pangolin::kv {
 
+// An inner node, with eight bytes of each key side by side: those after the prefix that all share.
+// A search of them has no branch to mispredict, and touches a few cache lines.
+class CachedNode {
+ public:
+  CachedNode(ReadBuffer buffer, NodeView view);
+
+  [[nodiscard]] const NodeView& view() const { return view_; }
+  [[nodiscard]] size_t memory_bytes() const {
+    return buffer_.size() + heads_.size() * sizeof(uint64_t);
+  }
+  // As NodeView's.
+  [[nodiscard]] size_t ChildFor(std::string_view key) const;
+
+ private:
+  ReadBuffer buffer_;
+  NodeView view_;
+  std::string prefix_;
+  std::vector<uint64_t> heads_;  // the first is 0
+};
+
 // Changed only by the writer, while no reader runs.
 class NodeCache {
  public:
-  [[nodiscard]] const NodeView* Find(ObjectId id) const {
+  [[nodiscard]] const CachedNode* Find(ObjectId id) const {
     const auto found = nodes_.find(id);
-    return found == nodes_.end() ? nullptr : &found->second.view;
+    return found == nodes_.end() ? nullptr : &found->second;
   }
 
   // The last fifth is kept for the upper levels, which every lookup passes.
@@ -25,27 +47,13 @@ class NodeCache {
   }
 
   // Copies what `id` now is, if that is an inner node and there is room; else forgets it.
-  void Load(const Pool& pool, ObjectId id) {
-    if (const auto old = nodes_.extract(id)) bytes_ -= old.mapped().buffer.size();
-    Entry entry;
-    const std::optional<ObjectView> object = pool.TryRead(id, entry.buffer);
-    const std::optional<NodeView> node = object ? NodeView::Parse(*object) : std::nullopt;
-    if (!node || !HasRoomFor(node->level())) return;
-    entry.view = *node;
-    bytes_ += entry.buffer.size();
-    nodes_.emplace(id, std::move(entry));
-  }
+  void Load(const Pool& pool, ObjectId id);
 
  private:
-  // Enough for about 20 million keys of 16 bytes.
+  // Enough for 10 million keys of 16 bytes.
   static constexpr size_t kMaxBytes = 20 * kMiB;
 
-  struct Entry {
-    ReadBuffer buffer;
-    NodeView view;
-  };
-
-  absl::flat_hash_map<ObjectId, Entry> nodes_;
+  absl::flat_hash_map<ObjectId, CachedNode> nodes_;
   size_t bytes_ = 0;
 };
 

@@ -40,9 +40,9 @@ absl::StatusOr<ObjectView> Reader::Object(ObjectId id, ReadBuffer& buffer) {
 
 absl::StatusOr<NodeView> Reader::Node(ObjectId id, std::optional<int> level, bool skip_cache) {
   std::optional<NodeView> node;
-  const NodeView* cached = level == 0 ? nullptr : cache_.Find(id);
+  const CachedNode* cached = level == 0 ? nullptr : cache_.Find(id);
   if (cached != nullptr && !skip_cache && (transaction_ == nullptr || !transaction_->Peek(id))) {
-    node = *cached;
+    node = cached->view();
   } else {
     PGL_ASSIGN_OR_RETURN(const ObjectView object, Object(id, buffers_.node));
     node = NodeView::Parse(object);
@@ -57,6 +57,23 @@ absl::StatusOr<NodeView> Reader::Node(ObjectId id, std::optional<int> level, boo
   return *node;
 }
 
+bool Reader::StepDownCached(std::string_view key, ObjectId& id, std::optional<int>& level,
+                            Path* path) const {
+  const CachedNode* cached = level == 0 ? nullptr : cache_.Find(id);
+  if (cached == nullptr || level.value_or(cached->view().level()) != cached->view().level() ||
+      (transaction_ != nullptr && transaction_->Peek(id))) {
+    return false;
+  }
+  const size_t index = cached->ChildFor(key);
+  if (path != nullptr) {
+    path->turns[path->depth++] = {id, index};
+    path->rightmost &= index + 1 == cached->view().count();
+  }
+  id = cached->view().link(index).id();
+  level = cached->view().level() - 1;
+  return true;
+}
+
 absl::Status Reader::Descend(std::string_view key, Path& path) {
   path.depth = 0;
   path.found = Link();
@@ -64,6 +81,7 @@ absl::Status Reader::Descend(std::string_view key, Path& path) {
   ObjectId id = root();
   if (id == ObjectId::kNull) return absl::OkStatus();
   for (std::optional<int> level;;) {
+    if (StepDownCached(key, id, level, &path)) continue;
     PGL_ASSIGN_OR_RETURN(const NodeView node, Node(id, level));
     const size_t index = node.level() == 0 ? node.LowerBound(key) : node.ChildFor(key);
     path.turns[path.depth++] = {id, index};
@@ -87,6 +105,7 @@ absl::StatusOr<Link> Reader::Find(std::string_view key) {
 absl::StatusOr<ObjectId> Reader::LeafFor(std::string_view key) {
   ObjectId id = root();
   for (std::optional<int> level; level != 0;) {
+    if (StepDownCached(key, id, level, nullptr)) continue;
     PGL_ASSIGN_OR_RETURN(const NodeView node, Node(id, level));
     if (node.level() == 0) break;
     id = node.link(node.ChildFor(key)).id();

@@ -91,6 +91,9 @@ class Reader {
 
  private:
   absl::Status Doubt(ObjectId id);
+  // Moves to the child for `key`, if the cache has the node as this reader sees it.
+  bool StepDownCached(std::string_view key, ObjectId& id, std::optional<int>& level,
+                      Path* path) const;
   absl::StatusOr<ObjectId> LeafFor(std::string_view key);
 
   Pool& pool_;

@@ -65,9 +65,15 @@ absl::Status Journal::Append(Lane& lane, uint32_t position, MutableBytes record,
   PGL_RETURN_IF_ERROR(StreamRecord(position, record));
   lane.previous_end = position + record.size();
 
-  // The lane's last commit goes out under this one's fence, which spares the checkpoint the work.
-  volume_.media.Flush(lane.unflushed);
-  lane.unflushed.clear();
+  // The lane's last commits go out under this one's fence, which spares the checkpoint the work. A
+  // fence waits about as long for many lines as for one, so they go in batches.
+  constexpr uint64_t kFlushBatchBytes = 16 * kKiB;
+  if (lane.unflushed_log_bytes >= kFlushBatchBytes) {
+    volume_.media.Flush(lane.unflushed);
+    lane.unflushed.clear();
+    lane.unflushed_log_bytes = 0;
+  }
+  lane.unflushed_log_bytes += record.size();
 
   const uint64_t first = kLogOffset + position;
   const std::array<Range, 2> copies{

@@ -18,7 +18,8 @@ namespace pangolin {
 struct alignas(kCacheLineBytes) Lane {
   WordLock gate;  // held for a whole commit; guards the rest
   uint32_t previous_end = 0;
-  std::vector<Range> unflushed;  // what its last commit wrote in place
+  std::vector<Range> unflushed;      // what its last few commits wrote in place
+  uint64_t unflushed_log_bytes = 0;  // the size of their records
 };
 
 class Journal {

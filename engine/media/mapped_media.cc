@@ -36,15 +36,15 @@ MappedMedia::MappedMedia(const BackingFile& file, std::unique_ptr<Mapping> mappi
     : file_(file), mapping_(std::move(mapping)), base_(mapping_->base()), size_(file.size()) {}
 
 bool MappedMedia::Read(uint64_t offset, MutableBytes out) const {
-  const auto load = [](const void* from, size_t length, void* to) {
-    std::memcpy(to, from, length);
+  const auto load = [](const std::byte* from, size_t length, std::byte* to) {
+    CopyBytes(to, from, length);
   };
   return Access({offset, out.size()}, load, out.data());
 }
 
 bool MappedMedia::Write(uint64_t offset, Bytes bytes) {
-  const auto store = [](void* to, size_t length, const void* from) {
-    std::memcpy(to, from, length);
+  const auto store = [](std::byte* to, size_t length, const std::byte* from) {
+    CopyBytes(to, from, length);
   };
   return Access({offset, bytes.size()}, store, bytes.data());
 }

@@ -32,7 +32,8 @@ class ChunkMap {
 
   // Dirty entries, and their neighbours, are written to the table at the next checkpoint.
   void MarkDirty(ChunkIndex chunk) {
-    dirty_[chunk / kDirtyGroup].store(true, std::memory_order_relaxed);
+    std::atomic<bool>& dirty = dirty_[chunk / kDirtyGroup];
+    if (!dirty.load(std::memory_order_relaxed)) dirty.store(true, std::memory_order_relaxed);
   }
   [[nodiscard]] bool AnyDirty(ChunkIndex first, uint32_t count) const {
     for (uint64_t group = first / kDirtyGroup; group * kDirtyGroup < first + count; ++group) {
@@ -53,7 +54,7 @@ class ChunkMap {
 
   std::vector<std::atomic<uint64_t>> entries_;
   std::vector<std::atomic<bool>> dirty_;
-  std::atomic<uint64_t> allocated_bytes_{0};
+  alignas(kCacheLineBytes) std::atomic<uint64_t> allocated_bytes_{0};
 };
 
 }  // namespace pangolin

@@ -47,7 +47,7 @@ bool XorColumn(const Volume& volume, const Column& column, uint64_t except, Page
     Page page;
     const MutableBytes bytes = MutableBytes(page).first(part.length);
     if (!volume.media.Read(part.offset, bytes)) return false;
-    XorInto(out.data(), bytes);
+    XorInto(out.data(), bytes.data(), nullptr, bytes.size());
   }
   return true;
 }
@@ -101,6 +101,15 @@ absl::Status LeaveLost(Volume& volume, uint64_t page) {
   return lost;
 }
 
+void ReportPage(Volume& volume, const RepairClock& clock, uint64_t page, bool repaired,
+                uint64_t focus) {
+  FaultEvent event =
+      clock.Event(FaultKind::kMediaError, volume.RegionAt(page), {page, kPageBytes}, repaired);
+  if (repaired) volume.media.Reveal(page);
+  DescribePage(volume, focus, event);
+  volume.ledger.Record(event);
+}
+
 // With two bad pages in a column, what is rebuilt is wrong and fails its checksums. The column
 // still adds up afterwards, so the other rows keep their protection.
 absl::Status RepairColumn(Volume& volume, uint64_t page, uint64_t focus) {
@@ -117,18 +126,30 @@ absl::Status RepairColumn(Volume& volume, uint64_t page, uint64_t focus) {
     Page rebuilt;
     const bool rewritten = XorColumn(volume, column, part.offset, rebuilt) &&
                            Rewrite(volume, part.offset, Bytes(rebuilt).first(part.length));
-    FaultEvent event = clock.Event(FaultKind::kMediaError, volume.RegionAt(part.offset),
-                                   {part.offset, kPageBytes}, rewritten && bad.size() == 1);
-    if (event.repaired) volume.media.Reveal(part.offset);
-    DescribePage(volume, focus, event);
-    volume.ledger.Record(event);
+    ReportPage(volume, clock, part.offset, rewritten && bad.size() == 1, focus);
   }
   return absl::OkStatus();
 }
 
+// A bad page is nearly always alone in its column, which one pass over the others shows.
+absl::Status RepairCoveredPage(Volume& volume, Range covered, uint64_t focus) {
+  const RepairClock clock;
+  const uint64_t page = covered.offset;
+  Page rebuilt;
+  if (!XorColumn(volume, ColumnAround(volume, page), page, rebuilt)) {
+    return RepairColumn(volume, page, focus);
+  }
+  const RepairWatch::Repair repair(volume.repairs);
+  PGL_RETURN_IF_ERROR(RecordAndClear(volume, page));
+  ReportPage(volume, clock, page, Rewrite(volume, page, Bytes(rebuilt).first(covered.length)),
+             focus);
+  return absl::OkStatus();
+}
+
 absl::Status RepairBadPage(Volume& volume, uint64_t page, uint64_t focus) {
-  if (CoveredPartOf(volume, page).length > 0) {
-    return volume.features.parity ? RepairColumn(volume, page, focus) : LeaveLost(volume, page);
+  if (const Range covered = CoveredPartOf(volume, page); covered.length > 0) {
+    return volume.features.parity ? RepairCoveredPage(volume, covered, focus)
+                                  : LeaveLost(volume, page);
   }
   const RepairClock clock;
   PGL_RETURN_IF_ERROR(ClearPage(volume, page));
@@ -197,11 +218,7 @@ absl::Status RepairListedPage(Volume& volume, uint64_t page) {
   // Parity might be worse than what can still be read, so keep that and let checksums judge it.
   PGL_RETURN_IF_ERROR(RecordAndClear(volume, page));
   if (!Rewrite(volume, page, saved)) return RepairBadPage(volume, page, 0);
-  volume.media.Reveal(page);
-  FaultEvent event =
-      clock.Event(FaultKind::kMediaError, volume.RegionAt(page), {page, kPageBytes}, true);
-  DescribePage(volume, 0, event);
-  volume.ledger.Record(event);
+  ReportPage(volume, clock, page, true, 0);
   return absl::OkStatus();
 }
 

@@ -11,14 +11,6 @@
 
 namespace pangolin {
 
-// `to` ^= `from`, whose size is a multiple of 16.
-inline void XorInto(std::byte* to, Bytes from) {
-  using Granule = uint64_t __attribute__((vector_size(16)));
-  for (size_t at = 0; at < from.size(); at += sizeof(Granule)) {
-    StoreAs(to + at, LoadAs<Granule>(to + at) ^ LoadAs<Granule>(from.data() + at));
-  }
-}
-
 // What the rest of its column says that a page of data or parity holds. Not verified.
 // Zeros in a pool without parity.
 absl::Status RebuildPage(Volume& volume, uint64_t page, Page& out);

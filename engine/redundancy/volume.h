@@ -56,7 +56,7 @@ struct Volume {
   Geometry geometry;  // recovery adds the zones after the first
   uint32_t atomic_xor_max_bytes = 0;
   ChunkMap chunks;
-  ColumnLocks locks;
+  alignas(kCacheLineBytes) ColumnLocks locks;
   RepairWatch repairs;
   FaultLedger ledger;
   std::mutex clearing;  // held from finding a metadata page bad until it is cleared

@@ -15,8 +15,9 @@ namespace pangolin {
 // Unlike std::pmr's, it keeps its blocks between transactions, so a commit allocates nothing.
 class Arena {
  public:
-  // `bytes` is a multiple of 16, and no more than a block.
+  // No more than a block. It starts on a cache line.
   std::byte* Allocate(uint64_t bytes) {
+    bytes = RoundUp(bytes, kCacheLineBytes);
     if (blocks_in_use_ == 0 || used_ + bytes > kBlockBytes) {
       if (blocks_in_use_ == blocks_.size()) blocks_.push_back(std::make_unique<Block>());
       ++blocks_in_use_;

@@ -6,28 +6,18 @@ namespace pangolin {
 // edit is a run of lines that differ, less the granules at its two ends that do not.
 std::span<const Edit> ChangeSet::AddDifferences(Range range, const std::byte* before,
                                                 const std::byte* after) {
-  using Granule = uint64_t __attribute__((vector_size(kGranuleBytes)));
-  const auto difference = [&](uint64_t at) {
-    return LoadAs<Granule>(before + at) ^ LoadAs<Granule>(after + at);
+  const auto next = [&](bool differs, uint64_t at) {
+    return at + FirstLineThat(differs, before + at, after + at, range.length - at);
   };
-  const auto any = [](Granule bits) { return (bits[0] | bits[1]) != 0; };
-  const auto line_differs = [&](uint64_t at) {
-    const uint64_t last = range.length - kGranuleBytes;
-    if (at + 48 <= last) {
-      return any(difference(at) | difference(at + 16) | difference(at + 32) | difference(at + 48));
-    }
-    return any(difference(at) | difference(std::min(at + 16, last)) | difference(last));
+  const auto agree = [&](uint64_t at) {
+    return std::memcmp(before + at, after + at, kGranuleBytes) == 0;
   };
   const size_t old_count = edits.size();
-  for (uint64_t at = 0; at < range.length; at += kCacheLineBytes) {
-    if (!line_differs(at)) continue;
+  for (uint64_t at = 0; at < range.length && (at = next(true, at)) < range.length;) {
     uint64_t first = at;
-    do {
-      at += kCacheLineBytes;
-    } while (at < range.length && (any(difference(at)) || line_differs(at)));
-    uint64_t end = std::min(at, range.length);
-    while (!any(difference(first))) first += kGranuleBytes;
-    while (!any(difference(end - kGranuleBytes))) end -= kGranuleBytes;
+    uint64_t end = at = next(false, at);
+    while (agree(first)) first += kGranuleBytes;
+    while (agree(end - kGranuleBytes)) end -= kGranuleBytes;
     edits.push_back({{range.offset + first, end - first}, before + first, after + first});
   }
   return std::span(edits).subspan(old_count);

@@ -76,10 +76,10 @@ void RecordBuilder::PatchParity(std::vector<Range>& unflushed, std::vector<Range
       Page buffer;
       const MutableBytes delta(&buffer[first - page], RoundUp(part.end(), unit) - first);
       std::ranges::fill(delta, std::byte{0});
-      for (const std::byte* side : {edit.before, edit.after}) {
-        if (side == nullptr) continue;
-        XorInto(&buffer[part.offset - page], {side + (part.offset - parity.offset), part.length});
-      }
+      const auto at_part = [&](const std::byte* side) {
+        return side == nullptr ? side : side + (part.offset - parity.offset);
+      };
+      XorInto(&buffer[part.offset - page], at_part(edit.before), at_part(edit.after), part.length);
       if (!(IsSmall(edit) ? volume_.media.XorAtomically(first, delta)
                           : volume_.media.XorVectors(first, delta))) {
         bad.push_back(part);
@@ -160,8 +160,7 @@ absl::Status RecordBuilder::AddParity(EntryWriter& writer) {
     for (; next < span.delta_end; ++next) {
       const Edit& edit = *deltas_[next].edit;
       std::byte* to = &parity[deltas_[next].parity_offset - span.parity.offset];
-      if (edit.before != nullptr) XorInto(to, {edit.before, edit.range.length});
-      if (edit.after != nullptr) XorInto(to, {edit.after, edit.range.length});
+      XorInto(to, edit.before, edit.after, edit.range.length);
     }
   }
   return absl::OkStatus();

@@ -21,7 +21,7 @@ SlotBuffer SlotBuffer::ForNew(Arena& arena, const Slot& slot, const std::byte* b
 
 SlotBuffer SlotBuffer::ForExisting(Arena& arena, const Slot& slot, const std::byte* before) {
   SlotBuffer buffer(slot, before, arena.Allocate(slot.range.length + kCanaryBytes));
-  std::memcpy(buffer.image_, before, slot.range.length);
+  CopyBytes(buffer.image_, before, slot.range.length);
   const auto header = LoadAs<SlotHeader>(before);
   buffer.size_ = header.size;
   buffer.type_ = header.type;

@@ -80,9 +80,9 @@ absl::StatusOr<Slot> Transaction::Impl::TakeSlot(uint32_t size_class, bool may_t
 // So that its cache miss overlaps the object's. A header changes with every change to its slot.
 void Transaction::Impl::PrefetchParity(Range slot) const {
   constexpr uint64_t kMaxBytes = 4 * kCacheLineBytes;
-  if (!volume_.features.parity) return;
-  volume_.media.Prefetch(
-      {volume_.geometry.ParityOf(slot.offset), std::min(slot.length, kMaxBytes)});
+  const uint64_t parity = volume_.geometry.ParityOf(slot.offset);
+  __builtin_prefetch(&volume_.locks[parity / kPageBytes % kColumnLockCount], 1);
+  if (volume_.features.parity) volume_.media.Prefetch({parity, std::min(slot.length, kMaxBytes)});
 }
 
 SlotBuffer& Transaction::Impl::Keep(const SlotBuffer& buffer, uint64_t changed_bytes) {
@@ -191,6 +191,7 @@ absl::StatusOr<SlotBuffer*> Transaction::Impl::OpenSlot(ObjectId id) {
   PGL_RETURN_IF_ERROR(ClaimObject(id));
   const std::optional<Slot> slot = LocateSlot(volume_, id);
   if (!slot) return nullptr;
+  volume_.media.Prefetch(slot->range);
   PrefetchParity(slot->range);
   std::byte* before = arena_.Allocate(slot->range.length);
   PGL_RETURN_IF_ERROR(ReadSlot(volume_, OffsetOf(id), {before, slot->range.length}));
