@@ -2,7 +2,7 @@
 //
 //   PANGOLIN_SEED           replays a run
 //   PANGOLIN_TRIAL          runs only this trial of it
-//   PANGOLIN_CRASH_STATES   how many distinct crash states to reach, over all workloads
+//   PANGOLIN_CRASH_STATES   how many distinct crash states to reach, with full protection
 #include <algorithm>
 #include <iostream>
 
@@ -17,8 +17,10 @@ namespace {
 
 #if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
 constexpr uint64_t kQuickStates = 1000;
+constexpr uint64_t kCrashesPerPoint = 1;
 #else
-constexpr uint64_t kQuickStates = 25'000;
+constexpr uint64_t kQuickStates = 50'000;
+constexpr uint64_t kCrashesPerPoint = 2;
 #endif
 // How many trials past its share a workload may take to cover what it must.
 constexpr uint64_t kMaxExtraTrials = 100;
@@ -32,26 +34,65 @@ const std::vector<Workload>& Workloads() {
   return kAll;
 }
 
-std::vector<std::string> Uncovered(const Workload& workload, Tally tally) {
-  std::vector<std::string> names = workload.must_cover;
+std::string Uncovered(std::vector<std::string> names, Tally tally) {
   names.insert(names.end(), {"commits in flight found whole", "commits in flight found absent",
                              "logs replayed", "crashes in recovery", "writes after recovery"});
   std::erase_if(names, [&](const std::string& name) { return tally[name] > 0; });
-  return names;
+  return absl::StrJoin(names, ", ");
 }
 
-SimulatedMedia::Model ModelFor(uint64_t trial) {
-  return trial % 2 == 0 ? SimulatedMedia::Model::kPmem : SimulatedMedia::Model::kFile;
-}
+uint64_t StatesWanted() { return NumberFromEnvironment("PANGOLIN_CRASH_STATES", kQuickStates); }
 
 class CrashTest : public testing::TestWithParam<size_t> {
  protected:
-  static void SetUpTestSuite() { seed = Seed(); }
+  static void SetUpTestSuite() {
+    seed = Seed();
+    states = {};
+    totals = {};
+  }
 
-  static void TearDownTestSuite() {
+  static void Report(const char* protection) {
     for (const auto& [name, count] : totals) std::cout << name << ": " << count << "\n";
-    std::cout << "Distinct crash states: " << states.size() << " (" << states.intact.size()
-              << " without damage, " << states.damaged.size() << " with damage)" << std::endl;
+    std::cout << "Distinct crash states " << protection << ": " << states.size() << " ("
+              << states.intact.size() << " without damage, " << states.damaged.size()
+              << " with damage)" << std::endl;
+  }
+
+  // Runs trials until they have added `share` states and covered all they must on both models.
+  // Even trials are on pmem, and odd ones on a file.
+  void RunTrials(std::span<const Workload> workloads, Trial::Setup setup, uint64_t share,
+                 const std::vector<std::string>& must_cover) {
+    std::array<Tally, 2> tallies;
+    const auto run = [&](uint64_t number) {
+      const Workload& workload = workloads[number / 2 % workloads.size()];
+      setup.model = number % 2 == 0 ? SimulatedMedia::Model::kPmem : SimulatedMedia::Model::kFile;
+      setup.seed = Scatter(Scatter(seed + GetParam()) + number);
+      Trial trial(workload, setup, states, tallies[number % 2]);
+      try {
+        trial.Run();
+      } catch (const std::exception& error) {
+        ADD_FAILURE() << error.what() << "\n  " << workload.name << " on "
+                      << (number % 2 == 0 ? "pmem" : "a file") << ", in " << trial.Story()
+                      << "\n  replay: PANGOLIN_SEED=" << seed << " PANGOLIN_TRIAL=" << number
+                      << " crash_test --gtest_filter='*."
+                      << testing::UnitTest::GetInstance()->current_test_info()->name() << "'";
+      }
+    };
+    const uint64_t only = NumberFromEnvironment("PANGOLIN_TRIAL", UINT64_MAX);
+    if (only != UINT64_MAX) return run(only);
+
+    const uint64_t goal = states.size() + share;
+    uint64_t trials = 0;
+    while (states.size() < goal && !HasFailure()) run(trials++);
+    for (const uint64_t model : {0, 1}) {
+      for (uint64_t extra = 0; !Uncovered(must_cover, tallies[model]).empty() && !HasFailure();
+           ++extra) {
+        ASSERT_LT(extra, kMaxExtraTrials)
+            << "these never happened: " << Uncovered(must_cover, tallies[model]);
+        run(RoundUp(trials, 2) + 2 * extra + model);
+      }
+      for (const auto& [name, count] : tallies[model]) totals[name] += count;
+    }
   }
 
   static inline uint64_t seed;
@@ -59,44 +100,38 @@ class CrashTest : public testing::TestWithParam<size_t> {
   static inline Tally totals;
 };
 
-INSTANTIATE_TEST_SUITE_P(Workloads, CrashTest, testing::Range<size_t>(0, Workloads().size()),
+constexpr std::array kLevelNames = {"none", "ml", "mlp", "mlpc"};
+
+class WeakerProtection : public CrashTest {
+ protected:
+  static void TearDownTestSuite() { Report("below full protection"); }
+};
+
+INSTANTIATE_TEST_SUITE_P(Levels, WeakerProtection, testing::Range<size_t>(0, kLevelNames.size()),
+                         [](const auto& level) { return kLevelNames[level.param]; });
+
+// The same workloads, with only the damage that each level promises to survive.
+TEST_P(WeakerProtection, KeepsItsPromises) {
+  const std::vector<std::string> added = {"slots reused", "losses in the log", "losses in data",
+                                          "slots repaired when opened"};
+  RunTrials(Workloads(), {.protection = static_cast<Protection>(GetParam())}, StatesWanted() / 12,
+            {added.begin(), added.begin() + GetParam() + 1});
+}
+
+class FullProtection : public CrashTest {
+ protected:
+  static void TearDownTestSuite() { Report("with full protection"); }
+};
+
+INSTANTIATE_TEST_SUITE_P(Workloads, FullProtection, testing::Range<size_t>(0, Workloads().size()),
                          [](const auto& which) { return Workloads()[which.param].name; });
 
-TEST_P(CrashTest, LosesNothing) {
+TEST_P(FullProtection, LosesNothing) {
   const Workload& workload = Workloads()[GetParam()];
-  const uint64_t wanted = NumberFromEnvironment("PANGOLIN_CRASH_STATES", kQuickStates);
   uint64_t weights = 0;
   for (const Workload& other : Workloads()) weights += other.weight;
-  const uint64_t states_before = states.size();
-  const uint64_t goal = states_before + DivideUp(wanted * workload.weight, weights);
-  Tally tally;
-
-  const auto run = [&](uint64_t number) {
-    const uint64_t crashes_per_point = kQuickStates < 10'000 ? 1 : 2;
-    Trial trial(workload, ModelFor(number), Scatter(Scatter(seed + GetParam()) + number),
-                crashes_per_point, states, tally);
-    try {
-      trial.Run();
-    } catch (const std::exception& error) {
-      FAIL() << error.what() << "\n  on " << (number % 2 == 0 ? "pmem" : "a file") << ", in "
-             << trial.Story() << "\n  replay: PANGOLIN_SEED=" << seed
-             << " PANGOLIN_TRIAL=" << number << " crash_test --gtest_filter='*/" << workload.name
-             << "'";
-    }
-  };
-  if (const uint64_t only = NumberFromEnvironment("PANGOLIN_TRIAL", UINT64_MAX);
-      only != UINT64_MAX) {
-    return run(only);
-  }
-  uint64_t trials = 0;
-  while (trials < 2 || states.size() < goal) ASSERT_NO_FATAL_FAILURE(run(trials++));
-  for (uint64_t extra = 0; extra < kMaxExtraTrials && !Uncovered(workload, tally).empty();
-       ++extra) {
-    ASSERT_NO_FATAL_FAILURE(run(trials++));
-  }
-  EXPECT_EQ(absl::StrJoin(Uncovered(workload, tally), ", "), "") << "these never happened";
-  std::cout << trials << " trials, " << states.size() - states_before << " states" << std::endl;
-  for (const auto& [name, count] : tally) totals[name] += count;
+  RunTrials({&workload, 1}, {.crashes_per_point = kCrashesPerPoint},
+            DivideUp(StatesWanted() * workload.weight, weights), workload.must_cover);
 }
 
 TEST(Simulator, ASeedReplaysTheSameCrashesOnSeveralThreads) {
@@ -105,7 +140,7 @@ TEST(Simulator, ASeedReplaysTheSameCrashesOnSeveralThreads) {
   std::array<CrashStates, 2> runs;
   for (CrashStates& states : runs) {
     Tally tally;
-    Trial(lanes, SimulatedMedia::Model::kPmem, seed, 1, states, tally).Run();
+    Trial(lanes, {.seed = seed}, states, tally).Run();
   }
   EXPECT_GT(runs[0].size(), 0);
   EXPECT_TRUE(runs[0].intact == runs[1].intact && runs[0].damaged == runs[1].damaged);

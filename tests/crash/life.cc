@@ -51,15 +51,17 @@ void Life::Format(bool media_is_zeroed) {
 }
 
 bool Life::Open() {
-  // On media that is handed in, all that a dry run does is to start no scrubber thread.
-  absl::StatusOr<std::unique_ptr<Pool>> pool = Pool::Impl::Open(
-      *media_, {.dry_run = true, .on_fault = [this](const FaultEvent& event) { OnFault(event); }});
+  PoolOptions options;
+  options.dry_run = true;  // on media that is handed in, all it does is to start no scrubber thread
+  options.on_fault = [this](const FaultEvent& event) { OnFault(event); };
+  options.atomic_xor_max_bytes = world_.AnyOf(std::array<uint32_t, 3>{0, 128, kChunkBytes});
+  absl::StatusOr<std::unique_ptr<Pool>> pool = Pool::Impl::Open(*media_, options);
   if ((known.existence != Existence::kPool && absl::IsNotFound(pool.status())) ||
       (known.existence == Existence::kPoolOrGarbage && absl::IsFailedPrecondition(pool.status()))) {
     return false;
   }
   bare_pool_ = Require(std::move(pool));
-  known.existence = Existence::kPool;
+  if (bare_pool_->Writable().ok()) known.existence = Existence::kPool;
   if (bare_pool_->impl().recovery.transactions_replayed > 0) ++world_.tally["logs replayed"];
   if (world_.layer == Layer::kStore) {
     if (bare_pool_->anchor(kv::kDraftsAnchor) != 0) ++world_.tally["drafts left by a crash"];
@@ -93,7 +95,7 @@ void Life::MarkCrashPoint() {
   if (!recording_) return;
   // Another lane may run before the image is taken, but not between that and the copy of `known`.
   std::unique_ptr<SimulatedMedia> image = media_->KillImage();
-  points_.push_back({std::move(image), known});
+  if (!known.harm.forbids_crash) points_.push_back({std::move(image), known});
 }
 
 // A commit writes in place only after its fence, so its pages show at the next point.
@@ -114,7 +116,13 @@ void Life::FailSyncsAfter(uint64_t fences) {
   known.harm.silent = known.harm.any;  // a repair can no longer be recorded first
 }
 
-bool Life::LosePage(uint64_t page, Loss loss) {
+bool Life::LosePage(uint64_t page, Loss loss, bool after_crash) {
+  const bool in_rows = world_.geometry.IsInRows({page, kPageBytes});
+  const Protection needed = !in_rows                     ? Protection::kMl
+                            : after_crash || syncs_fail_ ? Protection::kFull
+                            : loss == Loss::kPoisoned    ? Protection::kMlp
+                                                         : Protection::kMlpc;
+  if (!world_.Has(needed)) return false;
   if (loss == Loss::kPoisoned) {
     Require(media_->PoisonPage(page));
   } else if (loss == Loss::kRandom) {
@@ -126,8 +134,17 @@ bool Life::LosePage(uint64_t page, Loss loss) {
   }
   known.harm = {.any = true,
                 .silent = loss != Loss::kPoisoned || syncs_fail_,
-                .in_parity = world_.geometry.ZoneAt(page).parity().Contains(page)};
+                .in_parity = world_.geometry.ZoneAt(page).parity().Contains(page),
+                .forbids_crash = in_rows && !world_.Has(Protection::kFull)};
   return true;
+}
+
+void Life::FlipByte(uint64_t offset) {
+  if (!world_.Has(Protection::kMlpc) || (syncs_fail_ && !world_.Has(Protection::kFull))) return;
+  std::byte byte{};
+  if (!media_->Read(offset, MutableBytesOf(byte))) throw std::runtime_error("a page is still bad");
+  media_->Scribble(offset, BytesOf(~byte));
+  known.harm = {.any = true, .silent = true, .forbids_crash = !world_.Has(Protection::kFull)};
 }
 
 void Life::OnFault(const FaultEvent& event) {

@@ -32,6 +32,7 @@ struct World {
     return *std::next(list.begin(), random() % list.size());
   }
   std::string Noise(uint64_t length);
+  [[nodiscard]] bool Has(Protection level) const { return layout.protection >= level; }
 
   Layer layer;
   PoolLayout layout;
@@ -45,6 +46,7 @@ struct Harm {
   bool any = false;
   bool silent = false;  // nothing faults, so only a scrub is sure to find it
   bool in_parity = false;
+  bool forbids_crash = false;  // the pool's protection can repair it only if no crash comes first
 };
 
 enum class Loss { kZeroed, kRandom, kPoisoned };
@@ -105,8 +107,11 @@ class Life {
 
   void FailSyncsAfter(uint64_t fences);
   [[nodiscard]] bool syncs_fail() const { return syncs_fail_; }
-  // Returns false if that changed nothing.
-  bool LosePage(uint64_t page, Loss loss);
+  // Returns false if that would change nothing, or is more than the pool's protection promises to
+  // survive. `after_crash` if the pool has not finished its recovery.
+  bool LosePage(uint64_t page, Loss loss, bool after_crash);
+  // Changes one byte of data, which leaves the rest of its object looking sound.
+  void FlipByte(uint64_t offset);
   // Runs `event` just before a later fence; 0 is the next. Null cancels it.
   void AtFence(uint64_t fences, std::function<void()> event);
   // Has the engine finish its repairs, with a scrub only if nothing else could find the harm.

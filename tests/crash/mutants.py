@@ -9,7 +9,6 @@ class Mutant(NamedTuple):
     old: str  # must occur exactly once; any run of white space matches any other
     new: str
     first: str = "Reuse"  # the workload likeliest to notice, which is tried before the rest
-    include: str = ""  # a header that `new` needs
 
 
 OK = "absl::OkStatus()"
@@ -37,7 +36,8 @@ MUTANTS = [
     Mutant("commit: the second log copy", "log/journal.cc",
            f"StreamMetadata(volume_, {SECOND_LOG}, record)",
            f"record.size() == kPageBytes ? StreamMetadata(volume_, {SECOND_LOG}, record) : {OK}"),
-    Mutant("commit: fence of the log", "log/journal.cc", "volume_.Fence(copies)", OK),
+    Mutant("commit: fence of the log", "log/journal.cc",
+           "volume_.Fence(std::span(copies).first(volume_.features.mirrored_log ? 2 : 1))", OK),
     Mutant("commit: flush of the lane's last writes", "log/journal.cc",
            "work. volume_.media.Flush(lane.unflushed);", "work.\n"),
     Mutant("commit: flush of unlogged data", "tx/committer.cc",
@@ -47,38 +47,28 @@ MUTANTS = [
     flush_of("commit: flush of overflow", "log/overflow.cc", "volume", "offset", "bytes",
              "Overflow"),
     Mutant("commit: fence of overflow", "log/overflow.cc", "volume.Fence(written)", OK, "Overflow"),
+    Mutant("commit: stopping after another lane's failed sync", "tx/committer.cc",
+           "PGL_RETURN_IF_ERROR(volume_.ledger.Writable());", "", "Lanes"),
     Mutant("commit: checkpoint after overflow", "tx/transaction_impl.cc",
            "if (status.ok()) engine_.journal.Checkpoint().IgnoreError();", "", "Overflow"),
     Mutant("commit: checkpoint after retiring", "tx/engine.cc",
            "status.Update(journal.Checkpoint());", "", "Retirement"),
-    # As in the paper: recovery recomputes the parity that a record names from the other rows.
-    Mutant("commit: the parity log", "tx/recovery.cc",
-           "RepairTable(volume, table_damage);",
-           """RepairTable(volume, table_damage);
-           for (const FoundRecord& record : log.records) {
-             for (Bytes rest = record.entries; !rest.empty();) {
-               const LogEntry entry = TakeEntry(rest);
-               if (entry.kind != LogEntry::Kind::kBytes ||
-                   volume.geometry.ChunkAt(entry.target)) continue;
-               std::vector<std::byte> parity(entry.payload.size());
-               RebuildRange(volume, entry.target, parity).IgnoreError();
-               std::ignore = volume.media.Write(entry.target, parity);
-             }
-           }""", include="engine/redundancy/parity.h"),
+    Mutant("commit: the parity log", "redundancy/volume.cc", "features(FormatOf(block).protection)",
+           "features(std::min(FormatOf(block).protection, Protection::kMlpc))"),
     Mutant("delta: verifying an opened slot", "tx/transaction_impl.cc",
            "PGL_RETURN_IF_ERROR(ReadSlot(volume_, OffsetOf(id), {before, slot->range.length}));",
            """if (!volume_.media.Read(OffsetOf(id), {before, slot->range.length}))
              PGL_RETURN_IF_ERROR(ReadSlot(volume_, OffsetOf(id), {before, slot->range.length}));""",
-           "Repair"),
+           "Deltas"),
     Mutant("delta: verifying a reused slot", "tx/transaction_impl.cc",
            "read = ReadSlot(volume_, slot.range.offset, {before, slot.range.length});",
            "read = volume_.media.Read(slot.range.offset, {before, slot.range.length}) ? " + OK +
-           " : ReadSlot(volume_, slot.range.offset, {before, slot.range.length});", "Repair"),
+           " : ReadSlot(volume_, slot.range.offset, {before, slot.range.length});", "Deltas"),
     Mutant("delta: verifying a freed slot's header", "tx/transaction_impl.cc",
-           "!volume_.sums.HeaderHolds(slot.range, header) ||", "", "Repair"),
+           "!volume_.sums.HeaderHolds(slot.range, header) ||", "", "Deltas"),
     Mutant("delta: verifying an extent's segment", "tx/extent_buffer.cc",
-           "Page page; PGL_RETURN_IF_ERROR(",
-           "Page page; if (!volume_.media.Read(segment, page)) PGL_RETURN_IF_ERROR(", "Repair"),
+           "PGL_RETURN_IF_ERROR(ReadSegment(",
+           "if (!volume_.media.Read(segment, page)) PGL_RETURN_IF_ERROR(ReadSegment(", "Deltas"),
 
     Mutant("checkpoint: flush of every lane", "log/journal.cc",
            "lanes_) { volume_.media.Flush(lane.unflushed);", "lanes_) {"),
@@ -102,8 +92,9 @@ MUTANTS = [
     Mutant("recovery: mirroring overflow again", "tx/recovery.cc",
            "WriteOverflow(engine.volume, record.pieces, record.entries)", OK, "Overflow"),
     Mutant("recovery: fence before replay", "tx/recovery.cc",
-           "return engine.volume.Fence( std::array", f"return true ? {OK} : engine.volume.Fence("
-           "std::array"),
+           "engine.volume.Fence(LogCopies(engine.volume.geometry))", OK),
+    Mutant("recovery: stopping at a failed sync", "tx/recovery.cc",
+           "PGL_RETURN_IF_ERROR(volume.media.FenceAll());", ""),
     Mutant("recovery: its checkpoint", "tx/recovery.cc",
            "engine.journal.Checkpoint(pause).ok()", "true"),
 
@@ -121,10 +112,17 @@ MUTANTS = [
              "expected", "Repair"),
     Mutant("repair: fence of a metadata page", "redundancy/bad_page.cc",
            "volume.Fence({page, kPageBytes})", OK, "Repair"),
+    Mutant("repair: stopping once the pool is read-only", "redundancy/bad_page.cc",
+           "PGL_RETURN_IF_ERROR(volume.ledger.Writable());", ""),
     Mutant("repair: checkpoint before wiping the log", "log/journal.cc",
            "> 0) PGL_RETURN_IF_ERROR(Checkpoint(pause));", "> 0) {}", "Repair"),
     Mutant("repair: fence of the wiped log", "log/journal.cc",
            "if (!mended) return", "if (true) return", "Repair"),
+
+    Mutant("mlp: flush of patched parity", "tx/record_builder.cc",
+           "unflushed.push_back(parity);", "", "mlp"),
+    Mutant("mlp: flush of recomputed parity", "redundancy/parity.cc",
+           "volume.media.Stream(page, covered)", "volume.media.Write(page, covered)", "mlp"),
 
     flush_of("creation: flush of a superblock", "pool/superblock.cc", "volume", "offset", "page",
              "Creation"),

@@ -26,7 +26,7 @@ def mutated(tree: Path, mutant: Mutant) -> str:
     result, count = re.subn(pattern, lambda _: mutant.new, source)
     if count != 1:
         sys.exit(f"'{mutant.name}' matches {count} places in engine/{mutant.path}, not one")
-    return f'#include "{mutant.include}"\n{result}' if mutant.include else result
+    return result
 
 
 def run(command: list[str], folder: Path) -> str:
@@ -83,7 +83,7 @@ def first_failure(program: Path, filters: list[str], environment: dict[str, str]
         reason = re.search(r"^Failed\n(.*)", done.stdout, re.MULTILINE)
         # A workload that merely misses its coverage has shown no harm.
         if reason:
-            return f"{workload}: {reason[1]}"
+            return f"{workload}: {re.split('[,;(]', reason[1])[0].strip()}"
         if done.returncode < 0:
             return f"{workload}: signal {-done.returncode} {done.stderr.strip()}"
     return None
@@ -111,13 +111,13 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as scratch:
         folder = (options.work or Path(scratch)).resolve()
         workshop = Workshop(folder)
-        failure = first_failure(workshop.build / "bin/crash_test", ["Workloads/*"], environment)
+        failure = first_failure(workshop.build / "bin/crash_test", ["*/*"], environment)
         if failure:
             sys.exit(f"the test fails with nothing taken out: {failure}")
         print("| Step taken out | First red test |\n|---|---|", flush=True)
         for mutant in chosen:
             failure = first_failure(workshop.make(mutant),
-                                    [f"*/{mutant.first}", f"Workloads/*-*/{mutant.first}"],
+                                    [f"*/{mutant.first}", f"*/*-*/{mutant.first}"],
                                     environment)
             survivors += failure is None
             print(f"| {mutant.name} | {failure or 'NONE: it survived'} |", flush=True)

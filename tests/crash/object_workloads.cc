@@ -1,12 +1,9 @@
 // Workloads of transactions on a bare pool.
 #include <algorithm>
 #include <set>
-#include <utility>
-
-#include <absl/strings/str_cat.h>
-#include <pangolin/transaction.h>
 
 #include "engine/pool/pool_impl.h"
+#include "tests/crash/edits.h"
 #include "tests/crash/scheduler.h"
 #include "tests/crash/trial.h"
 
@@ -14,97 +11,6 @@ namespace pangolin::test {
 namespace {
 
 Engine& EngineOf(Trial& trial) { return *trial.life().pool().impl().engine; }
-
-// One transaction, and the same change for the model. A lane owns the objects whose type leaves its
-// number when divided by `lanes`.
-class Edits {
- public:
-  explicit Edits(Trial& trial, uint32_t lane = 0, uint32_t lanes = 1)
-      : life_(trial.life()),
-        world_(trial.world),
-        transaction_(life_.pool()),
-        lane_(lane),
-        lanes_(lanes) {
-    for (const auto& [name, entry] : life_.known.model.answered()) {
-      if (OffsetIn(name) != 0 && TypeIn(name) % lanes == lane) untouched.push_back(name);
-    }
-    std::ranges::shuffle(untouched, world_.random);
-  }
-
-  // Returns kNull if the pool is full.
-  ObjectId Allocate(uint64_t size) {
-    const uint32_t type = world_.Between(1, 1 << 28) * lanes_ + lane_;
-    const absl::StatusOr<NewObject> object = transaction_.Allocate(size, type);
-    if (absl::IsResourceExhausted(object.status())) return ObjectId::kNull;
-    const std::string bytes = world_.Noise(size);
-    CopyTo(life_.Require(object).bytes.data(), AsBytes(bytes));
-    change_[ObjectName(static_cast<uint64_t>(object->id), type)] = Unversioned(bytes);
-    return object->id;
-  }
-
-  // These take the last of the untouched objects.
-  ObjectId Free() {
-    const std::string name = Next();
-    life_.Require(transaction_.Free(ObjectId{OffsetIn(name)}));
-    change_[name] = std::nullopt;
-    return ObjectId{OffsetIn(name)};
-  }
-  void Patch(uint64_t length) {
-    const std::string name = Next();
-    std::string bytes = life_.known.model.answered().at(name).value;
-    const std::string patch = world_.Noise(std::min(length, bytes.size()));
-    const uint64_t at = world_.Between(0, bytes.size() - patch.size());
-    CopyTo(life_.Require(transaction_.Open(ObjectId{OffsetIn(name)}, at, patch.size())).data(),
-           AsBytes(patch));
-    change_[name] = Unversioned(bytes.replace(at, patch.size(), patch));
-  }
-
-  // A few changes of each kind, which keep the lane at about `objects`.
-  void Mix(std::initializer_list<uint64_t> sizes, uint64_t objects) {
-    for (uint64_t left = world_.Between(1, 3); left > 0; --left) {
-      if (untouched.size() <= world_.Between(0, objects)) {
-        allocated.push_back(Allocate(world_.AnyOf(sizes) - world_.Between(0, 7)));
-      } else if (world_.OneIn(2)) {
-        freed.push_back(Free());
-      } else {
-        Patch(world_.Between(1, std::max(sizes)));
-      }
-    }
-    if (!world_.OneIn(3)) return;
-    const uint64_t value = world_.random() | 1;
-    transaction_.SetAnchor(lane_, value);
-    change_[AnchorName(lane_)] = Unversioned(absl::StrCat(value));
-  }
-
-  // Returns false if there was no room for the log's overflow.
-  bool Commit() {
-    Model& model = life_.known.model;
-    if (model.any_in_flight()) ++world_.tally["commits begun beside another"];
-    const uint64_t ticket = model.Begin({change_});
-    const absl::Status status = transaction_.Commit();
-    if (!absl::IsResourceExhausted(status)) life_.Require(status);
-    model.Answer(ticket, status.ok() ? change_ : Change());
-    return status.ok();
-  }
-
-  std::vector<std::string> untouched;
-  std::vector<ObjectId> allocated;  // by Mix
-  std::vector<ObjectId> freed;
-
- private:
-  std::string Next() {
-    std::string name = std::move(untouched.back());
-    untouched.pop_back();
-    return name;
-  }
-
-  Life& life_;
-  World& world_;
-  Transaction transaction_;
-  const uint32_t lane_;
-  const uint32_t lanes_;
-  Change change_;
-};
 
 void Creation(Trial& trial) {
   World& world = trial.world;
@@ -157,7 +63,7 @@ void LogWrap(Trial& trial) {
     }
     edits.Commit();
   };
-  for (int unwatched = 0; unwatched < 15; ++unwatched) commit(8000);
+  for (int left = trial.world.Has(Protection::kFull) ? 15 : 31; left > 0; --left) commit(8000);
   for (int step = 0; step < 14; ++step) {
     trial.Step([&] {
       const uint64_t epoch = EngineOf(trial).journal.epoch();
@@ -210,34 +116,70 @@ void Extents(Trial& trial) {
   }
 }
 
-bool LogNamesOverflow(Trial& trial, uint64_t epoch) {
+// The first piece of a record of this epoch, or a later one, that has overflowed.
+std::optional<OverflowPiece> FindOverflow(Trial& trial, uint64_t epoch) {
   for (uint32_t position = 0; position < trial.world.layout.log_bytes; position += kLogAlignment) {
-    LogHeader header{};
-    if (trial.life().media().Read(kLogOffset + position, MutableBytesOf(header)) &&
-        header.position == position && header.epoch >= epoch &&
-        header.flags == LogHeader::kOverflow) {
-      return true;
+    struct {
+      LogHeader header;
+      OverflowPiece piece;
+    } record{};
+    if (trial.life().media().Read(kLogOffset + position, MutableBytesOf(record)) &&
+        record.header.position == position && record.header.epoch >= epoch &&
+        record.header.flags == LogHeader::kOverflow) {
+      return record.piece;
     }
   }
-  return false;
+  return std::nullopt;
+}
+
+// Cuts the power while a record is being applied, and then loses one copy of its overflow; twice,
+// so that both copies are hit. The first recovery must have restored its copy before it replayed.
+void LoseEachCopyInTurn(World& world, std::vector<CrashPoint> points, const OverflowPiece& piece) {
+  const auto is_parity = [&](uint64_t page) {
+    return world.geometry.ZoneAt(page).parity().Contains(page);
+  };
+  for (const ChunkIndex chunk : piece.chunks) {
+    const auto applying = std::ranges::find_if(points, [&](const CrashPoint& point) {
+      return std::ranges::any_of(point.media->VolatilePages(), is_parity);
+    });
+    if (applying == points.end()) return;
+    Life life(world, applying->media->CrashImage(world.random()), applying->known);
+    life.LosePage(world.geometry.ChunkRange(chunk).offset, Loss::kRandom, true);
+    life.SetRecording(true);
+    life.Open();
+    points = life.TakeCrashPoints();
+    life.Heal();
+    life.Inspect();
+  }
+  ++world.tally["copies of overflow lost in turn"];
 }
 
 // The object that follows each large change takes a chunk that its overflow has just left.
 void Overflow(Trial& trial) {
+  // A record overflows at 128 KiB, and full protection logs as much parity as data.
+  const uint64_t least = trial.world.Has(Protection::kFull) ? 70'000 : 135'000;
   const ObjectId large = [&] {
     Edits edits(trial);
-    const ObjectId id = edits.Allocate(100'000);
+    const ObjectId id = edits.Allocate(least + 30'000);
     edits.Commit();
     return id;
   }();
+  const auto overflow = [&] {
+    const uint64_t epoch = EngineOf(trial).journal.epoch();
+    Edits edits(trial);
+    std::erase_if(edits.untouched, [&](auto& name) { return ObjectId{OffsetIn(name)} != large; });
+    edits.Patch(trial.world.Between(least, least + 30'000));
+    return edits.Commit() ? FindOverflow(trial, epoch) : std::nullopt;
+  };
+  trial.life().Checkpoint();
+  trial.life().SetRecording(true);
+  const std::optional<OverflowPiece> piece = overflow();
+  std::vector<CrashPoint> points = trial.life().TakeCrashPoints();
+  if (piece && trial.world.Has(Protection::kFull))
+    LoseEachCopyInTurn(trial.world, std::move(points), *piece);
+
   for (const uint64_t size : {5000, 300}) {
-    trial.Step([&] {
-      const uint64_t epoch = EngineOf(trial).journal.epoch();
-      Edits edits(trial);
-      std::erase_if(edits.untouched, [&](auto& name) { return ObjectId{OffsetIn(name)} != large; });
-      edits.Patch(trial.world.Between(70'000, 100'000));
-      if (edits.Commit() && LogNamesOverflow(trial, epoch)) ++trial.world.tally["overflows"];
-    });
+    trial.Step([&] { trial.world.tally["overflows"] += overflow().has_value(); });
     trial.Step([&] {
       Edits edits(trial);
       edits.Allocate(size);
@@ -301,6 +243,52 @@ void Repair(Trial& trial) {
   }
 }
 
+// One byte is changed just where the next commit takes its parity delta. The slots fill one chunk,
+// so a new object takes the place of the last one freed.
+void Deltas(Trial& trial) {
+  constexpr uint64_t kSlotObject = 8000;
+  constexpr uint64_t kExtentObject = 40'000;
+  World& world = trial.world;
+  for (int object = 0; object <= 8; ++object) {
+    Edits edits(trial);
+    edits.Allocate(object < 8 ? kSlotObject : kExtentObject);
+    if (!edits.Commit()) throw std::runtime_error("the workload's pool is too small");
+  }
+  trial.life().Checkpoint();
+  const auto step = [&](const char* name, uint64_t size,
+                        absl::FunctionRef<void(Edits&, FaultSite)> change) {
+    trial.Step([&] {
+      Edits edits(trial);
+      std::erase_if(edits.untouched, [&](const std::string& object) {
+        return trial.model().answered().at(object).value.size() != size;
+      });
+      const uint64_t repaired = world.tally["scribbles repaired"];
+      const ObjectId id{OffsetIn(edits.untouched.back())};
+      change(edits, trial.life().Require(trial.life().pool().SiteOf(id)));
+      edits.Commit();
+      world.tally[name] += world.tally["scribbles repaired"] - repaired;
+      trial.life().Heal();
+    });
+  };
+  for (const uint64_t size : {kSlotObject, kExtentObject}) {
+    step(size == kSlotObject ? "slots repaired when opened" : "segments repaired when opened", size,
+         [&](Edits& edits, FaultSite site) {
+           trial.life().FlipByte(site.offset + size / 2);
+           edits.Patch(size / 2 + 1);
+         });
+  }
+  uint64_t dead = 0;
+  step("slots repaired when freed", kSlotObject, [&](Edits& edits, FaultSite site) {
+    dead = site.offset;
+    trial.life().FlipByte(dead - world.Between(1, sizeof(SlotHeader)));
+    edits.Free();
+  });
+  step("slots repaired when reused", kSlotObject, [&](Edits& edits, FaultSite /*site*/) {
+    trial.life().FlipByte(dead + world.Between(0, kSlotObject));
+    edits.Allocate(kSlotObject);
+  });
+}
+
 }  // namespace
 
 std::vector<Workload> ObjectWorkloads() {
@@ -311,19 +299,26 @@ std::vector<Workload> ObjectWorkloads() {
        .layer = kLayer,
        .weight = 22,
        .data_chunks = 7,
-       .must_cover = {"slots reused", "aborts", "checkpoints", "clean shutdowns", "failed syncs",
-                      "failed syncs in recovery", "kills followed by a power cut",
-                      "losses during recovery", "losses in a column being written",
-                      "losses in data", "losses in parity", "losses in the log",
-                      "losses in the checkpoint", "losses in the ledger",
+       .must_cover = {"slots reused", "aborts", "pools with Adler-32", "checkpoints",
+                      "clean shutdowns", "failed syncs", "failed syncs in recovery",
+                      "kills followed by a power cut", "losses during recovery",
+                      "losses in a column being written", "losses in data", "losses in parity",
+                      "losses in the log", "losses in the checkpoint", "losses in the ledger",
                       "losses in the chunk table", "losses in the superblock"}},
       {.name = "Repair",
        .run = Repair,
        .layer = kLayer,
        .weight = 14,
-       .data_chunks = 5,
+       .data_chunks = 11,
        .must_cover = {"scribbles repaired", "poisoned pages repaired", "parity repaired",
                       "losses in mid-commit"}},
+      {.name = "Deltas",
+       .run = Deltas,
+       .layer = kLayer,
+       .weight = 2,
+       .data_chunks = 11,
+       .must_cover = {"slots repaired when opened", "segments repaired when opened",
+                      "slots repaired when freed", "slots repaired when reused"}},
       {.name = "Lanes",
        .run = Lanes,
        .layer = kLayer,
@@ -366,7 +361,7 @@ std::vector<Workload> ObjectWorkloads() {
        .data_chunks = 16,
        .row_chunks = 2,
        .checkpoint_odds = 0,
-       .must_cover = {"overflows"}},
+       .must_cover = {"overflows", "copies of overflow lost in turn"}},
   };
 }
 

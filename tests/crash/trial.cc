@@ -7,6 +7,7 @@
 #include <absl/strings/str_cat.h>
 #include <absl/strings/str_join.h>
 
+#include "tests/crash/scheduler.h"
 #include "tests/support/small_pool.h"
 
 namespace pangolin::test {
@@ -26,11 +27,16 @@ PoolLayout LayoutFor(const Workload& workload, uint64_t seed) {
   return SmallLayout(zones, DivideUp(in_rows, workload.row_chunks), seed);
 }
 
-World WorldFor(const Workload& workload, uint64_t seed, Tally& tally) {
-  const PoolLayout layout = LayoutFor(workload, seed);
+World WorldFor(const Workload& workload, const Trial::Setup& setup, Tally& tally) {
+  PoolLayout layout = LayoutFor(workload, setup.seed);
+  layout.protection = setup.protection;
+  if (layout.protection >= Protection::kMlpc && Scatter(setup.seed + 1) % 4 == 0) {
+    layout.checksum = ChecksumKind::kAdler32;
+    ++tally["pools with Adler-32"];
+  }
   return {workload.layer, layout,
           Must(Geometry::Make(layout.rows, layout.log_bytes, layout.zone_chunks)),
-          std::mt19937_64(seed), tally};
+          std::mt19937_64(setup.seed), tally};
 }
 
 const char* RegionName(const Geometry& geometry, uint64_t page) {
@@ -47,14 +53,14 @@ const char* RegionName(const Geometry& geometry, uint64_t page) {
 
 }  // namespace
 
-Trial::Trial(const Workload& workload, SimulatedMedia::Model model, uint64_t seed,
-             uint64_t crashes_per_point, CrashStates& states, Tally& tally)
-    : world(WorldFor(workload, seed, tally)),
+Trial::Trial(const Workload& workload, const Setup& setup, CrashStates& states, Tally& tally)
+    : world(WorldFor(workload, setup, tally)),
       workload_(workload),
-      crashes_per_point_(crashes_per_point),
+      crashes_per_point_(setup.crashes_per_point),
       states_(states),
       life_(std::make_unique<Life>(
-          world, std::make_unique<SimulatedMedia>(world.layout.pool_bytes, model), Knowledge())) {}
+          world, std::make_unique<SimulatedMedia>(world.layout.pool_bytes, setup.model),
+          Knowledge())) {}
 
 void Trial::Run() {
   if (!workload_.creates_pool) {
@@ -101,11 +107,11 @@ uint64_t Trial::PickPage(std::span<const uint64_t> busy_pages) {
   return RoundDown(world.Between(0, geometry.end() - 1), kPageBytes);
 }
 
-uint64_t Trial::Damage(Life& life, std::span<const uint64_t> busy_pages) {
+uint64_t Trial::Damage(Life& life, std::span<const uint64_t> busy_pages, bool after_crash) {
   constexpr std::array kLossNames = {"zeroed", "random", "poisoned"};
   const uint64_t page = PickPage(busy_pages);
   const uint64_t loss = world.random() % kLossNames.size();
-  if (!life.LosePage(page, static_cast<Loss>(loss))) return 0;
+  if (!life.LosePage(page, static_cast<Loss>(loss), after_crash)) return 0;
   const char* region = RegionName(world.geometry, page);
   ++world.tally[absl::StrCat("losses in ", region)];
   story_.push_back(absl::StrCat("page ", page, " in ", region, " is ", kLossNames[loss]));
@@ -124,7 +130,7 @@ std::unique_ptr<Life> Trial::Crash(const CrashPoint& point, bool killed) {
   uint64_t state = life->media().Fingerprint();
   if (!point.known.harm.any && point.known.existence == Existence::kPool &&
       world.random() % 100 < 30) {
-    state += Damage(*life, point.busy_pages);
+    state += Damage(*life, point.busy_pages, true);
   }
   if (killed) {
     ++world.tally["kills followed by a power cut"];
@@ -138,7 +144,7 @@ void Trial::Recover(Life& life, std::span<const uint64_t> busy_pages) {
   if (life.known.existence == Existence::kPool && !life.known.harm.any && world.OneIn(16)) {
     life.AtFence(world.Between(0, 4), [&] {
       story_.emplace_back("during recovery");
-      if (Damage(life, busy_pages) != 0) ++world.tally["losses during recovery"];
+      if (Damage(life, busy_pages, true) != 0) ++world.tally["losses during recovery"];
     });
   }
   if (!life.Open()) {
@@ -175,7 +181,16 @@ void Trial::Examine(const CrashPoint& point, int depth) {
     story_.emplace_back("syncs fail");
   }
   try {
-    Recover(*life, point.busy_pages);
+    if (depth < kMaxDepth && world.OneIn(100)) {
+      // The thread that closes a pool cannot fence what the one that recovered it has flushed.
+      RunInterleaved(1, 0, [&](size_t /*thread*/) { Recover(*life, point.busy_pages); });
+      story_.emplace_back("closed by another thread");
+      life->SetRecording(true);
+      life->Close();
+      life->MarkCrashPoint();
+    } else {
+      Recover(*life, point.busy_pages);
+    }
   } catch (const SyncFailure&) {
     ++world.tally["failed syncs in recovery"];
     life->SetRecording(true);

@@ -47,8 +47,14 @@ struct CrashStates {
 // The seed decides all that happens. Methods throw if the engine breaks a promise.
 class Trial {
  public:
-  Trial(const Workload& workload, SimulatedMedia::Model model, uint64_t seed,
-        uint64_t crashes_per_point, CrashStates& states, Tally& tally);
+  struct Setup {
+    SimulatedMedia::Model model = SimulatedMedia::Model::kPmem;
+    Protection protection = Protection::kFull;
+    uint64_t seed = 0;
+    uint64_t crashes_per_point = 1;
+  };
+
+  Trial(const Workload& workload, const Setup& setup, CrashStates& states, Tally& tally);
 
   void Run();
   // The crashes that led to the state being checked.
@@ -58,8 +64,8 @@ class Trial {
   // the trial goes on from one of those, so a workload must take its state from the model.
   void Step(absl::FunctionRef<void()> work);
   // Loses a page, most often one that matters to a write of `busy_pages`. Returns a hash of what
-  // was done, or zero if it changed nothing.
-  uint64_t Damage(Life& life, std::span<const uint64_t> busy_pages);
+  // was done, or zero if nothing was.
+  uint64_t Damage(Life& life, std::span<const uint64_t> busy_pages, bool after_crash = false);
 
   // Another one after each step, maybe.
   [[nodiscard]] Life& life() const { return *life_; }
