@@ -7,11 +7,15 @@ pangolin_library(pangolin_client
        absl::synchronization Threads::Threads)
 target_include_directories(pangolin_client PUBLIC include)
 
+pangolin_library(pangolin_load
+  SOURCES load/driver.cc load/workload.cc
+  DEPS pangolin_client absl::random_distributions)
+
 add_executable(pangolinctl
-  ctl/admin_client.cc ctl/admin_commands.cc ctl/command_line.cc ctl/console.cc ctl/json.cc
-  ctl/kv_commands.cc ctl/main.cc ctl/report.cc ctl/text.cc)
+  ctl/admin_client.cc ctl/admin_commands.cc ctl/bench_command.cc ctl/command_line.cc ctl/console.cc
+  ctl/json.cc ctl/kv_commands.cc ctl/main.cc ctl/report.cc ctl/text.cc)
 target_link_libraries(pangolinctl
-  PRIVATE pangolin_client absl::cleanup absl::time CLI11::CLI11 nlohmann_json::nlohmann_json)
+  PRIVATE pangolin_load absl::cleanup absl::time CLI11::CLI11 nlohmann_json::nlohmann_json)
 pangolin_target(pangolinctl)
 set_source_files_properties(ctl/command_line.cc
   PROPERTIES COMPILE_DEFINITIONS PANGOLIN_VERSION="${PROJECT_VERSION}")

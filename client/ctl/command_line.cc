@@ -4,10 +4,12 @@
 #include <utility>
 #include <vector>
 
+#include <absl/strings/str_format.h>
 #include <CLI/CLI.hpp>
 
 #include "client/address.h"
 #include "client/ctl/text.h"
+#include "client/load/workload.h"
 
 namespace pangolin::ctl {
 namespace {
@@ -35,6 +37,15 @@ CLI::Option* AddParsed(CLI::App& app, const std::string& name, const std::string
     target = *parsed;
   };
   return app.add_option_function<std::string>(name, store, help)->type_name(type);
+}
+
+auto Within(uint64_t least, uint64_t most, decltype(&ParseNumber) parse = ParseNumber) {
+  return [=](const std::string& text) -> absl::StatusOr<uint64_t> {
+    absl::StatusOr<uint64_t> number = parse(text);
+    if (!number.ok() || (*number >= least && *number <= most)) return number;
+    return absl::InvalidArgumentError(
+        absl::StrFormat("%s is not from %d to %d", text, least, most));
+  };
 }
 
 // CLI11 takes "++" for the end of a verb, so `put KEY ++` would store standard input. No real
@@ -81,6 +92,7 @@ class Parser {
     AddScan();
     AddHealthVerbs();
     AddInject();
+    AddBench();
     for (CLI::App* verb : app_.get_subcommands({})) AddCommonOptions(*verb);
   }
 
@@ -117,6 +129,7 @@ class Parser {
     std::vector<std::string*> texts = {&arguments_.key, &scan.prefix, &scan.start_key,
                                        &scan.end_key};
     if (arguments_.value) texts.push_back(&*arguments_.value);
+    if (arguments_.bench.prefix) texts.push_back(&*arguments_.bench.prefix);
     for (std::string* text : texts) {
       if (*text == kPlusPlus) *text = "++";
       if (!arguments_.hex) continue;
@@ -280,6 +293,50 @@ Examples:
       }
       command_ = RunInject;
     });
+  }
+
+  void AddBench() {
+    CLI::App& verb =
+        AddVerb("bench", RunBench, "Measure throughput and latency",
+                R"(Stores keys that are the prefix and ten digits, then runs a workload on them, and
+checks every read. It writes no other key. The workloads are YCSB's, and two more:
+  a  50% get, 50% put    c  get alone                 e  95% scan, 5% insert
+  b  95% get, 5% put     d  95% get, 5% insert        f  50% get, 50% get and then put
+  get, put               that operation alone
+
+Examples:
+  pangolinctl bench --clean
+  pangolinctl bench --workload put --keys 1000000 --duration 5s
+  pangolinctl bench --workload b --unary --rate 10000 --json | jq .p99_micros)");
+    BenchArguments& bench = arguments_.bench;
+    verb.add_option("--workload", bench.workload, "Default a")
+        ->type_name("NAME")
+        ->check(CLI::IsMember({"a", "b", "c", "d", "e", "f", "get", "put"}).description(""));
+    verb.add_option("--distribution", bench.distribution,
+                    "uniform (default for get and put) or zipfian (for a to f)")
+        ->type_name("NAME")
+        ->check(CLI::IsMember({"uniform", "zipfian"}).description(""));
+    verb.add_option("--prefix", bench.prefix, "Of its keys; default bench/")->type_name("KEY");
+    AddParsed(verb, "--keys", "N", bench.keys, Within(1, load::kMaxKeys), "Default 100000");
+    AddParsed(verb, "--value-size", "N", bench.value_bytes,
+              Within(load::kMinValueBytes, client::kMaxValueBytes, ParseSize),
+              "Bytes, or such as 4KiB; default 100");
+    AddParsed(verb, "--duration", "TIME", bench.duration, ParseDuration,
+              "Default 10s; 0 only stores the keys");
+    verb.add_flag("--unary", bench.unary, "Make a call for each operation, instead of pipelining");
+    AddParsed(verb, "--streams", "N", bench.streams, Within(1, 1000), "Pipelines; default 4");
+    AddParsed(verb, "--batch", "N", bench.batch, Within(1, 10'000),
+              "Operations a message; default 64");
+    AddParsed(verb, "--in-flight", "N", bench.in_flight, Within(1, 1000),
+              "Messages on each stream (default 1), or unary calls (64)");
+    AddParsed(verb, "--rate", "N", bench.rate, Within(1, 1'000'000'000),
+              "Operations a second; by default as fast as they are answered");
+    AddParsed(verb, "--repair-rate", "N", bench.repair_rate, Within(1, 100'000),
+              "Damage and read one more key, N times a second");
+    AddParsed(verb, "--seed", "N", bench.seed, ParseNumber, "Repeat the random choices");
+    verb.add_flag("--no-load", bench.no_load, "Use the keys that an earlier run stored");
+    verb.add_flag("--no-check", bench.no_check, "Accept any value, as from a mock server");
+    verb.add_flag("--clean", bench.clean, "Delete the keys at the end");
   }
 
   CLI::App app_{"Talks to a Pangolin server.", "pangolinctl"};

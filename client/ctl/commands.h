@@ -14,6 +14,28 @@
 
 namespace pangolin::ctl {
 
+// Each number is within its range. What is empty depends on the other options.
+struct BenchArguments {
+  std::string workload = "a";
+  std::string distribution;
+  std::optional<std::string> prefix;
+  uint64_t keys = 100'000;
+  uint64_t value_bytes = 100;
+  std::optional<uint64_t> seed;
+
+  bool unary = false;
+  std::optional<uint32_t> streams;
+  std::optional<uint32_t> batch;
+  std::optional<uint32_t> in_flight;
+  uint64_t rate = 0;
+  uint32_t repair_rate = 0;
+  std::chrono::milliseconds duration = std::chrono::seconds(10);
+
+  bool no_load = false;
+  bool no_check = false;
+  bool clean = false;
+};
+
 // Keys and values hold their real bytes: --hex has been undone.
 struct Arguments {
   client::Options connection;
@@ -33,6 +55,8 @@ struct Arguments {
   std::optional<uint64_t> offset;
   uint64_t length_bytes = 0;
   uint64_t seed = 0;
+
+  BenchArguments bench;
 };
 
 // The caller reports an error, and picks the exit status for it.
@@ -49,5 +73,7 @@ Outcome RunScrub(const Arguments& arguments, Output& output);
 Outcome RunInject(const Arguments& arguments, Output& output);
 Outcome RunEvents(const Arguments& arguments, Output& output);
 Outcome RunLost(const Arguments& arguments, Output& output);
+
+Outcome RunBench(const Arguments& arguments, Output& output);
 
 }  // namespace pangolin::ctl

@@ -3,7 +3,7 @@
 
 _pangolinctl() {
   local current=${COMP_WORDS[COMP_CWORD]} previous=${COMP_WORDS[COMP_CWORD - 1]}
-  local verbs='put get del scan status scrub events lost inject'
+  local verbs='put get del scan status scrub events lost inject bench'
   local words='--help --server --timeout --hex --json' verb='' word
   COMPREPLY=()
 
@@ -25,6 +25,10 @@ _pangolinctl() {
     scan) words+=' --prefix --start --end --limit --reverse --keys-only' ;;
     events | lost) words+=' --limit' ;;
     inject) words+=' --key --region --offset --kind --length --seed' ;;
+    bench)
+      words+=' --workload --distribution --prefix --keys --value-size --duration --unary --streams'
+      words+=' --batch --in-flight --rate --repair-rate --seed --no-load --no-check --clean'
+      ;;
   esac
 
   case $previous in
@@ -34,9 +38,12 @@ _pangolinctl() {
       return
       ;;
     --kind) words='media-error scribble' ;;
+    --workload) words='a b c d e f get put' ;;
+    --distribution) words='uniform zipfian' ;;
     --region) words='superblock log allocator index value parity free-space' ;;
     -s | --server | --timeout | --ttl | --if-version | --prefix | --start | --end | --limit | \
-      --key | --offset | --length | --seed)
+      --key | --offset | --length | --seed | --keys | --value-size | --duration | --streams | \
+      --batch | --in-flight | --rate | --repair-rate)
       return
       ;;
     *) if [[ -z $verb && $current != -* ]]; then words=$verbs; fi ;;

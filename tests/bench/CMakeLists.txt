@@ -1,8 +1,13 @@
-find_package(CLI11 CONFIG REQUIRED)
-
-# CTest runs it only for a moment, from tests/client, to see that it works.
-add_executable(pipeline_bench pipeline_bench.cc)
-target_link_libraries(pipeline_bench PRIVATE pangolin_client CLI11::CLI11)
-pangolin_target(pipeline_bench)
-
 add_subdirectory(library)
+
+# Figures taken under a sanitizer mean nothing.
+if(NOT PANGOLIN_SANITIZE)
+  find_package(CLI11 CONFIG REQUIRED)
+
+  # CTest runs it only for a moment, from tests/client, to see that it works.
+  add_executable(client_bench client_bench.cc)
+  target_link_libraries(client_bench PRIVATE pangolin_load CLI11::CLI11)
+  pangolin_target(client_bench)
+
+  add_subdirectory(server)
+endif()

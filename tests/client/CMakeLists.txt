@@ -1,5 +1,7 @@
 pangolin_test(client_mock_test SOURCES mock_server.cc mock_test.cc DEPS pangolin_client)
 
+pangolin_test(client_load_test SOURCES load_test.cc DEPS pangolin_load)
+
 pangolin_test(client_daemon_test SOURCES daemon_test.cc DEPS pangolin_client)
 target_compile_definitions(client_daemon_test PRIVATE PANGOLIND="$<TARGET_FILE:pangolind>")
 add_dependencies(client_daemon_test pangolind)

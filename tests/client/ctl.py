@@ -13,7 +13,7 @@ import tty
 
 from harness import BIN, TIMEOUT
 
-VERBS = ("put", "get", "del", "scan", "status", "scrub", "events", "lost", "inject")
+VERBS = ("put", "get", "del", "scan", "status", "scrub", "events", "lost", "inject", "bench")
 # No server can be here, so a call that gets past the command line exits with 4.
 NOWHERE = "unix:/dev/null/socket"
 

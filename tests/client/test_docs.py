@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from ctl import VERBS, options_in_help
-from harness import BIN, TIMEOUT
+from harness import BIN, SANITIZED, TIMEOUT
 from protos import REPOSITORY
 
 
@@ -72,10 +72,11 @@ def test_shell(ctl, code, output):
     assert succeed(ctl.shell(code)) == output
 
 
-def test_the_benchmark_runs(ctl):
+@pytest.mark.skipif(SANITIZED, reason="benchmarks are not built under a sanitizer")
+def test_the_client_s_benchmark_runs(ctl):
     brief = f"--server {ctl.address} --keys 500 --seconds 0.02 --rounds 1"
-    report = succeed(ctl.shell(f"pipeline_bench {brief}"))
-    assert re.search(r"^Pipeline, 4 streams of 64 +[1-9]\d* +[1-9]\d*$", report, re.MULTILINE)
+    report = succeed(ctl.shell(f"client_bench {brief}"))
+    assert re.search(r"^unary, 64 in flight +[1-9]\d* +[1-9]\d*$", report, re.MULTILINE)
     assert re.search(r"^client, asynchronous / unary.*\dx$", report, re.MULTILINE)
 
 

@@ -8,7 +8,7 @@ from ctl import NOWHERE, VERBS, Ctl, options_in_help
 from protos import REPOSITORY, admin
 
 CALLS = [("put", "k", "v"), ("get", "k"), ("del", "k"), ("scan",), ("status",), ("scrub",),
-         ("events",), ("lost",), ("inject", "--key", "k")]
+         ("events",), ("lost",), ("inject", "--key", "k"), ("bench",)]
 
 
 @pytest.fixture
@@ -49,6 +49,14 @@ def test_help_lists_every_verb_and_each_has_examples(ctl):
     ("inject --region heap", "free-space"),
     ("inject --offset 0 --kind flood", "media-error"),
     ("inject --offset 99999999TiB", "size"),
+    ("bench --workload g", "--workload"),
+    ("bench --keys 0", "--keys"),
+    ("bench --value-size 7", "from 8 to"),
+    ("bench --prefix=", "--prefix"),
+    ("bench --unary --batch 8", "unary"),
+    ("bench --workload e --streams 2", "workload e"),
+    ("bench --value-size 2MiB", "64 MiB"),
+    ("bench --unary --value-size 64MiB", "1 GiB"),
     ("get \x1b[2J \x1b[2J", r"\x1b[2J"),
 ])
 def test_a_mistake_is_one_line_that_names_it(ctl, words, cause):

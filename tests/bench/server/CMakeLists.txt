@@ -1,0 +1,7 @@
+add_executable(idle_server idle_server.cc)
+target_link_libraries(idle_server PRIVATE pangolin_client)
+pangolin_target(idle_server)
+
+add_executable(etcd_bench etcd_bench.cc)
+target_link_libraries(etcd_bench PRIVATE pangolin_load absl::flags absl::flags_parse)
+pangolin_target(etcd_bench)

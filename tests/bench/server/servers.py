@@ -1,0 +1,252 @@
+"""Starts each server on loopback and on a core of its own, and puts load on it."""
+
+import contextlib
+import csv
+import json
+import os
+import re
+import shutil
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import grpc  # type: ignore[import]
+
+VALUE_BYTES = 100
+TIMEOUT = 300  # seconds; only a hang should reach it
+
+
+class BenchError(Exception):
+    """Something that makes the figures worthless."""
+
+
+@dataclass(frozen=True)
+class Rig:
+    programs: Path
+    pmem: Path
+    disk: Path
+    server_core: int
+    keys: int
+    rounds: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Each of `lanes` has one call of `batch` operations in flight. A batch of 1 is unary."""
+
+    lanes: int
+    batch: int
+
+
+def output_of(*command: object) -> str:
+    words = list(map(str, command))
+    result = subprocess.run(words, capture_output=True, text=True, timeout=TIMEOUT, check=False)
+    if result.returncode != 0:
+        raise BenchError(f"{' '.join(words)} exited with {result.returncode}: {result.stderr}")
+    return result.stdout
+
+
+def free_ports(count: int) -> list[int]:
+    with contextlib.ExitStack() as stack:
+        ports = [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1]
+                 for _ in range(count)]
+    return ports
+
+
+class Server:
+    """Owns a process and a folder, and leaves neither behind once `stack` closes."""
+
+    def __init__(self, stack: contextlib.ExitStack, rig: Rig, parent: Path) -> None:
+        self.rig = rig
+        self.folder = Path(tempfile.mkdtemp(prefix="pangolin-bench-", dir=parent))
+        self.process: subprocess.Popen[bytes] | None = None
+        stack.callback(shutil.rmtree, self.folder)
+        stack.callback(self.kill)
+
+    def launch(self, command: Sequence[object], ready: str, **variables: str) -> re.Match[str]:
+        """Returns once the log matches `ready`."""
+        environment = {name: value for name, value in os.environ.items()
+                       if not name.startswith(("PMEM_", "ETCD_"))}
+        log = self.folder / "log"
+        with log.open("wb") as file:
+            self.process = subprocess.Popen(
+                ["taskset", "--cpu-list", str(self.rig.server_core), *map(str, command)],
+                env=environment | variables, stdin=subprocess.DEVNULL, stdout=file, stderr=file)
+        deadline = time.monotonic() + TIMEOUT
+        while not (found := re.search(ready, log.read_text(errors="replace"))):
+            if self.process.poll() is not None or time.monotonic() > deadline:
+                raise BenchError(f"{command[0]} did not start:\n{log.read_text()[-2000:]}")
+            time.sleep(0.0002)
+        return found
+
+    def kill(self) -> None:
+        if self.process is not None:
+            self.process.kill()
+            self.process.wait()
+
+    def throughput(self, verb: str, shape: Shape) -> float:
+        """Operations a second in one run of "put" or "get"."""
+        raise NotImplementedError
+
+
+class KvServer(Server):
+    """One that pangolinctl can talk to."""
+
+    address = ""
+    keys = 0
+    bench_flags: Sequence[str] = ()
+
+    def ctl(self, *words: object) -> list[str]:
+        return [str(self.rig.programs / "pangolinctl"), "--server", self.address, "--json",
+                *map(str, words)]
+
+    def bench_command(self, *flags: object) -> list[str]:
+        return self.ctl("bench", "--keys", self.keys, "--value-size", VALUE_BYTES,
+                        "--distribution", "uniform", *self.bench_flags, *flags)
+
+    def bench(self, seconds: float, *flags: object) -> Any:
+        return json.loads(output_of(
+            *self.bench_command("--no-load", "--duration", f"{seconds}s", *flags)))
+
+    def throughput(self, verb: str, shape: Shape) -> float:
+        calls = (("--unary", "--in-flight", shape.lanes) if shape.batch == 1
+                 else ("--streams", shape.lanes, "--batch", shape.batch))
+        report = self.bench(self.rig.seconds, "--workload", verb, *calls)
+        return float(report["operations_per_second"])
+
+
+class Idle(KvServer):
+    bench_flags = ("--no-check",)
+
+    def __init__(self, stack: contextlib.ExitStack, rig: Rig, parent: Path) -> None:
+        super().__init__(stack, rig, parent)
+        self.keys = rig.keys
+        self.address = self.launch([rig.programs / "idle_server"], r"listening on (\S+) ")[1]
+
+
+class Pangolin(KvServer):
+    def __init__(self, stack: contextlib.ExitStack, rig: Rig, parent: Path, *, emulate: bool = True,
+                 keys: int = 0, flags: Sequence[str] = ()) -> None:
+        super().__init__(stack, rig, parent)
+        self.keys = keys or rig.keys
+        self._flags = flags
+        self._variables = {"PMEM_IS_PMEM_FORCE": "1"} if emulate else {}
+        self.start()
+        output_of(*self.bench_command("--duration", "0"))
+
+    def start(self) -> None:
+        pool_mib = 64 + self.keys * 4 * VALUE_BYTES // 2**20
+        self.address = self.launch(
+            [self.rig.programs / "pangolind", "--pool", self.folder / "pool", "--create",
+             f"{pool_mib}MiB", "--listen", "127.0.0.1:0", "--workers", 1, *self._flags],
+            r"listening on (\S+) ", **self._variables)[1]
+
+    def repaired(self) -> int:
+        return int(json.loads(output_of(*self.ctl("status")))["faults"]["repaired"])
+
+    def anonymous_bytes(self) -> int:
+        assert self.process is not None
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return 1024 * int(status.partition("RssAnon:")[2].split()[0])
+
+    def crash_and_restart(self) -> tuple[float, float]:
+        """Kills it amid puts. Returns the seconds until it is gone, and then until an answer."""
+        command = self.bench_command("--no-load", "--workload", "put", "--duration", "60s")
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as load:
+            try:
+                self._await_work(lambda: load.poll() is None)
+                time.sleep(self.rig.seconds / 4)
+                killed = time.monotonic()
+                self.kill()
+                gone = time.monotonic()
+            finally:
+                load.kill()
+        started = time.monotonic()
+        self.start()
+        # From this process, since the start of another would take longer than the recovery.
+        with grpc.insecure_channel(self.address, [("grpc.enable_http_proxy", 0)]) as channel:
+            # A GetRequest for the first key, and then the field that says it was found.
+            answer = channel.unary_unary("/pangolin.v1.Kv/Get")(
+                b"\x0a\x10bench/0000000000", timeout=TIMEOUT)
+            answered = time.monotonic()
+        if not answer.startswith(b"\x08\x01"):
+            raise BenchError("a key is missing after a restart")
+        return gone - killed, answered - started
+
+    def _await_work(self, load_runs: Callable[[], bool]) -> None:
+        """Returns once the daemon has used 50 ms more of its core."""
+        assert self.process is not None
+        stat = Path(f"/proc/{self.process.pid}/stat")
+
+        def seconds_used() -> float:
+            user, system = stat.read_text().rpartition(")")[2].split()[11:13]
+            return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+        enough = seconds_used() + 0.05
+        while seconds_used() < enough:
+            if not load_runs():
+                raise BenchError("the load ended before the daemon was killed")
+            time.sleep(0.01)
+
+
+class Redis(Server):
+    def __init__(self, stack: contextlib.ExitStack, rig: Rig, parent: Path) -> None:
+        super().__init__(stack, rig, parent)
+        (port,) = free_ports(1)
+        self._address = ("-h", "127.0.0.1", "-p", port)
+        self._rates: dict[tuple[str, Shape], float] = {}
+        # A rewrite of its log would share its one core, so it is spared those.
+        self.launch(["redis-server", "--bind", "127.0.0.1", "--port", port, "--dir", self.folder,
+                     "--appendonly", "yes", "--appendfsync", "always", "--save", "",
+                     "--auto-aof-rewrite-percentage", 0], "Ready to accept connections")
+        # These are the keys, of 16 B, that redis-benchmark picks from.
+        stored = output_of("redis-cli", *self._address, "eval", f"""
+            local value = string.rep('v', {VALUE_BYTES})
+            for i = 0, {rig.keys - 1} do redis.call('set', string.format('key:%012d', i), value) end
+            return redis.call('dbsize')""", 0)
+        if stored.strip() != str(rig.keys):
+            raise BenchError(f"Redis did not store its keys: {stored}")
+
+    def throughput(self, verb: str, shape: Shape) -> float:
+        # redis-benchmark takes a count and not a time, so each run is sized by the one before.
+        if (verb, shape) not in self._rates:
+            self._rates[verb, shape] = self._run(verb, shape, 200)
+        calls = self._rates[verb, shape] * self.rig.seconds / (shape.lanes * shape.batch)
+        self._rates[verb, shape] = self._run(verb, shape, max(int(calls), 1))
+        return self._rates[verb, shape]
+
+    def _run(self, verb: str, shape: Shape, calls_a_lane: int) -> float:
+        table = output_of("redis-benchmark", *self._address, "--csv", "-r", self.rig.keys,
+                          "-t", {"put": "set", "get": "get"}[verb], "-d", VALUE_BYTES,
+                          "-c", shape.lanes, "-P", shape.batch,
+                          "-n", calls_a_lane * shape.lanes * shape.batch)
+        rate = float(next(csv.DictReader(table.splitlines()))["rps"])
+        # Its clock counts milliseconds.
+        return rate if rate < float("inf") else self._run(verb, shape, 10 * calls_a_lane)
+
+
+class Etcd(Server):
+    def __init__(self, stack: contextlib.ExitStack, rig: Rig, parent: Path) -> None:
+        super().__init__(stack, rig, parent)
+        self._address, peer = (f"127.0.0.1:{port}" for port in free_ports(2))
+        self.launch(["etcd", "--data-dir", self.folder / "data", "--quota-backend-bytes", 8 << 30,
+                     f"--listen-client-urls=http://{self._address}",
+                     f"--advertise-client-urls=http://{self._address}",
+                     f"--listen-peer-urls=http://{peer}",
+                     f"--initial-advertise-peer-urls=http://{peer}",
+                     f"--initial-cluster=default=http://{peer}"],
+                    "serving insecure client requests")
+        self.throughput("fill", Shape(4, 128))
+
+    def throughput(self, verb: str, shape: Shape) -> float:
+        # All the keys would take it much of the whole run to store.
+        return float(output_of(
+            self.rig.programs / "etcd_bench", "--server", self._address, "--workload", verb,
+            "--keys", self.rig.keys // 10, "--in_flight", shape.lanes, "--batch", shape.batch,
+            "--duration", f"{self.rig.seconds}s", "--seed", time.time_ns()))
