@@ -2,7 +2,7 @@ find_package(CLI11 CONFIG REQUIRED)
 find_package(spdlog CONFIG REQUIRED)
 
 pangolin_library(pangolin_server_common
-  SOURCES common/command_line.cc common/describe.cc common/stores.cc
+  SOURCES common/command_line.cc common/describe.cc common/settings.cc common/stores.cc
   DEPS pangolin_base pangolin_engine CLI11::CLI11 absl::synchronization absl::time)
 target_compile_definitions(pangolin_server_common PRIVATE PANGOLIN_VERSION="${PROJECT_VERSION}")
 

@@ -100,6 +100,18 @@ std::string DescribeRecovery(const v1::Recovery& recovery) {
                          FormatMicros(recovery.duration_micros()));
 }
 
+// Nothing under the default settings.
+std::string DescribeWeakening(const v1::GetStatusResponse& status) {
+  const auto& weaknesses = status.settings().weaker_than_default();
+  std::string fields;
+  for (const std::string& weakness : weaknesses) fields += Field("weakened", Escape(weakness));
+  if (status.unverified_bytes() == 0) return fields;
+  return fields +
+         Field("unverified", absl::StrFormat("%s read since the start, %s since the last scrub",
+                                             FormatBytes(status.unverified_bytes()),
+                                             FormatBytes(status.unverified_bytes_since_scrub())));
+}
+
 std::string DescribeCapability(const v1::Capability& capability) {
   return capability.available() ? "watched" : "unavailable (" + Escape(capability.reason()) + ")";
 }
@@ -149,7 +161,7 @@ std::string DescribeDetails(const v1::GetStatusResponse& status) {
             absl::StrFormat("%s of parity, %s of metadata, rows of %s",
                             FormatBytes(space.parity_bytes()), FormatBytes(space.metadata_bytes()),
                             FormatBytes(space.row_bytes()))),
-      Field("durability", DescribeDurability(status.durability())),
+      DescribeWeakening(status), Field("durability", DescribeDurability(status.durability())),
       Field("faults",
             absl::StrFormat("%d media, %d checksum, %d parity; %d repaired, %d beyond repair",
                             faults.media_errors(), faults.checksum_errors(), faults.parity_errors(),

@@ -16,9 +16,11 @@ absl::StatusOr<std::unique_ptr<Store>> OpenStore(const std::string& path,
 }
 
 absl::StatusOr<std::unique_ptr<Store>> CreateStore(const std::string& path, uint64_t size_bytes,
+                                                   const PoolFormat& format,
                                                    const PoolOptions& pool_options,
                                                    const StoreOptions& store_options) {
-  PGL_ASSIGN_OR_RETURN(std::unique_ptr<Pool> pool, Pool::Create(path, size_bytes, pool_options));
+  PGL_ASSIGN_OR_RETURN(std::unique_ptr<Pool> pool,
+                       Pool::Create(path, size_bytes, pool_options, format));
   absl::StatusOr<std::unique_ptr<Store>> store = Store::Open(std::move(pool), store_options);
   if (!store.ok() && !IsDevice(path)) {
     std::error_code ignored;

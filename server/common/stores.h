@@ -16,6 +16,7 @@ absl::StatusOr<std::unique_ptr<Store>> OpenStore(const std::string& path,
 
 // A failure leaves no file.
 absl::StatusOr<std::unique_ptr<Store>> CreateStore(const std::string& path, uint64_t size_bytes,
+                                                   const PoolFormat& format,
                                                    const PoolOptions& pool_options,
                                                    const StoreOptions& store_options);
 

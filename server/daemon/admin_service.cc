@@ -14,6 +14,7 @@
 #include "engine/base/status.h"
 #include "grpc/health/v1/health.grpc.pb.h"
 #include "pangolin/v1/admin.grpc.pb.h"
+#include "server/common/settings.h"
 #include "server/daemon/errors.h"
 
 namespace pangolin::server {
@@ -49,6 +50,17 @@ static_assert(ToWire<v1::Region>(Region::kSuperblock) == v1::REGION_SUPERBLOCK &
               ToWire<v1::Region>(Region::kValue) == v1::REGION_VALUE &&
               ToWire<v1::Region>(Region::kParity) == v1::REGION_PARITY &&
               ToWire<v1::Region>(Region::kFreeSpace) == v1::REGION_FREE_SPACE);
+static_assert(ToWire<v1::Protection>(Protection::kNone) == v1::PROTECTION_NONE &&
+              ToWire<v1::Protection>(Protection::kMl) == v1::PROTECTION_ML &&
+              ToWire<v1::Protection>(Protection::kMlp) == v1::PROTECTION_MLP &&
+              ToWire<v1::Protection>(Protection::kMlpc) == v1::PROTECTION_MLPC &&
+              ToWire<v1::Protection>(Protection::kFull) == v1::PROTECTION_FULL);
+static_assert(ToWire<v1::Checksum>(ChecksumKind::kCrc32c) == v1::CHECKSUM_CRC32C &&
+              ToWire<v1::Checksum>(ChecksumKind::kAdler32) == v1::CHECKSUM_ADLER32);
+static_assert(ToWire<v1::Verification>(Verification::kEveryAccess) ==
+                  v1::VERIFICATION_EVERY_ACCESS &&
+              ToWire<v1::Verification>(Verification::kOnModification) ==
+                  v1::VERIFICATION_ON_MODIFICATION);
 
 template <typename Engine>
 absl::StatusOr<Engine> FromWire(int value, int last, const char* name) {
@@ -121,6 +133,18 @@ v1::Recovery ToMessage(const RecoveryReport& recovery) {
   return message;
 }
 
+v1::Settings SettingsOf(const PoolStatus& status, const RpcOptions& options) {
+  v1::Settings message;
+  message.set_protection(ToWire<v1::Protection>(status.format.protection));
+  message.set_checksum(ToWire<v1::Checksum>(status.format.checksum));
+  message.set_rows(status.format.rows);
+  message.set_verification(ToWire<v1::Verification>(status.verification));
+  message.set_atomic_xor_max_bytes(options.atomic_xor_max_bytes);
+  for (const std::string& line : DescribeWeakSettings(status))
+    message.add_weaker_than_default(line);
+  return message;
+}
+
 v1::Event ToMessage(const FaultEvent& event) {
   v1::Event message;
   message.set_unix_millis(event.unix_millis);
@@ -141,8 +165,8 @@ grpc::Status TooMany(const char* what, int limit) {
 
 class AdminService final : public v1::Admin::Service {
  public:
-  AdminService(Store& store, CallGate& gate, bool allow_fault_injection)
-      : store_(store), gate_(gate), allow_fault_injection_(allow_fault_injection) {}
+  AdminService(Store& store, CallGate& gate, const RpcOptions& options)
+      : store_(store), gate_(gate), options_(options) {}
 
   grpc::Status GetStatus(grpc::ServerContext* /*context*/, const v1::GetStatusRequest* /*request*/,
                          v1::GetStatusResponse* response) override {
@@ -154,6 +178,9 @@ class AdminService final : public v1::Admin::Service {
     response->set_lost_objects(status.lost_objects);
     response->set_uuid(status.uuid);
     response->set_format_version(status.format_version);
+    response->set_unverified_bytes(status.unverified_bytes);
+    response->set_unverified_bytes_since_scrub(status.unverified_bytes_since_scrub);
+    *response->mutable_settings() = SettingsOf(status, options_);
     *response->mutable_space() = ToMessage(status.space);
     *response->mutable_faults() = ToMessage(status.faults);
     *response->mutable_recovery() = ToMessage(status.recovery);
@@ -225,7 +252,7 @@ class AdminService final : public v1::Admin::Service {
 
  private:
   absl::StatusOr<FaultSite> Inject(const v1::InjectFaultRequest& request) {
-    if (!allow_fault_injection_) {
+    if (!options_.allow_fault_injection) {
       return absl::FailedPreconditionError(
           "fault injection is off: start pangolind with --allow-fault-injection");
     }
@@ -235,7 +262,7 @@ class AdminService final : public v1::Admin::Service {
 
   Store& store_;
   CallGate& gate_;
-  bool allow_fault_injection_;
+  const RpcOptions options_;
   std::counting_semaphore<> scrub_slots_{kMaxScrubCalls};
 };
 
@@ -293,8 +320,8 @@ class HealthService final : public health::Health::Service {
 }  // namespace
 
 std::unique_ptr<grpc::Service> MakeAdminService(Store& store, CallGate& gate,
-                                                bool allow_fault_injection) {
-  return std::make_unique<AdminService>(store, gate, allow_fault_injection);
+                                                const RpcOptions& options) {
+  return std::make_unique<AdminService>(store, gate, options);
 }
 
 std::unique_ptr<grpc::Service> MakeHealthService(Pool& pool, CallGate& gate) {

@@ -7,6 +7,7 @@
 #include <pangolin/store.h>
 
 #include "server/daemon/call_gate.h"
+#include "server/daemon/rpc_server.h"
 
 namespace grpc {
 class Service;
@@ -20,7 +21,7 @@ inline constexpr int kMaxHealthWatches = 256;
 
 // Streams of either service end soon after the gate closes.
 std::unique_ptr<grpc::Service> MakeAdminService(Store& store, CallGate& gate,
-                                                bool allow_fault_injection);
+                                                const RpcOptions& options);
 
 // Knows these names, none of which serves once the daemon is stopping:
 //   "" and "pangolin.v1.Kv"  serve unless the pool is read-only: lost keys do not stop the rest

@@ -19,6 +19,7 @@
 #include "engine/base/status.h"
 #include "server/common/command_line.h"
 #include "server/common/describe.h"
+#include "server/common/settings.h"
 #include "server/common/stores.h"
 #include "server/daemon/fault_log.h"
 #include "server/daemon/listener.h"
@@ -36,6 +37,7 @@ struct Options {
   std::string pool_path;
   uint64_t create_bytes = 0;
   std::string listen = "127.0.0.1:7379";
+  FormatFlags format;
   PoolOptions pool;
   RpcOptions rpc;
 };
@@ -80,6 +82,10 @@ void DefineFlags(CLI::App& app, Options& options) {
                  "Start a full-speed scrub after every N transactions; 0 means never")
       ->check(CLI::Range(int64_t{0}, std::numeric_limits<int64_t>::max()).description(""))
       ->type_name("N");
+  AddOpenFlags(app, options.pool);
+  AddFormatFlags(
+      app, options.format,
+      "Settings of a new pool (by default full, crc32c and 100), which an old one must match");
   app.add_flag("--allow-fault-injection", options.rpc.allow_fault_injection,
                "Let clients really damage the pool, for drills and tests");
   app.footer(
@@ -100,13 +106,18 @@ sigset_t BlockStopSignals() {
 
 absl::StatusOr<std::unique_ptr<Store>> OpenOrCreate(const Options& options) {
   absl::StatusOr<std::unique_ptr<Store>> store = OpenStore(options.pool_path, options.pool, {});
+  if (store.ok()) {
+    PGL_RETURN_IF_ERROR(
+        options.format.CheckAgainst((*store)->pool().GetStatus().format, options.pool_path));
+  }
   if (!absl::IsNotFound(store.status())) return store;
   if (options.create_bytes == 0) {
     return absl::NotFoundError(
         absl::StrCat(store.status().message(), " (--create SIZE makes a new pool)"));
   }
   spdlog::info("creating {} with {}", options.pool_path, DescribeBytes(options.create_bytes));
-  return CreateStore(options.pool_path, options.create_bytes, options.pool, {});
+  return CreateStore(options.pool_path, options.create_bytes, options.format.Over({}), options.pool,
+                     {});
 }
 
 void LogOpened(const Options& options, const Store& store, const Listener& listener) {
@@ -119,6 +130,9 @@ void LogOpened(const Options& options, const Store& store, const Listener& liste
   }
   if (status.durability == Durability::kEmulatedPmem) {
     spdlog::warn("durability is emulated: writes survive a process crash, but not a power cut");
+  }
+  for (const std::string& weakness : DescribeWeakSettings(status)) {
+    spdlog::warn("weaker than the default: {}", weakness);
   }
   if (options.rpc.allow_fault_injection) {
     spdlog::warn("fault injection is on: any client can damage the pool");
@@ -143,6 +157,7 @@ void LogUntilStopSignal(const sigset_t& signals, const Pool& pool, FaultLog& fau
 
 absl::Status Serve(Options options) {
   const sigset_t signals = BlockStopSignals();
+  options.rpc.atomic_xor_max_bytes = options.pool.atomic_xor_max_bytes;
   FaultLog faults;
   options.pool.on_fault = [&faults](const FaultEvent& event) { faults.Record(event); };
 

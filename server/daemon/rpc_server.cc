@@ -52,7 +52,7 @@ class GrpcServer final : public RpcServer {
  public:
   GrpcServer(Store& store, const RpcOptions& options)
       : kv_(MakeKvService()),
-        admin_(MakeAdminService(store, gate_, options.allow_fault_injection)),
+        admin_(MakeAdminService(store, gate_, options)),
         health_(MakeHealthService(store.pool(), gate_)) {}
 
   ~GrpcServer() override {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <chrono>
+#include <cstdint>
 #include <memory>
 
 #include <absl/status/statusor.h>
@@ -12,6 +13,7 @@ namespace pangolin::server {
 struct RpcOptions {
   unsigned workers = 1;
   bool allow_fault_injection = false;
+  uint32_t atomic_xor_max_bytes = 0;  // what the pool was opened with, for GetStatus
 };
 
 // How long calls in progress get to finish when the server stops.

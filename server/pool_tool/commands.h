@@ -9,6 +9,7 @@
 #include <pangolin/store.h>
 
 #include "server/common/exit_status.h"
+#include "server/common/settings.h"
 
 namespace pangolin::server {
 
@@ -16,7 +17,8 @@ namespace pangolin::server {
 inline StoreOptions OfflineStoreOptions() { return {.reap_in_background = false}; }
 
 // A size of 0 means 1 GiB, except on a DAX device, where it is an error.
-absl::StatusOr<ExitStatus> RunCreate(const std::string& path, uint64_t size_bytes);
+absl::StatusOr<ExitStatus> RunCreate(const std::string& path, uint64_t size_bytes,
+                                     const FormatFlags& format);
 
 absl::StatusOr<ExitStatus> RunInfo(const std::string& path);
 
@@ -27,8 +29,8 @@ struct CheckOptions {
 
 absl::StatusOr<ExitStatus> RunCheck(const std::string& path, const CheckOptions& options);
 
-// A size of 0 means that of the old pool.
+// A size of 0 means that of the old pool, which also gives the settings that `format` leaves out.
 absl::StatusOr<ExitStatus> RunSalvage(const std::string& path, const std::string& new_path,
-                                      uint64_t size_bytes);
+                                      uint64_t size_bytes, const FormatFlags& format);
 
 }  // namespace pangolin::server

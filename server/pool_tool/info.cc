@@ -33,18 +33,22 @@ void PrintLayout(const std::string& path, const PoolStatus& status) {
   PrintRow("zones", status.zones);
   PrintRow("rows a zone", status.format.rows);
   PrintRow("shortest row", DescribeBytes(status.space.row_bytes));
+  PrintRow("protection", FlagValue(status.format.protection));
+  PrintRow("checksum", FlagValue(status.format.checksum));
+  for (const std::string& weakness : DescribeWeakSettings(status)) PrintRow("weakened", weakness);
 }
 
 }  // namespace
 
-absl::StatusOr<ExitStatus> RunCreate(const std::string& path, uint64_t size_bytes) {
+absl::StatusOr<ExitStatus> RunCreate(const std::string& path, uint64_t size_bytes,
+                                     const FormatFlags& format) {
   if (size_bytes == 0) {
     // A default would silently leave most of a device unused.
     if (IsDevice(path)) return absl::InvalidArgumentError("a pool on a device needs --size");
     size_bytes = kDefaultPoolBytes;
   }
   PGL_ASSIGN_OR_RETURN(const std::unique_ptr<Store> store,
-                       CreateStore(path, size_bytes, {}, OfflineStoreOptions()));
+                       CreateStore(path, size_bytes, format.Over({}), {}, OfflineStoreOptions()));
   const PoolStatus status = store->pool().GetStatus();
   PGL_RETURN_IF_ERROR(store->Close());
   PrintLayout(path, status);

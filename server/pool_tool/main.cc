@@ -17,6 +17,7 @@ ExitStatus Main(int argc, char** argv) {
   std::string path;
   std::string new_path;
   uint64_t size_bytes = 0;
+  FormatFlags format;
   CheckOptions check_options;
   absl::StatusOr<ExitStatus> result;
   const auto add_verb = [&](const char* name, const char* description) {
@@ -27,7 +28,8 @@ ExitStatus Main(int argc, char** argv) {
 
   CLI::App* create = add_verb("create", "Make an empty pool; never replaces a file");
   AddPoolSizeOption(*create, "--size", size_bytes, "Such as 128MiB; a file gets 1GiB by default");
-  create->callback([&] { result = RunCreate(path, size_bytes); });
+  AddFormatFlags(*create, format, "Settings (by default full, crc32c and 100)");
+  create->callback([&] { result = RunCreate(path, size_bytes, format); });
 
   add_verb("info", "Describe a pool, without changing it or reading all of it")->callback([&] {
     result = RunInfo(path);
@@ -44,7 +46,8 @@ ExitStatus Main(int argc, char** argv) {
   CLI::App* salvage = add_verb("salvage", "Copy every record that verifies into a new pool");
   salvage->add_option("NEW", new_path, "The pool to make")->required()->type_name("");
   AddPoolSizeOption(*salvage, "--size", size_bytes, "Of the new pool; by default that of the old");
-  salvage->callback([&] { result = RunSalvage(path, new_path, size_bytes); });
+  AddFormatFlags(*salvage, format, "Settings of the new pool (by default those of the old)");
+  salvage->callback([&] { result = RunSalvage(path, new_path, size_bytes, format); });
 
   if (const auto exit_status = ParseCommandLine(app, argc, argv)) return *exit_status;
   if (result.ok()) return *result;

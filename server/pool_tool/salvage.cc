@@ -50,9 +50,10 @@ absl::Status Publish(const std::string& draft, const std::string& path) {
   return fsync(fd) == 0 ? absl::OkStatus() : SystemError("sync " + folder);
 }
 
-absl::StatusOr<SalvageReport> CopyInto(Pool& from, const std::string& path, uint64_t size_bytes) {
+absl::StatusOr<SalvageReport> CopyInto(Pool& from, const std::string& path, uint64_t size_bytes,
+                                       const PoolFormat& format) {
   PGL_ASSIGN_OR_RETURN(const std::unique_ptr<Store> to,
-                       CreateStore(path, size_bytes, {}, OfflineStoreOptions()));
+                       CreateStore(path, size_bytes, format, {}, OfflineStoreOptions()));
   absl::StatusOr<SalvageReport> report = Store::Salvage(from, *to);
   const absl::Status status = report.ok() ? to->Close() : report.status();
   if (status.ok()) return report;
@@ -64,8 +65,8 @@ absl::StatusOr<SalvageReport> CopyInto(Pool& from, const std::string& path, uint
 }
 
 // Works under another name, so that not even a power cut leaves a partial pool at `path`.
-absl::StatusOr<SalvageReport> CopyIntoFile(Pool& from, const std::string& path,
-                                           uint64_t size_bytes) {
+absl::StatusOr<SalvageReport> CopyIntoFile(Pool& from, const std::string& path, uint64_t size_bytes,
+                                           const PoolFormat& format) {
   std::error_code ignored;
   if (std::filesystem::exists(std::filesystem::symlink_status(path, ignored))) {
     return absl::AlreadyExistsError(absl::StrCat(path, " already exists"));
@@ -80,7 +81,7 @@ absl::StatusOr<SalvageReport> CopyIntoFile(Pool& from, const std::string& path,
     // Under nohup a hang-up must stay ignored.
     if (std::signal(signal, RemoveDraftAndDie) == SIG_IGN) (void)std::signal(signal, SIG_IGN);
   }
-  PGL_ASSIGN_OR_RETURN(const SalvageReport report, CopyInto(from, draft, size_bytes));
+  PGL_ASSIGN_OR_RETURN(const SalvageReport report, CopyInto(from, draft, size_bytes, format));
   PGL_RETURN_IF_ERROR(Publish(draft, path));
   return report;
 }
@@ -88,7 +89,7 @@ absl::StatusOr<SalvageReport> CopyIntoFile(Pool& from, const std::string& path,
 }  // namespace
 
 absl::StatusOr<ExitStatus> RunSalvage(const std::string& path, const std::string& new_path,
-                                      uint64_t size_bytes) {
+                                      uint64_t size_bytes, const FormatFlags& format) {
   // The strict open comes first only to learn whether the log is whole, and say so if it is not.
   absl::StatusOr<std::unique_ptr<Pool>> opened = Pool::Open(path, {.dry_run = true});
   const bool log_lost = absl::IsDataLoss(opened.status());
@@ -96,10 +97,12 @@ absl::StatusOr<ExitStatus> RunSalvage(const std::string& path, const std::string
   PGL_RETURN_IF_ERROR(opened.status());
   Pool& from = **opened;
 
-  if (size_bytes == 0) size_bytes = from.GetStatus().space.pool_bytes;
-  PGL_ASSIGN_OR_RETURN(const SalvageReport report, IsDevice(new_path)
-                                                       ? CopyInto(from, new_path, size_bytes)
-                                                       : CopyIntoFile(from, new_path, size_bytes));
+  const PoolStatus old = from.GetStatus();
+  if (size_bytes == 0) size_bytes = old.space.pool_bytes;
+  const PoolFormat new_format = format.Over(old.format);
+  PGL_ASSIGN_OR_RETURN(const SalvageReport report,
+                       IsDevice(new_path) ? CopyInto(from, new_path, size_bytes, new_format)
+                                          : CopyIntoFile(from, new_path, size_bytes, new_format));
 
   std::cout << "copied " << report.records_copied << " records to " << new_path << '\n';
   if (report.records_incomplete > 0) {
