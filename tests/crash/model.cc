@@ -107,6 +107,7 @@ bool Model::Explains(const std::vector<size_t>& taken, const Contents& found,
 Model::Outcome Model::Settle(Contents found) {
   const std::vector<std::string> differences = Differences(found);
   std::vector<size_t> open;
+  open.reserve(in_flight_.size());
   for (const auto& [ticket, flight] : in_flight_) {
     open.push_back(flight.changes->size() - flight.answered);
   }

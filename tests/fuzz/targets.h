@@ -13,10 +13,10 @@ enum class FuzzOutcome {
 };
 
 // The superblock, checkpoint, ledger, chunk table and slot headers.
-FuzzOutcome FuzzImage(Bytes input);
+FuzzOutcome FuzzImage(Bytes bytes);
 // The records of the log, their entries and their overflow.
-FuzzOutcome FuzzLog(Bytes input);
+FuzzOutcome FuzzLog(Bytes bytes);
 // Index nodes, records, pieces and the store's anchors.
-FuzzOutcome FuzzStore(Bytes input);
+FuzzOutcome FuzzStore(Bytes bytes);
 
 }  // namespace pangolin::test

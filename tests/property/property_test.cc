@@ -9,8 +9,8 @@
 #include <pangolin/transaction.h>
 #include <rapidcheck.h>
 
+#include "engine/base/wide.h"
 #include "engine/format/extent.h"
-#include "engine/redundancy/parity.h"
 #include "engine/tx/change_set.h"
 #include "tests/support/small_pool.h"
 #include "tests/support/store_model.h"
@@ -186,6 +186,24 @@ void PatchesEqualRecomputing(const Moves& moves) {
 
 TEST(Patches, OfChecksumsAndParityEqualRecomputing) { EXPECT_TRUE(Holds(PatchesEqualRecomputing)); }
 
+void PatchedSumsEqualNewOnes(const Moves& moves) {
+  for (const auto& [choice, first, second] : moves) {
+    const Checksums sums(first, choice % 2 == 0 ? ChecksumKind::kCrc32c : ChecksumKind::kAdler32);
+    const uint64_t length = kSlotSizes[choice / 2 % kSizeClasses] - sizeof(SlotHeader);
+    const uint64_t at = RoundDown(first % length, kGranuleBytes);
+    const std::string change = Noise(second, RoundUp(1 + second % (length - at), kGranuleBytes));
+    std::string body = Noise(first, length);
+    const uint32_t patched =
+        sums.Patch(sums.ObjectSum(kMiB, AsBytes(body)), AsBytes(body).subspan(at, change.size()),
+                   AsBytes(change), length - at - change.size());
+    RC_ASSERT(patched == sums.ObjectSum(kMiB, AsBytes(body.replace(at, change.size(), change))));
+  }
+}
+
+TEST(Patches, OfBothKindsOfChecksumEqualRecomputing) {
+  EXPECT_TRUE(Holds(PatchedSumsEqualNewOnes));
+}
+
 void EditsRebuildTheNewBytes(const Moves& moves) {
   const std::string before = Noise(moves.size(), kPageBytes);
   std::string after = before;
@@ -195,8 +213,7 @@ void EditsRebuildTheNewBytes(const Moves& moves) {
   std::string patched = before;
   for (const Edit& edit : changes.edits) {
     std::byte* to = std::as_writable_bytes(std::span(patched)).data() + edit.range.offset;
-    XorInto(to, {edit.before, edit.range.length});
-    XorInto(to, {edit.after, edit.range.length});
+    XorInto(to, edit.before, edit.after, edit.range.length);
   }
   RC_ASSERT(patched == after);
 }
@@ -219,7 +236,7 @@ void AWrongRebuildFails(const Moves& moves) {
       sums.SealSlot(offset, slot, SlotState::kLive, 1, length - sizeof(SlotHeader));
       RC_ASSERT(sums.SlotHolds(offset, slot));
       plain_crcs ^= Crc32c(Bytes(slot).subspan(sizeof(SlotHeader)), offset / kChunkBytes);
-      XorInto(rebuilt.data(), slot);
+      std::ranges::transform(rebuilt, slot, rebuilt.begin(), std::bit_xor());
     }
     const Bytes body = Bytes(rebuilt).subspan(sizeof(SlotHeader));
     RC_ASSERT(Crc32c(body, own / kChunkBytes) == plain_crcs);  // so a plain CRC would accept it
