@@ -153,6 +153,8 @@ absl::Status BackingFile::ReplacePage(uint64_t page) const {
 
 // A store does not clear poison, and pwrite does so only where firmware can. So the page gets a
 // new block. If the fault came from a hole on a full disk, allocating says so.
+// Where firmware cannot clear it, the freed block stays bad for whatever the file system uses it
+// for next, and ext4 goes read-only if that is its own metadata.
 absl::Status BackingFile::ReplaceFilePage(uint64_t page) const {
   const Range range = Range{page, kPageBytes}.Intersect({0, size_});
   const auto offset = static_cast<off_t>(page);

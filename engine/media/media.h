@@ -62,6 +62,8 @@ class Media {
   // truncated and kResourceExhausted that the disk is full: neither is a media error.
   virtual absl::Status ClearPage(uint64_t page) = 0;
   // Pages on the kernel's bad-block list, or why it cannot be read. They need not fault.
+  // Where a run of bad blocks spans extents that a file holds out of order, libpmem2 reports only
+  // some of them; the rest appear once those are cleared.
   virtual absl::StatusOr<std::vector<uint64_t>> ListBadPages() = 0;
   // Pages that a machine-check signal has named since the last call. They need not fault again.
   virtual std::vector<uint64_t> TakeSignalledPages() { return {}; }

@@ -56,13 +56,55 @@ class GuestTest : public testing::Test {
   std::unique_ptr<PoolFile> file_;
 };
 
+// QEMU's firmware cannot clear a bad block, and ext4 goes read-only if it takes a freed one for an
+// extent tree. So whatever makes a tree comes before the first bad block, starting with this test.
+using DaxFullDiskTest = GuestTest;
+
+TEST_F(DaxFullDiskTest, IsNotAMediaError) {
+  path_ = Variable("PANGOLIN_TEST_DAX_FOLDER") + "/sparse";
+  file_ = CreatePoolFile(path_, kFilledBytes);
+  Fill();
+  file_.reset();
+  std::filesystem::resize_file(path_, 2 * kFilledBytes);
+  Reopen();
+  const std::string ballast = path_ + ".ballast";
+  const Descriptor fd(open(ballast.c_str(), O_RDWR | O_CREAT, 0600));
+  ASSERT_EQ(posix_fallocate(fd.get(), 0, 2 * kGiB), ENOSPC);
+
+  // The file system may keep a few blocks back from one large request.
+  uint64_t page = kFilledBytes;
+  while (page < media().size() && media().Write(page, AsBytes("x"))) page += kPageBytes;
+  ASSERT_LT(page, media().size());
+  EXPECT_CODE(media().ClearPage(page), kResourceExhausted);
+  EXPECT_CODE(file_->Allocate(), kResourceExhausted);
+  EXPECT_TRUE(Intact());
+
+  ASSERT_EQ(ftruncate(fd.get(), 0), 0);
+  sync();
+  EXPECT_OK(file_->Allocate());
+  EXPECT_TRUE(media().Write(page, AsBytes("x")));
+}
+
 class DaxFileTest : public GuestTest {
  protected:
+  // A file for each test, in more pieces than an inode can list without a tree.
+  static void SetUpTestSuite() {
+    const testing::TestSuite& suite = *testing::UnitTest::GetInstance()->current_test_suite();
+    for (int i = 0; i < suite.total_test_count(); ++i) {
+      const auto file = CreatePoolFile(PathFor(*suite.GetTestInfo(i)), kFilledBytes);
+      for (uint64_t piece = 1; piece <= 4; ++piece) {
+        ASSERT_OK(file->media().ClearPage(3 * kHugePageBytes + 2 * piece * kPageBytes));
+      }
+    }
+  }
+
+  static std::string PathFor(const testing::TestInfo& test) {
+    return Variable("PANGOLIN_TEST_DAX_FOLDER") + "/" + test.name();
+  }
+
   void SetUp() override {
-    // The file stays, so that no later test is handed its bad blocks.
-    path_ = Variable("PANGOLIN_TEST_DAX_FOLDER") + "/" +
-            testing::UnitTest::GetInstance()->current_test_info()->name();
-    file_ = CreatePoolFile(path_, kFilledBytes);
+    path_ = PathFor(*testing::UnitTest::GetInstance()->current_test_info());
+    Reopen();
     Fill();
   }
 };
@@ -111,17 +153,21 @@ TEST_F(DaxFileTest, ListsAndClearsPagesInManyExtentsOnManyThreads) {
   for (int round = 0; round < 4; ++round) {
     for (const uint64_t page : pages) ASSERT_OK(ListAsBadBlock(path_, page));
     Reopen();
-    ASSERT_EQ(Must(media().ListBadPages()), pages);
-    {
+    // One listing may leave out the neighbours of a listed block; see Media::ListBadPages.
+    std::vector<uint64_t> cleared;
+    while (cleared.size() < pages.size()) {
+      const std::vector<uint64_t> listed = Must(media().ListBadPages());
+      ASSERT_FALSE(listed.empty());
       std::vector<std::jthread> threads;
-      threads.reserve(pages.size());
-      for (const uint64_t page : pages) {
+      for (const uint64_t page : listed) {
+        cleared.push_back(page);
         threads.emplace_back([this, page] {
           EXPECT_TRUE(media().IsBad(page));
           Restore(page);
         });
       }
     }
+    ASSERT_THAT(cleared, testing::UnorderedElementsAreArray(pages));
     ASSERT_THAT(Must(media().ListBadPages()), IsEmpty());
     ASSERT_TRUE(Intact());
     sync();
@@ -145,28 +191,6 @@ TEST_F(DaxFileTest, AMachineCheckNamesItsPage) {
   EXPECT_THAT(media().TakeSignalledPages(), ElementsAre(kVictim));
   Restore(kVictim);
   EXPECT_TRUE(Intact());
-}
-
-TEST_F(DaxFileTest, AFullDiskIsNotAMediaError) {
-  file_.reset();
-  std::filesystem::resize_file(path_, 2 * kFilledBytes);
-  Reopen();
-  const std::string ballast = path_ + ".ballast";
-  const Descriptor fd(open(ballast.c_str(), O_RDWR | O_CREAT, 0600));
-  ASSERT_EQ(posix_fallocate(fd.get(), 0, 2 * kGiB), ENOSPC);
-
-  // The file system may keep a few blocks back from one large request.
-  uint64_t page = kFilledBytes;
-  while (page < media().size() && media().Write(page, AsBytes("x"))) page += kPageBytes;
-  ASSERT_LT(page, media().size());
-  EXPECT_CODE(media().ClearPage(page), kResourceExhausted);
-  EXPECT_CODE(file_->Allocate(), kResourceExhausted);
-  EXPECT_TRUE(Intact());
-
-  ASSERT_EQ(ftruncate(fd.get(), 0), 0);
-  sync();
-  EXPECT_OK(file_->Allocate());
-  EXPECT_TRUE(media().Write(page, AsBytes("x")));
 }
 
 class DaxDeviceTest : public GuestTest {
