@@ -8,6 +8,7 @@
 namespace pangolin {
 
 static_assert(static_cast<uint32_t>(Protection::kFull) == kProtectionFull);
+static_assert(PoolFormat::kMinRows == kMinRows && PoolFormat::kMaxRows == kMaxRows);
 
 inline PoolFormat FormatOf(const Superblock& block) {
   return {static_cast<Protection>(block.protection),

@@ -27,12 +27,12 @@ std::optional<Slot> SlotCache::Take(uint32_t size_class, bool may_take_free_chun
       }
       return Slot{claim.chunk, {claim.start + index * claim.slot_bytes, claim.slot_bytes}, fresh};
     }
-    if (held->in_use) {
-      spent_.push_back(*std::move(held));
+    Held spent = *std::exchange(held, std::nullopt);
+    if (spent.in_use) {
+      spent_.push_back(std::move(spent));
     } else {
-      heap_.Release(claim, false);
+      heap_.Release(spent.claim, false);
     }
-    held.reset();
   }
 }
 

@@ -10,7 +10,7 @@ namespace pangolin {
 
 absl::Status ClearPage(Volume& volume, uint64_t page) {
   const RepairClock clock;
-  const absl::Status status = volume.media.ClearPage(page);
+  absl::Status status = volume.media.ClearPage(page);
   if (status.ok()) {
     volume.ledger.ForgetStuck(page);
     return status;

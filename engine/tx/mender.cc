@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <functional>
+#include <set>
 #include <utility>
 
 #include "engine/base/status.h"
@@ -101,7 +102,7 @@ absl::Status Mender::CheckParity(Range pages, bool report) {
       }
       return absl::OkStatus();
     });
-    const absl::Status status = Commit(changes, unchanged);
+    absl::Status status = Commit(changes, unchanged);
     if (absl::IsAborted(status)) continue;
     if (status.ok() && report) {
       const uint64_t first = volume_.geometry.ParityOf(changes.edits.front().range.offset);
@@ -279,17 +280,21 @@ absl::Status Mender::RepairListed(uint64_t page) {
   return RestoreMetadata(pause, page, false);
 }
 
+// One listing can leave out part of a run of bad blocks, which shows once the rest is cleared.
 absl::Status Mender::RepairListedPages() {
-  absl::StatusOr<std::vector<uint64_t>> listed = volume_.media.ListBadPages();
-  std::vector<uint64_t> pages = volume_.media.TakeSignalledPages();
-  if (listed.ok()) pages.insert(pages.end(), listed->begin(), listed->end());
-  std::ranges::sort(pages);
-  pages.erase(std::unique(pages.begin(), pages.end()), pages.end());
-  for (const uint64_t page : pages) {
-    if (page < volume_.geometry.end()) RepairListed(page).IgnoreError();  // the ledger has it
+  std::set<uint64_t> tried;
+  for (;;) {
+    const absl::StatusOr<std::vector<uint64_t>> listed = volume_.media.ListBadPages();
+    std::vector<uint64_t> pages = volume_.media.TakeSignalledPages();
+    if (listed.ok()) pages.insert(pages.end(), listed->begin(), listed->end());
+    const size_t tried_before = tried.size();
+    for (const uint64_t page : pages) {
+      if (page >= volume_.geometry.end() || !tried.insert(page).second) continue;
+      RepairListed(page).IgnoreError();  // the ledger has it
+    }
+    Settle();
+    if (tried.size() == tried_before) return listed.status();
   }
-  Settle();
-  return listed.status();
 }
 
 absl::Status Mender::FinishMending(uint64_t page) {

@@ -319,7 +319,7 @@ absl::Status Transaction::Impl::SealAndCommit(CommitHooks& hooks) {
                      2 * pieces * kChunkBytes, " free bytes, and smaller transactions need none"));
   }
   PGL_RETURN_IF_ERROR(claimed);
-  const absl::Status status = committer_.Commit(hooks, overflow);
+  absl::Status status = committer_.Commit(hooks, overflow);
   // If this fails the pool is read-only, so nothing will overwrite the overflow.
   if (status.ok()) engine_.journal.Checkpoint().IgnoreError();
   for (const OverflowPiece& piece : overflow) {

@@ -7,7 +7,6 @@
 #include <absl/strings/str_cat.h>
 #include <absl/strings/str_join.h>
 
-#include "engine/format/layout.h"
 #include "server/common/command_line.h"
 
 namespace pangolin::server {
@@ -96,7 +95,8 @@ void AddFormatFlags(CLI::App& app, FormatFlags& flags, const std::string& headin
   AddChoice<ChecksumKind>(app, "--checksum", flags.checksum, kChecksumNames,
                           "adler32 is slower, and misses some small changes")
       ->group(heading);
-  AddCount(app, "--rows", flags.rows, kMinRows, kMaxRows, "Rows in a zone; one of them is parity")
+  AddCount(app, "--rows", flags.rows, PoolFormat::kMinRows, PoolFormat::kMaxRows,
+           "Rows in a zone; one of them is parity")
       ->group(heading);
 }
 

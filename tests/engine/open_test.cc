@@ -11,8 +11,7 @@
 namespace pangolin::test {
 namespace {
 
-using std::chrono_literals::operator""h;
-using std::chrono_literals::operator""ms;
+using std::chrono::milliseconds;
 using testing::HasSubstr;
 
 class OpenTest : public testing::Test {
@@ -121,7 +120,8 @@ TEST_F(OpenTest, AFileCutShortWhileOpenIsNotAMediaError) {
 class ScrubberTest : public testing::Test {
  protected:
   static bool Eventually(const std::function<bool()>& holds) {
-    for (int waits = 0; waits < 30'000 && !holds(); ++waits) std::this_thread::sleep_for(1ms);
+    for (int waits = 0; waits < 30'000 && !holds(); ++waits)
+      std::this_thread::sleep_for(milliseconds(1));
     return holds();
   }
 
@@ -135,7 +135,7 @@ class ScrubberTest : public testing::Test {
 };
 
 TEST_F(ScrubberTest, FindsDamageThatNobodyReads) {
-  const auto pool = OpenPool(*media_, {.scrub_interval = 20ms});
+  const auto pool = OpenPool(*media_, {.scrub_interval = milliseconds(20)});
   ScribbleOnParity();
   ExpectParityRepaired(*pool);
 }
@@ -143,7 +143,7 @@ TEST_F(ScrubberTest, FindsDamageThatNobodyReads) {
 TEST_F(ScrubberTest, IsPacedAndKeepsItsPlaceAcrossRestarts) {
   uint64_t scanned_bytes = 0;
   for (uint32_t step = 0; step <= zone_.row_chunks(); ++step) {
-    const auto pool = OpenPool(*media_, {.scrub_interval = 24h});
+    const auto pool = OpenPool(*media_, {.scrub_interval = std::chrono::hours(24)});
     ASSERT_TRUE(Eventually([&] { return pool->GetStatus().scrub.scanned_bytes > 0; }));
     ASSERT_OK(pool->Close());
     const ScrubProgress progress = pool->GetStatus().scrub;

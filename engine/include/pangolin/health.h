@@ -37,9 +37,12 @@ enum class ChecksumKind {
 
 // Chosen when a pool is made.
 struct PoolFormat {
+  static constexpr uint32_t kMinRows = 4;
+  static constexpr uint32_t kMaxRows = 1024;
+
   Protection protection = Protection::kFull;
   ChecksumKind checksum = ChecksumKind::kCrc32c;
-  uint32_t rows = 100;  // in each zone, from 4 to 1024; one of them is parity
+  uint32_t rows = 100;  // in each zone; one of them is parity
 };
 
 // Chosen each time a pool is opened. An object is always verified before it is changed.
