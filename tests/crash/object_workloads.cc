@@ -52,6 +52,17 @@ void Reuse(Trial& trial) {
   }
 }
 
+// What a killed checkpoint has written can be read by the next process, and yet be lost.
+void Checkpoints(Trial& trial) {
+  for (int step = 0; step < 4; ++step) {
+    trial.Step([&] {
+      Edits edits(trial);
+      edits.Mix({48}, 4);
+      edits.Commit();
+    });
+  }
+}
+
 // Nothing here retires a chunk or overflows, so only a full log ends an epoch.
 void LogWrap(Trial& trial) {
   const auto commit = [&](uint64_t size) {
@@ -332,6 +343,14 @@ std::vector<Workload> ObjectWorkloads() {
        .weight = 8,
        .data_chunks = 4,
        .must_cover = {"chunks retired"}},
+      {.name = "Checkpoints",
+       .run = Checkpoints,
+       .layer = kLayer,
+       .weight = 8,
+       .data_chunks = 4,
+       .checkpoint_odds = 1,
+       .kill_odds = 2,
+       .must_cover = {"checkpoints", "kills followed by a power cut"}},
       {.name = "Creation",
        .run = Creation,
        .layer = kLayer,

@@ -173,17 +173,19 @@ void Trial::Recover(Life& life, std::span<const uint64_t> busy_pages) {
 void Trial::Examine(const CrashPoint& point, int depth) {
   const size_t story_length = story_.size();
   const uint64_t odds = depth == 0 ? 16 : 64;
-  const bool killed = depth < kMaxDepth && world.OneIn(odds);
+  const bool killed = depth < kMaxDepth && world.OneIn(depth == 0 ? workload_.kill_odds : odds);
   const std::unique_ptr<Life> life = Crash(point, killed);
   life->SetRecording(killed || (depth < kMaxDepth && world.OneIn(odds)));
-  if (world.OneIn(50)) {
+  if (world.OneIn(killed ? 6 : 50)) {
     life->FailSyncsAfter(world.Between(0, 5));
     story_.emplace_back("syncs fail");
   }
   try {
-    if (depth < kMaxDepth && world.OneIn(100)) {
+    if (depth == 0 && !life->known.harm.any && life->known.existence == Existence::kPool &&
+        world.OneIn(40)) {
       // The thread that closes a pool cannot fence what the one that recovered it has flushed.
-      RunInterleaved(1, 0, [&](size_t /*thread*/) { Recover(*life, point.busy_pages); });
+      RunInterleaved(1, 0, [&](size_t /*thread*/) { life->Open(); });
+      life->ReadBack();
       story_.emplace_back("closed by another thread");
       life->SetRecording(true);
       life->Close();

@@ -25,6 +25,7 @@ struct Workload {
   uint32_t row_chunks = 1;
   // One step in so many ends with a checkpoint, which keeps replay short. Zero for none.
   uint64_t checkpoint_odds = 8;
+  uint64_t kill_odds = 16;  // one crash in so many is a SIGKILL
   bool creates_pool = false;
   // Names in the tally. The test fails unless each was seen.
   std::vector<std::string> must_cover;
