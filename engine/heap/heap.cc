@@ -51,11 +51,18 @@ void Heap::Take(ChunkIndex chunk) {
   empty_.erase(chunk);
 }
 
-// A write to a page that cannot be cleared would make the pool read-only.
+// A write to a page that cannot be cleared would make the pool read-only. A run with one can still
+// be retired, which gives its column its protection back.
 void Heap::SetAsideStuckChunks() {
-  for (const uint64_t page : volume_.ledger.Stuck()) {
+  if (!volume_.ledger.ever_stuck()) return;
+  for (const auto& [page, why] : volume_.ledger.Stuck()) {
     const std::optional<ChunkIndex> chunk = volume_.geometry.ChunkAt(page);
-    if (chunk && !states_[*chunk].claimed) Take(*chunk);
+    if (!chunk) continue;
+    if (states_[*chunk].free) {
+      Take(*chunk);
+    } else if (states_[*chunk].with_room) {
+      with_room_[SizeClassOf(volume_.chunks.Get(*chunk).slot_bytes())].erase(*chunk);
+    }
   }
 }
 

@@ -7,6 +7,8 @@
 namespace pangolin::kv {
 
 absl::Status Inconsistent(ObjectId id) {
+  if (id == ObjectId::kNull)
+    return absl::DataLossError("the store's objects contradict each other");
   return absl::DataLossError(absl::StrCat("the object at offset ", static_cast<uint64_t>(id),
                                           " is not what the index says it is"));
 }
@@ -189,7 +191,7 @@ absl::Status Reader::Value(const RecordView& record, std::string& value) {
   }
   value.append(record.tail);
   if (value.size() != record.header.value_bytes) {
-    return absl::DataLossError("the parts of the value do not add up to its size");
+    return Doubt(ObjectId::kNull);
   }
   return absl::OkStatus();
 }

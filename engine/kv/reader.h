@@ -89,8 +89,10 @@ class Reader {
   absl::StatusOr<bool> HasExpired(const RecordView& record, uint64_t now_millis);
   absl::Status Value(const RecordView& record, std::string& value);
 
- private:
+  // The error for an object that makes no sense; null if it is not known which.
   absl::Status Doubt(ObjectId id);
+
+ private:
   // Moves to the child for `key`, if the cache has the node as this reader sees it.
   bool StepDownCached(std::string_view key, ObjectId& id, std::optional<int>& level,
                       Path* path) const;

@@ -70,7 +70,7 @@ class PageFiller {
 
   absl::Status Take(Reader& reader, Cell cell) {
     if (cell.key < first_ || (end_ && cell.key >= *end_)) {
-      return absl::DataLossError("the index's keys are out of order");
+      return reader.Doubt(ObjectId::kNull);
     }
     PGL_ASSIGN_OR_RETURN(const RecordView record, reader.Record(cell.link, cell.key));
     PGL_ASSIGN_OR_RETURN(const bool expired, reader.HasExpired(record, now_millis_));

@@ -17,9 +17,8 @@ Transaction::Transaction(Pool& pool, Impl& outer)
 }
 
 Transaction::~Transaction() {
-  if (role_ != Role::kOutermost) return;
-  Abort();
-  pool_.impl().engine->ReleaseTransaction(impl_);
+  if (role_ != Role::kEndedNested) Abort();
+  if (role_ == Role::kOutermost) pool_.impl().engine->ReleaseTransaction(impl_);
 }
 
 Transaction Transaction::Nest() { return {pool_, impl_}; }
@@ -76,7 +75,7 @@ absl::Status Transaction::Commit(absl::FunctionRef<void()> before,
   if (std::exchange(role_, Role::kEndedNested) == Role::kEndedNested) {
     return absl::FailedPreconditionError("a nested transaction ends only once");
   }
-  impl_.CommitNested();
+  impl_.EndNested();
   return absl::OkStatus();
 }
 
@@ -84,7 +83,8 @@ void Transaction::Abort() {
   if (role_ == Role::kOutermost) {
     impl_.Finish(false);
   } else {
-    role_ = Role::kEndedNested;
+    if (std::exchange(role_, Role::kEndedNested) == Role::kNested) impl_.EndNested();
+    impl_.NoteNestedAbort();
   }
 }
 

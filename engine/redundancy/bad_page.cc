@@ -47,7 +47,8 @@ bool ReadMetadataPage(Volume& volume, uint64_t page, MutableBytes out) {
 
 absl::Status PagesKeepFailing(Volume& volume, uint64_t offset) {
   return volume.ledger.StopWrites(absl::UnavailableError(
-      absl::StrCat("pages near offset ", offset, " go bad as fast as they are cleared")));
+      absl::StrCat("stores near offset ", offset,
+                   " keep faulting: the disk is full, or the device is failing")));
 }
 
 absl::Status StreamMetadata(Volume& volume, uint64_t offset, Bytes bytes) {

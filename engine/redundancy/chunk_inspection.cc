@@ -47,14 +47,20 @@ void ChunkInspection::Lock() {
 }
 
 absl::Status ChunkInspection::Load(uint64_t offset, MutableBytes out) {
-  absl::Status read = ReadRepairing(volume_, offset, out, focus_);
-  if (read.ok() || !volume_.features.parity) return read;
-  // A page that cannot be cleared is served from parity each time.
+  if (ReadRepairing(volume_, offset, out, focus_).ok()) return absl::OkStatus();
+  // A page that stays bad is served from parity each time, if parity can give it.
+  has_stuck_page_ = true;
   const Range wanted{offset, out.size()};
   for (uint64_t page = PagesOf(wanted).offset; page < wanted.end(); page += kPageBytes) {
     const Range part = wanted.Intersect({page, kPageBytes});
     const MutableBytes bytes = out.subspan(part.offset - offset, part.length);
-    if (!volume_.media.Read(part.offset, bytes)) PGL_RETURN_IF_ERROR(Rebuild(part.offset, bytes));
+    if (volume_.media.Read(part.offset, bytes)) continue;
+    absl::Status rebuilt =
+        volume_.features.parity ? Rebuild(part.offset, bytes) : RepairBadPages(volume_, part);
+    if (!rebuilt.ok() && !absl::IsDataLoss(rebuilt)) return rebuilt;
+    if (rebuilt.ok() && volume_.features.parity) continue;
+    std::ranges::fill(bytes, std::byte{0});
+    lost_parts_.push_back(part);
   }
   return absl::OkStatus();
 }
@@ -63,7 +69,12 @@ absl::Status ChunkInspection::Rebuild(uint64_t offset, MutableBytes out) {
   const Range wanted{offset, out.size()};
   for (uint64_t page = PagesOf(wanted).offset; page < wanted.end(); page += kPageBytes) {
     const auto [cached, is_new] = rebuilt_.try_emplace(page);
-    if (is_new) PGL_RETURN_IF_ERROR(RebuildPage(volume_, page, cached->second));
+    if (absl::Status status =
+            is_new ? RebuildPage(volume_, page, cached->second) : absl::OkStatus();
+        !status.ok()) {
+      rebuilt_.erase(cached);
+      return status;
+    }
     const Range part = wanted.Intersect({page, kPageBytes});
     CopyTo(&out[part.offset - offset],
            Bytes(cached->second).subspan(part.offset - page, part.length));
@@ -73,8 +84,11 @@ absl::Status ChunkInspection::Rebuild(uint64_t offset, MutableBytes out) {
 
 absl::StatusOr<bool> ChunkInspection::CheckUnit(uint64_t offset, MutableBytes bytes, Verifier holds,
                                                 bool is_slot) {
-  if (holds(bytes)) return true;
   const Range unit{offset, bytes.size()};
+  for (const Range part : lost_parts_) {
+    if (part.Intersect(unit).length > 0) return false;
+  }
+  if (holds(bytes)) return true;
   std::vector<std::byte> rebuilt(bytes.size());
   PGL_RETURN_IF_ERROR(Rebuild(offset, rebuilt));
   if (!RepairUnit(offset, bytes, rebuilt, holds)) return false;
@@ -118,7 +132,7 @@ absl::Status ChunkInspection::CheckRun() {
     }
   }
   std::ranges::sort(lost);
-  if (!spoiled_.empty()) volume_.ledger.NoteSpoiled(start_);
+  if (!spoiled_.empty() && !has_stuck_page_) volume_.ledger.NoteSpoiled(start_);
   Report(lost);
   return absl::OkStatus();
 }

@@ -72,6 +72,8 @@ class ChunkInspection {
 
   std::vector<std::byte> image_;
   std::map<uint64_t, Page> rebuilt_;
+  bool has_stuck_page_ = false;
+  std::vector<Range> lost_parts_;  // neither readable nor to be rebuilt
   std::vector<Range> broken_;
   std::vector<Range> spoiled_;
   std::vector<Range> rewritten_;

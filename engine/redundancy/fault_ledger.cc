@@ -189,12 +189,9 @@ bool FaultLedger::IsStuck(uint64_t page) const {
   return stuck_.contains(page);
 }
 
-std::vector<uint64_t> FaultLedger::Stuck() const {
-  std::vector<uint64_t> pages;
-  if (!ever_stuck_) return pages;
+std::map<uint64_t, absl::Status> FaultLedger::Stuck() const {
   const std::scoped_lock lock(mutex_);
-  for (const auto& [page, why] : stuck_) pages.push_back(page);
-  return pages;
+  return stuck_;
 }
 
 void FaultLedger::NoteUnknownChunks(uint64_t count) {

@@ -74,7 +74,8 @@ class FaultLedger {
   bool NoteStuck(uint64_t page, const absl::Status& why);
   void ForgetStuck(uint64_t page);
   [[nodiscard]] bool IsStuck(uint64_t page) const;
-  [[nodiscard]] std::vector<uint64_t> Stuck() const;
+  [[nodiscard]] bool ever_stuck() const { return ever_stuck_.load(std::memory_order_relaxed); }
+  [[nodiscard]] std::map<uint64_t, absl::Status> Stuck() const;
   void NoteUnknownChunks(uint64_t count);
 
   // Returns the error that all writes get from now on.

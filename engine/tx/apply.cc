@@ -13,6 +13,10 @@ void WriteAroundBadPages(Volume& volume, uint64_t offset, Bytes bytes, std::vect
     const Range part = range.Intersect({page, kPageBytes});
     if (!volume.media.Write(part.offset, bytes.subspan(part.offset - offset, part.length))) {
       bad.push_back(part);
+      // With no parity to rebuild it from, a page can be saved only while it still holds nothing.
+      if (!volume.features.parity && volume.RegionAt(page) == Region::kFreeSpace) {
+        RepairBadPages(volume, part).IgnoreError();  // it is tried again
+      }
     }
   }
 }

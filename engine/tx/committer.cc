@@ -78,6 +78,11 @@ void Committer::Publish(Bytes entries) {
   }
   ApplyAroundBadPages(volume_, journal_, entries, lane_.unflushed, passed_over_);
   builder_.PatchParity(lane_.unflushed, passed_over_);
+  // A page that takes loads and no stores will not be rebuilt, so the record must stay in the log.
+  for (const Range part : passed_over_) {
+    if (volume_.media.IsBad(PagesOf(part).offset)) continue;
+    PagesKeepFailing(volume_, part.offset).IgnoreError();
+  }
 }
 
 // A rebuild needs its column to itself, which a commit that patches parity may not have had.

@@ -88,8 +88,8 @@ absl::StatusOr<ObjectView> DirectReader::GetSlot(Range slot, bool verify) {
     PGL_RETURN_IF_ERROR(repaired);
     header = LoadAs<SlotHeader>(copy.data());
     PGL_RETURN_IF_ERROR(RequireLive(slot.offset, header));
-    PGL_RETURN_IF_ERROR(RequireLoadable(slot));
   }
+  if (volume_.ledger.ever_stuck()) PGL_RETURN_IF_ERROR(RequireLoadable(slot));
   return ObjectView{header.type, bytes.subspan(sizeof header, header.size)};
 }
 
@@ -113,8 +113,10 @@ absl::StatusOr<ObjectView> DirectReader::GetLarge(ObjectId id, std::optional<Ran
 }
 
 absl::Status DirectReader::RequireLoadable(Range range) const {
-  for (const uint64_t page : volume_.ledger.Stuck()) {
+  if (!volume_.ledger.ever_stuck()) return absl::OkStatus();
+  for (const auto& [page, why] : volume_.ledger.Stuck()) {
     if (!PagesOf(range).Contains(page)) continue;
+    if (absl::IsDataLoss(why)) return why;
     return absl::UnavailableError("the object is on a bad page that cannot be cleared; use Read");
   }
   return absl::OkStatus();

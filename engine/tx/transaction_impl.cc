@@ -30,6 +30,7 @@ class Transaction::Impl::Publisher : public CommitHooks {
   void BeforePublish() override { before_(); }
 
   void AfterPublish() override {
+    if (transaction_.engine_.conflicts) transaction_.engine_.conflicts->ReleaseAll(&transaction_);
     after_();
     Volume& volume = transaction_.volume_;
     Heap& heap = transaction_.engine_.heap;
@@ -295,7 +296,8 @@ void Transaction::Impl::SetAnchor(size_t index, uint64_t value) {
 }
 
 absl::Status Transaction::Impl::SealAndCommit(CommitHooks& hooks) {
-  if (nested_not_committed_ > 0) return absl::AbortedError("a nested transaction did not commit");
+  if (nested_open_ > 0 || nested_aborted_)
+    return absl::AbortedError("a nested transaction did not commit");
   bool intact = true;
   for (SlotBuffer& buffer : buffers_.all()) {
     intact &= buffer.Seal(volume_.sums, changes_);
@@ -349,7 +351,7 @@ void Transaction::Impl::Finish(bool committed) {
   buffers_.Clear();
   if (engine_.conflicts) engine_.conflicts->ReleaseAll(this);
   if (unverified_bytes_ > 0) engine_.unverified_bytes += std::exchange(unverified_bytes_, 0);
-  nested_not_committed_ = 0;
+  nested_aborted_ = false;
   changes_.Clear();
   freed_.clear();
   arena_.Reset();

@@ -42,11 +42,9 @@ class Transaction::Impl {
     return log_bytes_ < engine_.journal.max_record_bytes() / 2;
   }
 
-  // A nested transaction counts as aborted until it has committed.
-  void BeginNested() { ++nested_not_committed_; }
-  void CommitNested() {
-    if (nested_not_committed_ > 0) --nested_not_committed_;
-  }
+  void BeginNested() { ++nested_open_; }
+  void EndNested() { --nested_open_; }
+  void NoteNestedAbort() { nested_aborted_ = true; }
 
   absl::Status Commit(absl::FunctionRef<void()> before, absl::FunctionRef<void()> after);
   void Finish(bool committed);
@@ -84,7 +82,8 @@ class Transaction::Impl {
   std::vector<FreedSlot> freed_;
   uint64_t log_bytes_ = 0;  // an upper bound
   uint64_t unverified_bytes_ = 0;
-  uint32_t nested_not_committed_ = 0;
+  uint32_t nested_open_ = 0;
+  bool nested_aborted_ = false;
   bool allow_larger_slots_ = false;
 };
 

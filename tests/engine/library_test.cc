@@ -108,6 +108,13 @@ TEST_F(LibraryTest, NestedTransactionsStandOrFallWithTheOutermost) {
   EXPECT_CODE(outer.Commit(), kAborted);
   add_one(true);
   outer.Abort();
+  {
+    Transaction inner = outer.Nest();
+    outer.Abort();
+    ++Must(Open(inner, root_))->count;
+    inner.Abort();
+  }
+  EXPECT_CODE(outer.Commit(), kAborted);
   EXPECT_EQ(Must(Get(*pool_, root_))->count, 2);
 }
 
@@ -237,6 +244,10 @@ TEST_P(Ladder, EachLevelRepairsWhatItPromisesAndReportsTheRest) {
   } else {
     EXPECT_CODE(store_->Get("poisoned"), kDataLoss);
     EXPECT_EQ(store_->pool().GetStatus().health, Health::kDataLoss);
+    const auto media = NewMedia(SmallLayout({400}, 8));
+    const SalvageReport report = Must(Store::Salvage(store_->pool(), *OpenFrozen(*media)));
+    EXPECT_EQ(report.records_copied, store_->key_count() - 1);
+    EXPECT_EQ(report.records_incomplete, 1);
   }
 
   store_.reset();
@@ -244,6 +255,27 @@ TEST_P(Ladder, EachLevelRepairsWhatItPromisesAndReportsTheRest) {
   EXPECT_EQ(format.protection, GetParam().protection);
   EXPECT_EQ(format.checksum, GetParam().checksum);
   EXPECT_EQ(format.rows, GetParam().rows);
+}
+
+TEST_P(Ladder, ABadPageInUnusedSpaceCostsNothing) {
+  const uint64_t first = EngineOf(store_->pool()).volume.geometry.ChunkRange(0).offset;
+  ASSERT_OK(store_->InjectFault({FaultKind::kMediaError, first}));
+  ASSERT_OK(store_->Put("key", "value"));
+  EXPECT_EQ(Must(store_->Get("key")), "value");
+  EXPECT_EQ(store_->pool().GetStatus().faults.repaired, 1);
+  EXPECT_OK(CheckNow(*store_));
+}
+
+TEST(UnverifiedStore, RepairsARecordThatMakesNoSense) {
+  const auto media = NewMedia(SmallLayout({40}, 8));
+  const auto store =
+      Must(Store::Open(OpenPool(*media, {.verification = Verification::kOnModification})));
+  ASSERT_OK(store->Put("key", "value"));
+  constexpr uint64_t kValueSizeOffset = sizeof(SlotHeader) + 16;
+  media->Scribble(EngineOf(store->pool()).volume.geometry.ChunkRange(0).offset + kValueSizeOffset,
+                  AsBytes("x"));
+  EXPECT_EQ(Must(store->Get("key")), "value");
+  EXPECT_EQ(store->pool().GetStatus().faults.repaired, 1);
 }
 
 TEST_P(Ladder, ThreadsThatShareColumnsKeepParityRightThroughMediaErrors) {

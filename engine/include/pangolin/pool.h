@@ -55,7 +55,8 @@ struct PoolOptions {
 #else
   bool detect_conflicts = true;
 #endif
-  // Called for each fault, on the thread that found it, with locks held: it must not use the pool.
+  // Called for each fault, on any thread, with locks held. It must not use the pool, nor take a
+  // lock that is held around a load through a pointer from Get.
   std::function<void(const FaultEvent&)> on_fault;
 };
 

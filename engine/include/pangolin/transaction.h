@@ -23,7 +23,7 @@ struct NewObject {
 //
 // One thread uses a transaction at a time. Transactions on different threads run side by side, and
 // take no locks on objects: their callers must keep them off each other's objects and anchors.
-// PoolOptions::detect_conflicts, which debug builds turn on, catches those who do not.
+// PoolOptions::detect_conflicts, which debug builds turn on, catches a clash on an object.
 //
 // Making a Transaction begins one, and after Commit or Abort it begins again. It must not outlive
 // its pool.
@@ -40,13 +40,13 @@ class Transaction {
   ~Transaction();  // aborts
 
   // Begins a transaction within this one, which must outlive it. The two share their micro-buffers.
-  // Committing the inner one only ends it. Aborting it makes the outermost Commit fail with
-  // kAborted, and so does leaving it open.
+  // Committing the inner one only ends it, for good. Aborting it makes the outermost Commit fail
+  // with kAborted, and so does leaving it open.
   Transaction Nest();
 
   // An object of more than kMaxSlotObjectBytes needs that much free space in one piece.
   absl::StatusOr<NewObject> Allocate(uint64_t size_bytes, uint32_t type);
-  // Needs no free space, and works on an object that is beyond repair.
+  // Needs no free space. In a pool with checksums it works on an object that is beyond repair.
   absl::Status Free(ObjectId id);
 
   absl::StatusOr<std::span<std::byte>> Open(ObjectId id);
@@ -82,8 +82,8 @@ class Transaction {
   // again; after any other error nothing has changed.
   absl::Status Commit();
   // Calls `before` once the transaction is durable and before any reader can see it, and `after`
-  // once all of it can be seen; or neither. They must not wait for a thread that is using the pool,
-  // unless through TryRead.
+  // once all of it can be seen; or neither. They run with locks held, so they must not use the
+  // pool, or a pointer into it, or wait for a thread that does. TryRead is the exception.
   absl::Status Commit(absl::FunctionRef<void()> before, absl::FunctionRef<void()> after);
   void Abort();
 
