@@ -5,3 +5,7 @@ pangolin_test(crash_test
 # See scheduler.h.
 target_link_options(crash_test PRIVATE
   LINKER:--wrap=pthread_mutex_lock,--wrap=sched_yield,--wrap=syscall)
+# Only these have threads that share a pool.
+if(PANGOLIN_SANITIZE MATCHES thread)
+  set_tests_properties(crash_test PROPERTIES ENVIRONMENT "GTEST_FILTER=Simulator.*:*/Lanes")
+endif()

@@ -15,13 +15,15 @@
 namespace pangolin::test {
 namespace {
 
+// A sanitizer is many times slower, so there a workload gets about one trial and need not reach
+// its coverage.
 #if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
-constexpr uint64_t kQuickStates = 1000;
-constexpr uint64_t kCrashesPerPoint = 1;
+constexpr bool kSanitized = true;
 #else
-constexpr uint64_t kQuickStates = 50'000;
-constexpr uint64_t kCrashesPerPoint = 2;
+constexpr bool kSanitized = false;
 #endif
+constexpr uint64_t kQuickStates = kSanitized ? 1000 : 50'000;
+constexpr uint64_t kCrashesPerPoint = kSanitized ? 1 : 2;
 // How many trials past its share a workload may take to cover what it must.
 constexpr uint64_t kMaxExtraTrials = 100;
 
@@ -59,20 +61,21 @@ class CrashTest : public testing::TestWithParam<size_t> {
   }
 
   // Runs trials until they have added `share` states and covered all they must on both models.
-  // Even trials are on pmem, and odd ones on a file.
+  // The models take turns.
   void RunTrials(std::span<const Workload> workloads, Trial::Setup setup, uint64_t share,
                  const std::vector<std::string>& must_cover) {
     std::array<Tally, 2> tallies;
     const auto run = [&](uint64_t number) {
       const Workload& workload = workloads[number / 2 % workloads.size()];
-      setup.model = number % 2 == 0 ? SimulatedMedia::Model::kPmem : SimulatedMedia::Model::kFile;
+      const bool on_pmem = (seed + GetParam() + number) % 2 == 0;
+      setup.model = on_pmem ? SimulatedMedia::Model::kPmem : SimulatedMedia::Model::kFile;
       setup.seed = Scatter(Scatter(seed + GetParam()) + number);
       Trial trial(workload, setup, states, tallies[number % 2]);
       try {
         trial.Run();
       } catch (const std::exception& error) {
         ADD_FAILURE() << error.what() << "\n  " << workload.name << " on "
-                      << (number % 2 == 0 ? "pmem" : "a file") << ", in " << trial.Story()
+                      << (on_pmem ? "pmem" : "a file") << ", in " << trial.Story()
                       << "\n  replay: PANGOLIN_SEED=" << seed << " PANGOLIN_TRIAL=" << number
                       << " crash_test --gtest_filter='*."
                       << testing::UnitTest::GetInstance()->current_test_info()->name() << "'";
@@ -85,7 +88,8 @@ class CrashTest : public testing::TestWithParam<size_t> {
     uint64_t trials = 0;
     while (states.size() < goal && !HasFailure()) run(trials++);
     for (const uint64_t model : {0, 1}) {
-      for (uint64_t extra = 0; !Uncovered(must_cover, tallies[model]).empty() && !HasFailure();
+      for (uint64_t extra = 0;
+           !kSanitized && !Uncovered(must_cover, tallies[model]).empty() && !HasFailure();
            ++extra) {
         ASSERT_LT(extra, kMaxExtraTrials)
             << "these never happened: " << Uncovered(must_cover, tallies[model]);
