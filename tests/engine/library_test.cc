@@ -6,6 +6,7 @@
 #include <absl/strings/str_cat.h>
 #include <pangolin/ptr.h>
 
+#include "engine/redundancy/chunk_inspection.h"
 #include "tests/support/damage.h"
 
 namespace pangolin::test {
@@ -310,7 +311,12 @@ TEST_P(Ladder, ThreadsThatShareColumnsKeepParityRightThroughMediaErrors) {
           RoundDown(rows.offset + random() % std::min(rows.length, 2 * kMiB), kPageBytes);
       EXPECT_OK(pool.InjectFault(FaultKind::kMediaError, {page, 1}, 1));
       std::this_thread::sleep_for(std::chrono::microseconds(200));
+      // Each fault is repaired before the next. A check of its column would miss one in unused
+      // space.
       Engine& engine = EngineOf(pool);
+      if (const std::optional<ChunkIndex> chunk = engine.volume.geometry.ChunkAt(page)) {
+        EXPECT_OK(ChunkInspection(engine.volume, *chunk).ProbeUnusedPart());
+      }
       EXPECT_OK(
           engine.mender.CheckParity({engine.volume.geometry.ParityOf(page), kPageBytes}, true));
     }
