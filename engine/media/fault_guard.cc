@@ -65,12 +65,16 @@ bool IsStore(const void* context) {
 
 // The fault is synchronous, in a load of the program's own, so this is as safe as a call made
 // there. It gets a thread because the handler may be on a small signal stack.
-bool Rescued(const WatchSlot& slot, uintptr_t address) {
+bool Rescued(const WatchSlot& slot, uintptr_t address, const ucontext_t& context) {
   const FaultWatch::Rescue* rescue = slot.rescue;
   if (rescue == nullptr) return false;
   const int saved_errno = errno;
   bool rescued = false;
-  std::thread([&] { rescued = (*rescue)(address - slot.begin); }).join();
+  std::thread([&] {
+    // It would inherit the handler's mask, under which its own faults may be fatal.
+    pthread_sigmask(SIG_SETMASK, &context.uc_sigmask, nullptr);
+    rescued = (*rescue)(address - slot.begin);
+  }).join();
   errno = saved_errno;
   return rescued;
 }
@@ -90,7 +94,9 @@ void HandleFault(int number, siginfo_t* info, void* context) {
       pthread_sigmask(SIG_SETMASK, &static_cast<ucontext_t*>(context)->uc_sigmask, nullptr);
       siglongjmp(*std::exchange(fault_landing, nullptr), 1);
     }
-    if (advisory || (!IsStore(context) && Rescued(*slot, address))) return;
+    if (advisory ||
+        (!IsStore(context) && Rescued(*slot, address, *static_cast<ucontext_t*>(context))))
+      return;
     // All our own accesses are guarded, so this one reports poison that something else has met.
     if (machine_check && slot->rescue == nullptr) return;
   }
