@@ -40,12 +40,7 @@ pangolin_library(pangolin_pool
   SOURCES pool/injection.cc pool/open.cc pool/pool.cc pool/superblock.cc pool/transaction.cc
   DEPS pangolin_scrub)
 
-pangolin_library(pangolin_engine
-  SOURCES kv/drafts.cc kv/drill.cc kv/janitor.cc kv/loss.cc kv/mutator.cc kv/node.cc
-          kv/node_cache.cc kv/reader.cc
-          kv/reaper.cc kv/record.cc kv/relocation.cc kv/salvage.cc kv/scan.cc kv/step.cc
-          kv/store.cc kv/tree_writer.cc kv/workspace.cc kv/writer.cc
-  DEPS pangolin_pool)
+add_subdirectory(kv)
 
 include(CMakePackageConfigHelpers)
 set(package_folder ${CMAKE_INSTALL_LIBDIR}/cmake/Pangolin)

@@ -19,10 +19,6 @@ add_executable(pangolind
 target_link_libraries(pangolind PRIVATE pangolin_server_common pangolin_proto pangolin_health_proto
                                         gRPC::grpc++_reflection spdlog::spdlog absl::flat_hash_set)
 pangolin_target(pangolind)
+install(TARGETS pangolind)
 
-add_executable(pangolin-pool pool_tool/check.cc pool_tool/info.cc pool_tool/main.cc
-                             pool_tool/salvage.cc)
-target_link_libraries(pangolin-pool PRIVATE pangolin_server_common absl::cleanup)
-pangolin_target(pangolin-pool)
-
-install(TARGETS pangolind pangolin-pool)
+add_subdirectory(pool_tool)
