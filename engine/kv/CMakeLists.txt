@@ -1,5 +1,7 @@
 pangolin_library(pangolin_engine
-  SOURCES drafts.cc drill.cc janitor.cc loss.cc mutator.cc node.cc node_cache.cc reader.cc reaper.cc
-          record.cc relocation.cc salvage.cc scan.cc step.cc store.cc tree_writer.cc workspace.cc
-          writer.cc
+  SOURCES copier.cc drafts.cc drill.cc janitor.cc loss.cc mutator.cc node.cc node_cache.cc reader.cc
+          reaper.cc record.cc relocation.cc room.cc salvage.cc scan.cc step.cc store.cc
+          tree_writer.cc workspace.cc writer.cc
+          backup/backup.cc backup/decoder.cc backup/encoder.cc backup/frames.cc
+          backup/snapshot.cc backup/spool.cc backup/walk.cc
   DEPS pangolin_pool)

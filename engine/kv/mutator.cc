@@ -72,6 +72,7 @@ absl::Status Mutator::Put(const Step& step, size_t index, const Options& options
   }
 
   changed_ = true;
+  Preserve(operation.key, old);
   const ValueLayout layout(operation.key, operation.value);
   const ObjectId draft = options.drafts.empty() ? ObjectId::kNull : options.drafts[index];
   PGL_ASSIGN_OR_RETURN(const ObjectId id, draft != ObjectId::kNull
@@ -129,6 +130,7 @@ absl::Status Mutator::Delete(const Step& step, size_t index, const Options& opti
   }
   if (!old.link) return absl::OkStatus();
   changed_ = true;
+  Preserve(operation.key, old);
   PGL_RETURN_IF_ERROR(Drop(old));
   PGL_RETURN_IF_ERROR(Relink(operation.key, old.link, Link()));
   step.results()[index].found = version != 0 || !old.loss.ok();
@@ -137,6 +139,7 @@ absl::Status Mutator::Delete(const Step& step, size_t index, const Options& opti
 
 absl::Status Mutator::Remove(std::string_view key, Link link) {
   PGL_ASSIGN_OR_RETURN(const Old old, OpenOld(key, link));
+  Preserve(key, old);
   PGL_RETURN_IF_ERROR(Drop(old));
   return Relink(key, link, Link());
 }

@@ -47,6 +47,10 @@ class Mutator {
   };
 
   absl::StatusOr<Old> OpenOld(std::string_view key, std::optional<Link> link);
+  // Running backups need it before anything of it changes.
+  void Preserve(std::string_view key, const Old& old) {
+    if (old.link) space_.snapshots.Preserve(space_.reader, key, old.record);
+  }
   absl::Status Put(const Step& step, size_t index, const Options& options);
   absl::Status Delete(const Step& step, size_t index, const Options& options);
   absl::StatusOr<ObjectId> WriteRecord(const ValueLayout& layout, const Old& old, Stamp stamp,

@@ -67,6 +67,9 @@ class Reader {
   // The object that a read without a transaction has failed on.
   [[nodiscard]] std::optional<ObjectId> stumbled_on() const { return stumbled_on_; }
 
+  // Overrides a weaker policy of the pool.
+  void VerifyAll() { verification_ = Verification::kEveryAccess; }
+
   [[nodiscard]] ObjectId root() const;
   absl::StatusOr<ObjectView> Object(ObjectId id, ReadBuffer& buffer);
   // `level` is what the node's must be, if that is known.
@@ -103,7 +106,7 @@ class Reader {
   ReadBuffers& buffers_;
   Transaction* transaction_;
   const std::atomic<uint64_t>& write_millis_;
-  const Verification verification_;
+  Verification verification_;
   std::optional<ObjectId> stumbled_on_;
 };
 

@@ -8,9 +8,6 @@
 namespace pangolin::kv {
 namespace {
 
-// With the longest key and the longest piece list, a record with this tail still fits a slot.
-constexpr size_t kMaxTailBytes = 8 * kKiB;
-
 // The largest object of at most `limit` bytes that leaves no slack in its slot.
 uint64_t LargestExactFit(uint64_t limit) {
   if (limit >= kMaxSlotObjectBytes) return kMaxSlotObjectBytes;

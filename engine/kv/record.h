@@ -14,6 +14,8 @@
 namespace pangolin::kv {
 
 inline constexpr uint64_t kNever = std::numeric_limits<uint64_t>::max();
+// With the longest key and the longest piece list, a record with this tail still fits a slot.
+inline constexpr size_t kMaxTailBytes = 8 * kKiB;
 
 // A record or a draft.
 struct RecordView {

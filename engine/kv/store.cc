@@ -8,6 +8,7 @@
 #include "engine/base/status.h"
 #include "engine/kv/drafts.h"
 #include "engine/kv/loss.h"
+#include "engine/kv/room.h"
 #include "engine/kv/scan.h"
 #include "engine/kv/store_impl.h"
 
@@ -130,6 +131,8 @@ absl::StatusOr<std::vector<ScanEntry>> Store::Scan(ScanCursor& cursor, size_t ma
 }
 
 uint64_t Store::key_count() const { return impl_->pool->anchor(kv::kKeyCountAnchor); }
+
+uint64_t Store::LargestValueBytes() const { return kv::LargestValueBytes(impl_->space); }
 
 absl::StatusOr<uint64_t> Store::ReapExpired() {
   const std::scoped_lock lock(impl_->space.writing);

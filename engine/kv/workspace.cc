@@ -78,13 +78,16 @@ uint64_t Workspace::BeginWrite() {
 
 absl::Status Workspace::Commit() {
   std::vector<ObjectId>& changed = tree.changed_inner_nodes();
+  bool published = false;
   const auto refresh_cache = [&] {
+    published = true;
     std::erase_if(changed, [&](ObjectId id) { return cache_.Find(id) == nullptr; });
     FillCache(changed);
     FillCache(buffers_.uncached);
     publishing_.unlock();
   };
   absl::Status status = transaction.Commit([&] { publishing_.lock(); }, refresh_cache);
+  snapshots.EndTransaction(published);
   changed.clear();
   write_millis_ = kNever;
   return status;
@@ -92,6 +95,7 @@ absl::Status Workspace::Commit() {
 
 void Workspace::Abort() {
   transaction.Abort();
+  snapshots.EndTransaction(false);
   tree.changed_inner_nodes().clear();
   write_millis_ = kNever;
 }

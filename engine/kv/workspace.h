@@ -9,6 +9,7 @@
 #include <absl/functional/function_ref.h>
 #include <pangolin/transaction.h>
 
+#include "engine/kv/backup/snapshots.h"
 #include "engine/kv/publish_lock.h"
 #include "engine/kv/reader.h"
 #include "engine/kv/tree_writer.h"
@@ -55,6 +56,7 @@ class Workspace {
   Transaction transaction;
   Reader reader;
   TreeWriter tree;
+  Snapshots snapshots;
 };
 
 }  // namespace pangolin::kv

@@ -144,6 +144,9 @@ class Store {
 
   // Includes expired keys until they are freed.
   [[nodiscard]] uint64_t key_count() const;
+  // The largest value that a put of a new key would fit now, or a little less; 0 if the pool is
+  // full or read-only. A key of over 256 bytes leaves less: it is stored in each 32 KiB of a value.
+  [[nodiscard]] uint64_t LargestValueBytes() const;
   // Frees keys that have expired, and returns how many.
   absl::StatusOr<uint64_t> ReapExpired();
 
@@ -155,6 +158,9 @@ class Store {
   absl::StatusOr<FaultSite> InjectFault(const Injection& injection);
 
   [[nodiscard]] Pool& pool() const;
+
+  // For the engine and its tests.
+  [[nodiscard]] Impl& impl() const { return *impl_; }
 
  private:
   std::unique_ptr<Impl> impl_;

@@ -1,0 +1,103 @@
+// Joins what the walk copies and what the writer preserves into one file.
+#include <algorithm>
+#include <random>
+#include <utility>
+
+#include <pangolin/backup.h>
+
+#include "engine/base/status.h"
+#include "engine/kv/backup/frames.h"
+#include "engine/kv/backup/walk.h"
+#include "engine/kv/store_impl.h"
+
+namespace pangolin {
+
+class Backup::Impl {
+ public:
+  // Needs `writing`, so that the moment falls between two transactions.
+  Impl(kv::Workspace& space, const kv::BeginEntry& begin, const BackupOptions& options)
+      : space_(space),
+        snapshot_(begin.last_version, begin.taken_unix_millis, options),
+        walk_(space, snapshot_),
+        progress_{.keys_expected = begin.keys_expected} {
+    kv::AppendEntry(kv::EntryKind::kBegin, {AsText(BytesOf(begin))}, entries_);
+    space_.snapshots.Add(snapshot_);
+  }
+  Impl(const Impl&) = delete;
+  Impl& operator=(const Impl&) = delete;
+  ~Impl() {
+    const std::scoped_lock lock(space_.writing);
+    space_.snapshots.Remove(snapshot_);
+  }
+
+  absl::StatusOr<std::string> Next() {
+    if (failure_.ok() && !progress_.done) failure_ = Gather();
+    PGL_RETURN_IF_ERROR(failure_);
+    std::string bytes = frames_.Wrap(entries_);
+    entries_.clear();
+    return bytes;
+  }
+
+  [[nodiscard]] const BackupProgress& progress() const { return progress_; }
+
+ private:
+  absl::Status Gather() {
+    constexpr size_t kEnoughBytes = 512 * kKiB;
+    constexpr int kMaxSteps = 1024;  // for stretches in which no key belongs to the backup
+    bool done = false;
+    for (int steps = 0; !done && steps < kMaxSteps && entries_.size() < kEnoughBytes; ++steps) {
+      PGL_ASSIGN_OR_RETURN(done, Step());
+    }
+    kv::BackupCounts counts = snapshot_.preserved();
+    counts += walk_.counts();
+    if (done) kv::AppendEntry(kv::EntryKind::kEnd, {AsText(BytesOf(counts))}, entries_);
+    progress_ = {done, counts.keys, progress_.keys_expected, counts.lost_keys, counts.lost_ranges};
+    return absl::OkStatus();
+  }
+
+  // Returns whether nothing is left. The spool goes first, which keeps it short. That cannot starve
+  // the walk, since no key is preserved twice.
+  absl::StatusOr<bool> Step() {
+    if (!walk_.in_value()) {
+      const size_t before = entries_.size();
+      PGL_RETURN_IF_ERROR(snapshot_.TakePreserved(entries_));
+      if (entries_.size() > before) return false;
+      if (walk_.done()) return true;
+    }
+    PGL_RETURN_IF_ERROR(walk_.AddSlice(entries_));
+    return false;
+  }
+
+  kv::Workspace& space_;
+  kv::Snapshot snapshot_;
+  kv::Walk walk_;
+  kv::FrameWriter frames_;
+  std::string entries_;
+  BackupProgress progress_;
+  absl::Status failure_;
+};
+
+absl::StatusOr<std::unique_ptr<Backup>> Backup::Start(Store& store, const BackupOptions& options) {
+  kv::Workspace& space = store.impl().space;
+  const PoolStatus status = space.pool.GetStatus();
+  std::random_device random;
+  kv::BeginEntry begin{.backup_id = uint64_t{random()} << 32 | random(),
+                       .pool_bytes = status.space.pool_bytes};
+  status.uuid.copy(begin.pool_uuid.data(), begin.pool_uuid.size());
+
+  const std::scoped_lock lock(space.writing);
+  begin.taken_unix_millis = space.Now();
+  begin.last_version = space.pool.anchor(kv::kVersionAnchor);
+  begin.keys_expected = store.key_count();
+  return std::make_unique<Backup>(std::make_unique<Impl>(space, begin, options));
+}
+
+Backup::Backup(std::unique_ptr<Impl> impl) : impl_(std::move(impl)) {}
+
+Backup::~Backup() = default;
+
+absl::StatusOr<std::string> Backup::Next() { return impl_->Next(); }
+
+BackupProgress Backup::progress() const { return impl_->progress(); }
+
+}  // namespace pangolin

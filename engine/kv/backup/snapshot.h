@@ -1,0 +1,62 @@
+// Keeps one moment of a store readable while writes go on.
+//
+// Versions only rise, so a record belongs to the moment if its version is no higher than the last
+// that had been given out. A backup walks the keys in order and copies those records. Before the
+// writer replaces or removes one that the walk has not passed, it copies that one to a spool.
+//
+// Each key must be copied exactly once, and the writer's transaction may yet roll back. So its
+// copies count only when it commits, and until it ends the walk may not pass a key that it copied.
+#pragma once
+
+#include <cstdint>
+#include <mutex>
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include <pangolin/backup.h>
+
+#include "engine/kv/backup/encoder.h"
+#include "engine/kv/backup/spool.h"
+
+namespace pangolin::kv {
+
+class Snapshot {
+ public:
+  Snapshot(uint64_t last_version, uint64_t unix_millis, const BackupOptions& options)
+      : last_version_(last_version), unix_millis_(unix_millis), spool_(options) {}
+
+  [[nodiscard]] bool Holds(const RecordView& record) const {
+    return record.header.version <= last_version_ && !record.IsExpiredAt(unix_millis_);
+  }
+
+  // For the writer, before it changes a key that is there. `record` is empty if that is lost.
+  void Preserve(Reader& reader, std::string_view key, const std::optional<RecordView>& record);
+  void EndTransaction(bool committed);
+
+  // For the walk, which must have kept commits out since it began to read: it has dealt with all
+  // keys before `next`, or with all if that is empty. False if it has to wait for the writer.
+  [[nodiscard]] bool Pass(const std::optional<std::string>& next);
+  absl::Status TakePreserved(std::string& out) { return spool_.Take(out); }
+  [[nodiscard]] BackupCounts preserved() const;
+
+ private:
+  // False if the walk has passed the key.
+  bool HoldWalkAt(std::string_view key);
+
+  const uint64_t last_version_;
+  const uint64_t unix_millis_;
+  Spool spool_;
+
+  // The writer's own, for its running transaction.
+  std::optional<Encoder> encoder_;
+  ReadBuffer buffer_;
+  std::string entries_;
+
+  mutable std::mutex mutex_;
+  std::optional<std::string> next_ = "";
+  std::optional<std::string> barrier_;  // the least key that the running transaction has copied
+  BackupCounts preserved_;
+};
+
+}  // namespace pangolin::kv

@@ -1,0 +1,88 @@
+#include "engine/kv/backup/walk.h"
+
+#include <utility>
+
+#include "engine/base/status.h"
+
+namespace pangolin::kv {
+
+absl::Status Walk::AddSlice(std::string& out) {
+  const size_t start = out.size();
+  bool passed = false;
+  // A try that stumbles on damage, or meets the writer's barrier, leaves no trace.
+  const auto try_slice = [&](Reader& reader) {
+    out.resize(start);
+    Place place = place_;
+    // Whatever the pool's policy, or a scribble would get a good checksum in the file.
+    reader.VerifyAll();
+    PGL_RETURN_IF_ERROR(ReadLeaf(reader, place, out));
+    passed = snapshot_.Pass(place.next);
+    if (passed) place_ = std::move(place);
+    return absl::OkStatus();
+  };
+  PGL_RETURN_IF_ERROR(space_.Read(try_slice));
+  if (passed) return absl::OkStatus();
+
+  const std::scoped_lock lock(space_.writing);
+  absl::Status status = try_slice(space_.reader);
+  space_.Abort();
+  PGL_CHECK(passed || !status.ok());  // with the writer stopped there is no barrier
+  return status;
+}
+
+absl::Status Walk::ReadLeaf(Reader& reader, Place& place, std::string& out) {
+  const size_t limit_bytes = out.size() + kSliceBytes;
+  const std::string from = *place.next;
+  LeafSpan span;
+  const absl::Status found = reader.Seek(from, false, span);
+  if (span.upper && *span.upper <= from) return Inconsistent(ObjectId::kNull);
+  place.next = span.upper;
+  if (absl::IsDataLoss(found)) {
+    place.encoder.AddLostRange(from, span.upper.value_or(""), out);
+    return absl::OkStatus();
+  }
+  PGL_RETURN_IF_ERROR(found);
+
+  const NodeView& leaf = span.leaf;
+  const size_t first = leaf.LowerBound(from);
+  // If the unfinished record has gone, the writer has preserved all of it.
+  if (first == leaf.count() || leaf.key(first) != from) place.encoder.Withdraw(out);
+  for (size_t index = first; index < leaf.count(); ++index) {
+    space_.pool.Prefetch(leaf.link(index).id());
+  }
+  for (size_t index = first; index < leaf.count(); ++index) {
+    const Cell cell = leaf.cell(index);
+    // Keys out of order could be copied twice, or keep the walk from ending.
+    if ((index == first ? cell.key < from : cell.key <= leaf.key(index - 1)) ||
+        (span.upper && cell.key >= *span.upper)) {
+      return Inconsistent(ObjectId::kNull);
+    }
+    const bool has_room = out.size() < limit_bytes;
+    if (has_room) PGL_RETURN_IF_ERROR(ReadCell(reader, cell, limit_bytes, place.encoder, out));
+    if (!has_room || place.encoder.in_value()) {
+      place.next = cell.key;
+      break;
+    }
+  }
+  return absl::OkStatus();
+}
+
+absl::Status Walk::ReadCell(Reader& reader, Cell cell, size_t limit_bytes, Encoder& encoder,
+                            std::string& out) {
+  const absl::StatusOr<RecordView> record = reader.Record(cell.link, cell.key);
+  if (absl::IsDataLoss(record.status())) {
+    encoder.AddLostKey(cell.key, out);
+    return absl::OkStatus();
+  }
+  PGL_RETURN_IF_ERROR(record.status());
+  if (!snapshot_.Holds(*record)) {
+    encoder.Withdraw(out);
+    return absl::OkStatus();
+  }
+  do {
+    PGL_RETURN_IF_ERROR(encoder.AddSome(reader, *record, buffer_, out));
+  } while (encoder.in_value() && out.size() < limit_bytes);
+  return absl::OkStatus();
+}
+
+}  // namespace pangolin::kv
