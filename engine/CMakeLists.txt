@@ -37,7 +37,8 @@ pangolin_library(pangolin_tx
 pangolin_library(pangolin_scrub SOURCES scrub/scrub_pass.cc scrub/scrubber.cc DEPS pangolin_tx)
 
 pangolin_library(pangolin_pool
-  SOURCES pool/injection.cc pool/open.cc pool/pool.cc pool/superblock.cc pool/transaction.cc
+  SOURCES pool/blank_zone.cc pool/growth.cc pool/injection.cc pool/open.cc pool/pool.cc
+          pool/superblock.cc pool/transaction.cc
   DEPS pangolin_scrub)
 
 add_subdirectory(kv)

@@ -34,16 +34,24 @@ absl::StatusOr<Geometry> Geometry::Make(uint32_t rows, uint64_t log_bytes,
     }
     const uint64_t chunks_in_rows = chunks - 2 * meta_chunks;
     const uint64_t row_chunks = DivideUp(chunks_in_rows, rows);
-    geometry.zones_.push_back({.start = start,
-                               .meta_bytes = meta_chunks * kChunkBytes,
-                               .row_bytes = row_chunks * kChunkBytes,
-                               .table_offset = start + head_bytes,
-                               .first_chunk = first_chunk,
-                               .data_chunks = static_cast<uint32_t>(chunks_in_rows - row_chunks)});
+    Zone& zone = geometry.zones_[geometry.zone_count_++];
+    zone = {.start = start,
+            .meta_bytes = meta_chunks * kChunkBytes,
+            .row_bytes = row_chunks * kChunkBytes,
+            .table_offset = start + head_bytes,
+            .first_chunk = first_chunk,
+            .data_chunks = static_cast<uint32_t>(chunks_in_rows - row_chunks)};
     start += chunks * kChunkBytes;
-    first_chunk += geometry.zones_.back().data_chunks;
+    first_chunk = zone.end_chunk();
   }
   return geometry;
+}
+
+void Geometry::Append(const Geometry& grown) {
+  for (size_t zone = zone_count(); zone < grown.zone_count(); ++zone) {
+    zones_[zone] = grown.zones_[zone];
+  }
+  std::atomic_ref(zone_count_).store(grown.zone_count(), std::memory_order_release);
 }
 
 bool Geometry::IsInRows(Range range) const {
@@ -59,11 +67,11 @@ uint64_t Geometry::FirstCopyOf(uint64_t offset) const {
 }
 
 const Zone& Geometry::SearchByOffset(uint64_t offset) const {
-  return *(std::ranges::upper_bound(zones_, offset, {}, &Zone::start) - 1);
+  return *(std::ranges::upper_bound(zones(), offset, {}, &Zone::start) - 1);
 }
 
 const Zone& Geometry::SearchByChunk(ChunkIndex chunk) const {
-  return *(std::ranges::upper_bound(zones_, chunk, {}, &Zone::first_chunk) - 1);
+  return *(std::ranges::upper_bound(zones(), chunk, {}, &Zone::first_chunk) - 1);
 }
 
 }  // namespace pangolin

@@ -1,6 +1,7 @@
 // Where zones, rows, chunks and metadata lie in a pool.
 #pragma once
 
+#include <atomic>
 #include <cstdint>
 #include <optional>
 #include <span>
@@ -31,6 +32,7 @@ struct Zone {
   [[nodiscard]] Range table() const {
     return {table_offset, RoundUp(data_chunks * sizeof(TableEntry), kPageBytes)};
   }
+  [[nodiscard]] ChunkIndex end_chunk() const { return first_chunk + data_chunks; }
   [[nodiscard]] uint32_t row_chunks() const { return row_bytes / kChunkBytes; }
   // How far into its row a byte of data or parity lies.
   [[nodiscard]] uint64_t ColumnOf(uint64_t offset) const {
@@ -42,30 +44,34 @@ struct Zone {
   }
 };
 
+// Zones are only ever appended, and never move. So readers need no lock beside Append, and what
+// they have learnt of an offset or a chunk within the pool stays true.
 class Geometry {
  public:
-  // The sizes of the zones of a new pool: as few as can be, and as even.
+  // The sizes of the zones of a new pool, or of one step of growth: as few as can be, and as even.
   static std::vector<uint32_t> SplitIntoZones(uint64_t pool_bytes);
 
   // kDataLoss if no pool can have these figures.
   static absl::StatusOr<Geometry> Make(uint32_t rows, uint64_t log_bytes,
                                        std::span<const uint32_t> zone_chunks);
 
-  [[nodiscard]] const std::vector<Zone>& zones() const { return zones_; }
-  [[nodiscard]] uint64_t end() const { return zones_.back().data().end(); }
-  [[nodiscard]] ChunkIndex chunk_count() const {
-    return zones_.back().first_chunk + zones_.back().data_chunks;
-  }
+  // Takes over the further zones of `grown`, which begins with these. One thread at a time.
+  void Append(const Geometry& grown);
+
+  // Those that there are now.
+  [[nodiscard]] std::span<const Zone> zones() const { return {zones_.data(), zone_count()}; }
+  [[nodiscard]] uint64_t end() const { return zones().back().data().end(); }
+  [[nodiscard]] ChunkIndex chunk_count() const { return zones().back().end_chunk(); }
   // The first copy of the log, and how far on the second copy of the first zone's metadata lies.
   [[nodiscard]] Range log() const { return {kLogOffset, zones_[0].table_offset - kLogOffset}; }
   [[nodiscard]] uint64_t mirror_distance() const { return zones_[0].mirror_distance(); }
 
   // The last zone for an offset past the end.
   [[nodiscard]] const Zone& ZoneAt(uint64_t offset) const {
-    return zones_.size() == 1 ? zones_[0] : SearchByOffset(offset);
+    return zone_count() == 1 ? zones_[0] : SearchByOffset(offset);
   }
   [[nodiscard]] const Zone& ZoneOf(ChunkIndex chunk) const {
-    return zones_.size() == 1 ? zones_[0] : SearchByChunk(chunk);
+    return zone_count() == 1 ? zones_[0] : SearchByChunk(chunk);
   }
   [[nodiscard]] std::optional<ChunkIndex> ChunkAt(uint64_t offset) const {
     const Zone& zone = ZoneAt(offset);
@@ -91,10 +97,14 @@ class Geometry {
   }
 
  private:
+  [[nodiscard]] size_t zone_count() const {
+    return std::atomic_ref(zone_count_).load(std::memory_order_acquire);
+  }
   [[nodiscard]] const Zone& SearchByOffset(uint64_t offset) const;
   [[nodiscard]] const Zone& SearchByChunk(ChunkIndex chunk) const;
 
-  std::vector<Zone> zones_;
+  std::vector<Zone> zones_ = std::vector<Zone>(kMaxZones);
+  mutable size_t zone_count_ = 0;  // not a std::atomic, so that a geometry can be copied
 };
 
 }  // namespace pangolin

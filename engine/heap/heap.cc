@@ -9,8 +9,18 @@
 namespace pangolin {
 
 void Heap::Build() {
-  states_.resize(volume_.geometry.chunk_count());
-  for (ChunkIndex chunk = 0; chunk < states_.size(); ++chunk) {
+  MakeRoomFor(volume_.geometry.chunk_count());
+  ListFrom(0);
+}
+
+void Heap::MakeRoomFor(ChunkIndex count) {
+  const std::scoped_lock lock(mutex_);
+  states_.resize(count);
+}
+
+void Heap::ListFrom(ChunkIndex first) {
+  const std::scoped_lock lock(mutex_);
+  for (ChunkIndex chunk = first; chunk < states_.size(); ++chunk) {
     const ChunkEntry entry = volume_.chunks.Get(chunk);
     states_[chunk].unscanned = entry.is_run() && entry.live() < entry.used();
     List(chunk);

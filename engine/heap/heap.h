@@ -39,6 +39,9 @@ class Heap {
 
   // Call once, after recovery.
   void Build();
+  // Growth calls the first before the geometry has `count` chunks, and the second after.
+  void MakeRoomFor(ChunkIndex count);
+  void ListFrom(ChunkIndex first);
 
   // A run of this class with room in it, or else a free chunk.
   std::optional<Claim> ClaimRun(uint32_t size_class, bool may_take_free_chunk);

@@ -20,10 +20,11 @@ PageChunks ChunksOn(const Zone& zone, uint64_t page) {
           std::min<uint32_t>(kEntriesPerTablePage, zone.data_chunks - skipped)};
 }
 
-Page Encode(const Volume& volume, PageChunks chunks) {
+Page Encode(const Volume& volume, PageChunks chunks, bool all_free = false) {
   Page page{};
   for (uint32_t i = 0; i < chunks.count; ++i) {
-    const uint64_t packed = volume.chunks.Get(chunks.first + i).packed();
+    const uint64_t packed =
+        (all_free ? ChunkEntry() : volume.chunks.Get(chunks.first + i)).packed();
     StoreAs(&page[i * sizeof(TableEntry)],
             TableEntry{packed, volume.sums.TableCheck(chunks.first + i, packed)});
   }
@@ -42,6 +43,10 @@ std::optional<ChunkEntry> Decode(const Volume& volume, const Page& page, PageChu
 }
 
 }  // namespace
+
+Page EmptyTablePage(const Volume& volume, const Zone& zone, uint64_t page) {
+  return Encode(volume, ChunksOn(zone, page), true);
+}
 
 uint64_t TableOffsetOf(const Geometry& geometry, ChunkIndex chunk) {
   const Zone& zone = geometry.ZoneOf(chunk);

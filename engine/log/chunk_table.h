@@ -26,6 +26,9 @@ absl::Status WriteChunkTable(Volume& volume);
 // Checks one page of a zone's table, in both copies, against DRAM. No commit may be running.
 absl::Status ScrubTablePage(Volume& volume, const Zone& zone, uint64_t page, bool report);
 
+// One page of the table of a zone whose chunks are all free. The zone need not be in the pool yet.
+Page EmptyTablePage(const Volume& volume, const Zone& zone, uint64_t page);
+
 // Where the first copy of a chunk's entry lies.
 uint64_t TableOffsetOf(const Geometry& geometry, ChunkIndex chunk);
 

@@ -1,5 +1,7 @@
 #include "engine/log/journal.h"
 
+#include <algorithm>
+
 #include "engine/base/status.h"
 #include "engine/log/chunk_table.h"
 #include "engine/redundancy/bad_page.h"
@@ -25,7 +27,6 @@ absl::Status Journal::Load() {
     return absl::DataLossError("all four copies of the checkpoint are damaged");
   }
   checkpoint_ = LoadAs<CheckpointPage>(page_.contents().data());
-  pool_bytes_ = checkpoint_.pool_bytes;
   for (size_t i = 0; i < kAnchorCount; ++i) SetAnchor(i, checkpoint_.anchors[i]);
   return absl::OkStatus();
 }
@@ -98,6 +99,15 @@ absl::Status Journal::Checkpoint(const Pause& /*pause*/, bool clean_shutdown) {
   PGL_RETURN_IF_ERROR(page_.Write(BytesOf(checkpoint_)));
   tail_.store(0, std::memory_order_relaxed);
   return absl::OkStatus();
+}
+
+// A checkpoint that fails leaves the pool read-only, so no later one can name these zones.
+absl::Status Journal::CheckpointZones(const Pause& pause, std::span<const uint32_t> zone_chunks,
+                                      uint64_t pool_bytes) {
+  checkpoint_.pool_bytes = pool_bytes;
+  checkpoint_.zone_count = zone_chunks.size();
+  std::ranges::copy(zone_chunks, checkpoint_.zone_chunks.begin());
+  return Checkpoint(pause);
 }
 
 absl::Status Journal::MakeRoom(uint64_t full_epoch) {

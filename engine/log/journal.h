@@ -6,6 +6,7 @@
 #include <cstdint>
 #include <mutex>
 #include <optional>
+#include <span>
 #include <vector>
 
 #include <absl/status/status.h>
@@ -51,7 +52,6 @@ class Journal {
   [[nodiscard]] Lane& lane(size_t index) { return lanes_[index % kLaneCount]; }
   // The epoch cannot change while the caller holds a lane's gate.
   [[nodiscard]] uint64_t epoch() const { return checkpoint_.epoch; }
-  [[nodiscard]] uint64_t pool_bytes() const { return pool_bytes_; }
   [[nodiscard]] uint64_t max_record_bytes() const { return volume_.superblock.log_bytes / 2; }
 
   // Claims a place in the log, which is also the record's place in the order of replay. Call it
@@ -68,6 +68,9 @@ class Journal {
   // Makes all that is committed durable in place, and begins a new epoch with an empty log.
   absl::Status Checkpoint(const Pause& pause, bool clean_shutdown = false);
   absl::Status Checkpoint() { return Checkpoint(Pause(*this)); }
+  // A checkpoint that gives the pool these zones and this size.
+  absl::Status CheckpointZones(const Pause& pause, std::span<const uint32_t> zone_chunks,
+                               uint64_t pool_bytes);
   // Does nothing if another thread has ended `full_epoch` meanwhile.
   absl::Status MakeRoom(uint64_t full_epoch);
 
@@ -87,7 +90,6 @@ class Journal {
   Volume& volume_;
   MirroredPage page_;
   CheckpointPage checkpoint_{};
-  uint64_t pool_bytes_ = 0;
   std::array<Lane, kLaneCount> lanes_;
   alignas(kCacheLineBytes) std::atomic<uint64_t> tail_{0};
   alignas(kCacheLineBytes) std::array<std::atomic<uint64_t>, kAnchorCount> anchors_{};

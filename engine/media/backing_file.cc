@@ -86,8 +86,10 @@ absl::StatusOr<std::unique_ptr<BackingFile>> BackingFile::Adopt(Descriptor fd, s
   file->is_device_ = !S_ISREG(info.st_mode);
   if (file->is_device_) {
     PGL_ASSIGN_OR_RETURN(const Pmem2Source source, OpenPmem2Source(*file));
+    size_t size_bytes = 0;
     PGL_RETURN_IF_ERROR(
-        Pmem2Status(pmem2_source_size(source.get(), &file->size_), "find the size of", *file));
+        Pmem2Status(pmem2_source_size(source.get(), &size_bytes), "find the size of", *file));
+    file->size_ = size_bytes;
     PGL_RETURN_IF_ERROR(
         Pmem2Status(pmem2_source_alignment(source.get(), &file->mapping_unit_bytes_),
                     "find the alignment of", *file));
@@ -95,18 +97,20 @@ absl::StatusOr<std::unique_ptr<BackingFile>> BackingFile::Adopt(Descriptor fd, s
   return file;
 }
 
-absl::Status BackingFile::Allocate(uint64_t size_bytes) {
+absl::Status BackingFile::Allocate(Range range) {
   struct stat info = {};
   struct statfs disk = {};
   if (fstat(fd_.get(), &info) != 0 || fstatfs(fd_.get(), &disk) != 0) {
     return FileError("examine", path_);
   }
-  const uint64_t missing_bytes =
-      size_bytes - std::min(size_bytes, info.st_blocks * kStatBlockBytes);
+  const uint64_t size_bytes = range.end();
+  const uint64_t length_bytes = info.st_size;
+  const uint64_t held_bytes = info.st_blocks * kStatBlockBytes;
+  const uint64_t missing_bytes = size_bytes - std::min(size_bytes, held_bytes);
   // tmpfs would visit every page. Elsewhere st_blocks counts extent trees too, and can hide a hole.
-  if (size_bytes == 0 || (missing_bytes == 0 && file_system_ == TMPFS_MAGIC)) {
-    return absl::OkStatus();
-  }
+  const bool whole =
+      file_system_ == TMPFS_MAGIC && size_bytes <= length_bytes && length_bytes <= held_bytes;
+  if (range.length == 0 || whole) return absl::OkStatus();
   // A doomed fallocate fills the disk, for everybody, before it fails.
   const uint64_t free_bytes = disk.f_bavail * disk.f_frsize;
   if (disk.f_blocks != 0 && missing_bytes > free_bytes) {
@@ -114,13 +118,48 @@ absl::Status BackingFile::Allocate(uint64_t size_bytes) {
                                                      ": it needs ", missing_bytes,
                                                      " more bytes and ", free_bytes, " are free"));
   }
-  if (size_bytes > size_ && size_bytes > LargestFileBytes()) {
-    return absl::ResourceExhaustedError(absl::StrCat(
-        "cannot make ", path_, ": the limit on a file's size is ", LargestFileBytes(), " bytes"));
+  if (size_bytes > length_bytes && size_bytes > LargestFileBytes()) {
+    return absl::ResourceExhaustedError(absl::StrCat("cannot make ", path_, " ", size_bytes,
+                                                     " bytes long: the limit on a file's size is ",
+                                                     LargestFileBytes(), " bytes"));
   }
-  PGL_RETURN_IF_ERROR(AllocateRange({0, size_bytes}));
-  size_ = std::max(size_, size_bytes);
+  PGL_RETURN_IF_ERROR(AllocateRange(range));
+  size_ = std::max(size(), size_bytes);
   return absl::OkStatus();
+}
+
+absl::StatusOr<uint64_t> BackingFile::Extend(Range added) {
+  if (is_device_) {
+    if (added.end() <= size()) return size();
+    return absl::ResourceExhaustedError(
+        absl::StrCat("the device ", path_, " has only ", size(), " bytes"));
+  }
+  // Extending a file that has been cut short would pass zeros off as what it lost.
+  PGL_RETURN_IF_ERROR(CheckNotTruncated(RoundDown(size(), kPageBytes)));
+  struct stat info = {};
+  if (fstat(fd_.get(), &info) != 0) return FileError("examine", path_);
+  if (absl::Status status = Allocate(added); !status.ok()) {
+    UndoExtend(info.st_size);
+    return status;
+  }
+  size_ = std::max(size(), added.end());
+  return info.st_size;
+}
+
+// If this fails the file stays longer than its pool, as after a crash.
+void BackingFile::UndoExtend(uint64_t length_before) {
+  size_ = std::min(size(), length_before);
+  (void)TEMP_FAILURE_RETRY(ftruncate(fd_.get(), static_cast<off_t>(length_before)));
+}
+
+// The kernel reports a write error once to each open file. A sync through ours could take one from
+// a commit's sync, which would then succeed.
+absl::Status BackingFile::SyncSize() const {
+  if (is_device_) return absl::OkStatus();
+  const Descriptor own(open(fd_.ProcPath().c_str(), O_RDWR | O_CLOEXEC));
+  if (!own.valid()) return absl::FailedPreconditionError(FileError("reopen", path_).message());
+  if (fsync(own.get()) == 0) return absl::OkStatus();
+  return absl::UnavailableError(FileError("sync", path_).message());
 }
 
 absl::Status BackingFile::AllocateRange(Range range) const {
@@ -132,6 +171,9 @@ absl::Status BackingFile::AllocateRange(Range range) const {
   if (error == ENOSPC || error == EDQUOT) {
     return FileError("allocate space, as the disk is full, for", path_, error);
   }
+  if (error == EFBIG) {
+    return absl::ResourceExhaustedError(FileError("allocate space for", path_, error).message());
+  }
   return error == 0 ? absl::OkStatus() : FileError("allocate space for", path_, error);
 }
 
@@ -139,10 +181,10 @@ absl::Status BackingFile::CheckNotTruncated(uint64_t page) const {
   if (is_device_) return absl::OkStatus();
   struct stat info = {};
   if (fstat(fd_.get(), &info) != 0) return FileError("examine", path_);
-  if (static_cast<uint64_t>(info.st_size) >= std::min(size_, page + kPageBytes)) {
+  if (static_cast<uint64_t>(info.st_size) >= std::min(size(), page + kPageBytes)) {
     return absl::OkStatus();
   }
-  return absl::OutOfRangeError(absl::StrCat(path_, " was truncated from ", size_, " to ",
+  return absl::OutOfRangeError(absl::StrCat(path_, " was truncated from ", size(), " to ",
                                             info.st_size, " bytes while in use"));
 }
 
@@ -156,7 +198,7 @@ absl::Status BackingFile::ReplacePage(uint64_t page) const {
 // Where firmware cannot clear it, the freed block stays bad for whatever the file system uses it
 // for next, and ext4 goes read-only if that is its own metadata.
 absl::Status BackingFile::ReplaceFilePage(uint64_t page) const {
-  const Range range = Range{page, kPageBytes}.Intersect({0, size_});
+  const Range range = Range{page, kPageBytes}.Intersect({0, size()});
   const auto offset = static_cast<off_t>(page);
   if (TEMP_FAILURE_RETRY(fallocate(fd_.get(), FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, offset,
                                    kPageBytes)) == 0) {
@@ -187,7 +229,7 @@ absl::StatusOr<std::vector<uint64_t>> BackingFile::ListBadPages() const {
   pmem2_badblock block = {};
   int result = 0;
   while ((result = pmem2_badblock_next(list.get(), &block)) == 0) {
-    const Range bad = PagesOf({block.offset, block.length}).Intersect({0, size_});
+    const Range bad = PagesOf({block.offset, block.length}).Intersect({0, size()});
     for (uint64_t page = bad.offset; page < bad.end(); page += kPageBytes) pages.push_back(page);
   }
   if (result != PMEM2_E_NO_BAD_BLOCK_FOUND) return Pmem2Status(result, kReadBadBlocks, *this);

@@ -1,6 +1,7 @@
 // What the kernel knows about the file or device under a pool: its size, blocks and bad blocks.
 #pragma once
 
+#include <atomic>
 #include <cstdint>
 #include <memory>
 #include <string>
@@ -31,9 +32,15 @@ class BackingFile {
   // A magic number from <linux/magic.h>.
   [[nodiscard]] int64_t file_system() const { return file_system_; }
 
-  // Gives blocks to the first `size_bytes` of a regular file, extending it if need be. Call it
-  // before the file is shared between threads.
-  absl::Status Allocate(uint64_t size_bytes);
+  // Gives blocks to `range` of a regular file, extending it if need be. Nothing may store there
+  // meanwhile: without fallocate, the C library does it by reading and writing.
+  absl::Status Allocate(Range range);
+
+  // Allocate, for a file in use, or a device. Returns the length that it had, and has again after
+  // a failure. Only one thread at a time may change the size.
+  absl::StatusOr<uint64_t> Extend(Range added);
+  void UndoExtend(uint64_t length_before);
+  absl::Status SyncSize() const;
 
   // kOutOfRange if the file has been cut short of this page.
   absl::Status CheckNotTruncated(uint64_t page) const;
@@ -51,7 +58,7 @@ class BackingFile {
   Descriptor fd_;
   std::string path_;
   bool is_device_ = false;
-  uint64_t size_ = 0;
+  std::atomic<uint64_t> size_ = 0;
   uint64_t mapping_unit_bytes_ = kPageBytes;
   int64_t file_system_ = 0;
 };

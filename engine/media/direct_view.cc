@@ -18,17 +18,21 @@ absl::Status DirectView::Map() {
   return absl::OkStatus();
 }
 
+absl::Status DirectView::FollowFile() {
+  PGL_RETURN_IF_ERROR(mapping_->FollowFile());
+  for (const uint64_t page : concealed_) {
+    PGL_RETURN_IF_ERROR(mapping_->Protect(UnitOf(page), PROT_NONE));
+  }
+  return absl::OkStatus();
+}
+
 Range DirectView::UnitOf(uint64_t offset) const {
   return {RoundDown(offset, file_.mapping_unit_bytes()), file_.mapping_unit_bytes()};
 }
 
 absl::Status DirectView::Conceal(uint64_t page) {
-  const Range unit = UnitOf(page);
-  if (mprotect(mapping_->base() + unit.offset, unit.length, PROT_NONE) != 0) {
-    return FileError("change the protection of a page of", file_.path());
-  }
-  concealed_.insert(page);
-  return absl::OkStatus();
+  concealed_.insert(page);  // first, since a failure may leave it concealed in some windows
+  return mapping_->Protect(UnitOf(page), PROT_NONE);
 }
 
 // If mprotect fails the page stays concealed, and the next load from it tries again.
@@ -37,8 +41,7 @@ void DirectView::Reveal(uint64_t page) {
   const Range unit = UnitOf(page);
   const auto other = concealed_.lower_bound(unit.offset);
   if (other != concealed_.end() && unit.Contains(*other)) return;
-  if (mprotect(mapping_->base() + unit.offset, unit.length, PROT_READ) != 0)
-    concealed_.insert(page);
+  if (!mapping_->Protect(unit, PROT_READ).ok()) concealed_.insert(page);
 }
 
 }  // namespace pangolin

@@ -18,6 +18,7 @@ class DirectView {
   DirectView(const BackingFile& file, Media::LoadRepair repair);
 
   absl::Status Map();
+  absl::Status FollowFile();
   [[nodiscard]] const Mapping& mapping() const { return *mapping_; }
 
   // A concealed page faults, and on a DAX device so do the others of its 2 MiB.

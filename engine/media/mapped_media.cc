@@ -32,7 +32,7 @@ bool TakesStoresAndLoads(std::byte* page) {
 
 }  // namespace
 
-MappedMedia::MappedMedia(const BackingFile& file, std::unique_ptr<Mapping> mapping)
+MappedMedia::MappedMedia(BackingFile& file, std::unique_ptr<Mapping> mapping)
     : file_(file), mapping_(std::move(mapping)), base_(mapping_->base()), size_(file.size()) {}
 
 bool MappedMedia::Read(uint64_t offset, MutableBytes out) const {
@@ -69,6 +69,33 @@ bool MappedMedia::XorVectors(uint64_t offset, Bytes delta) {
   return Access({offset, delta.size()}, patch, delta.data());
 }
 
+absl::StatusOr<uint64_t> MappedMedia::Extend(Range added) {
+  PGL_ASSIGN_OR_RETURN(const uint64_t length_before, file_.Extend(added));
+  if (added.end() <= size()) return length_before;
+  const uint64_t old_size = size();
+  std::byte* const old_base = base();
+  if (absl::Status status = FollowFile(); !status.ok()) {
+    file_.UndoExtend(length_before);
+    return status;
+  }
+  // Its page tables are of no more use. The pages are shared, so nothing in them is lost.
+  if (base() != old_base) madvise(old_base, old_size, MADV_DONTNEED);
+  return length_before;
+}
+
+absl::Status MappedMedia::FollowFile() {
+  const std::lock_guard lock(poison_mutex_);
+  alias_.reset();  // only a device, which never grows, needs it between injections
+  PGL_RETURN_IF_ERROR(mapping_->FollowFile());
+  for (const uint64_t page : injected_pages_) {
+    PGL_RETURN_IF_ERROR(mapping_->Protect(MappingUnitOf(page), PROT_NONE));
+  }
+  if (view_ != nullptr) PGL_RETURN_IF_ERROR(view_->FollowFile());
+  base_ = mapping_->base();
+  size_ = file_.size();
+  return absl::OkStatus();
+}
+
 absl::StatusOr<const std::byte*> MappedMedia::MapView(const LoadRepair& repair) {
   const std::lock_guard lock(poison_mutex_);
   auto view = std::make_unique<DirectView>(file_, repair);
@@ -78,14 +105,19 @@ absl::StatusOr<const std::byte*> MappedMedia::MapView(const LoadRepair& repair) 
   return view_->mapping().base();
 }
 
+const std::byte* MappedMedia::view() const {
+  const std::lock_guard lock(poison_mutex_);
+  return view_ == nullptr ? nullptr : view_->mapping().base();
+}
+
 void MappedMedia::Reveal(uint64_t page) {
   const std::lock_guard lock(poison_mutex_);
   if (view_ != nullptr && !injected_pages_.contains(page)) view_->Reveal(page);
 }
 
 std::vector<uint64_t> MappedMedia::TakeSignalledPages() {
-  std::vector<uint64_t> pages = mapping_->TakeSignalledPages();
   const std::lock_guard lock(poison_mutex_);
+  std::vector<uint64_t> pages = mapping_->TakeSignalledPages();
   if (view_ == nullptr) return pages;
   for (const uint64_t page : view_->mapping().TakeSignalledPages()) pages.push_back(page);
   return pages;
@@ -104,16 +136,17 @@ bool MappedMedia::XorPages(std::span<const uint64_t> pages, Page& out) const {
 
 // A prefetch never faults, not even on poison.
 void MappedMedia::Prefetch(Range range) const {
-  const uint64_t end = std::min(range.end(), size_);
+  const uint64_t end = std::min(range.end(), size());
+  const std::byte* start = base();
   for (uint64_t at = RoundDown(range.offset, kCacheLineBytes); at < end; at += kCacheLineBytes) {
-    __builtin_prefetch(base_ + at);
+    __builtin_prefetch(start + at);
   }
 }
 
 void MappedMedia::Advise(Range range, int advice) const {
-  const Range pages = PagesOf(range.Intersect({0, size_}));
-  if (range.length != 0 && pages.offset < size_)
-    madvise(base_ + pages.offset, pages.length, advice);
+  const Range mapped = range.Intersect({0, size()});
+  const Range pages = PagesOf(mapped);
+  if (mapped.length != 0) madvise(base() + pages.offset, pages.length, advice);
 }
 
 absl::Status MappedMedia::PoisonPage(uint64_t page) {
@@ -123,7 +156,7 @@ absl::Status MappedMedia::PoisonPage(uint64_t page) {
     PGL_ASSIGN_OR_RETURN(alias_, Mapping::Map(file_, Mapping::Mode::kReadWrite));
   }
   if (view_ != nullptr) PGL_RETURN_IF_ERROR(view_->Conceal(page));
-  PGL_RETURN_IF_ERROR(Protect(MappingUnitOf(page), PROT_NONE));
+  PGL_RETURN_IF_ERROR(mapping_->Protect(MappingUnitOf(page), PROT_NONE));
   injected_pages_.insert(page);
   // A page that cannot be erased is bad already, which is all that was asked.
   std::byte* address = alias_->base() + page;
@@ -137,12 +170,13 @@ absl::Status MappedMedia::ClearPage(uint64_t page) {
   if (view_ != nullptr) PGL_RETURN_IF_ERROR(view_->Conceal(page));
   const bool injected = injected_pages_.erase(page) != 0;
   if (injected && !HasInjectedPoison(MappingUnitOf(page))) {
-    if (absl::Status status = Protect(MappingUnitOf(page), PROT_READ | PROT_WRITE); !status.ok()) {
+    if (absl::Status status = mapping_->Protect(MappingUnitOf(page), PROT_READ | PROT_WRITE);
+        !status.ok()) {
       injected_pages_.insert(page);
       return status;
     }
   }
-  std::byte* address = (alias_ == nullptr ? base_ : alias_->base()) + page;
+  std::byte* address = (alias_ == nullptr ? base() : alias_->base()) + page;
   if (injected && TakesStoresAndLoads(address)) return absl::OkStatus();
 
   for (int attempt = 0; attempt < (file_.is_device() ? 1 : kMaxBlocksTried); ++attempt) {
@@ -167,11 +201,6 @@ bool MappedMedia::HasInjectedPoison(Range pages) const {
 
 Range MappedMedia::MappingUnitOf(uint64_t page) const {
   return {RoundDown(page, file_.mapping_unit_bytes()), file_.mapping_unit_bytes()};
-}
-
-absl::Status MappedMedia::Protect(Range unit, int protection) {
-  if (mprotect(base_ + unit.offset, unit.length, protection) == 0) return absl::OkStatus();
-  return FileError("change the protection of a page of", file_.path());
 }
 
 }  // namespace pangolin

@@ -1,6 +1,7 @@
 // What the back ends on a real mapping share: guarded access, and bad pages.
 #pragma once
 
+#include <atomic>
 #include <cstdint>
 #include <memory>
 #include <mutex>
@@ -20,9 +21,9 @@ namespace pangolin {
 class MappedMedia : public Media {
  public:
   // `file` must outlive the media.
-  MappedMedia(const BackingFile& file, std::unique_ptr<Mapping> mapping);
+  MappedMedia(BackingFile& file, std::unique_ptr<Mapping> mapping);
 
-  [[nodiscard]] uint64_t size() const final { return size_; }
+  [[nodiscard]] uint64_t size() const final { return size_.load(std::memory_order_acquire); }
   [[nodiscard]] Durability durability() const final { return mapping_->durability(); }
 
   [[nodiscard]] bool Read(uint64_t offset, MutableBytes out) const final;
@@ -31,6 +32,9 @@ class MappedMedia : public Media {
   [[nodiscard]] bool XorAtomically(uint64_t offset, Bytes delta) final;
   [[nodiscard]] bool XorVectors(uint64_t offset, Bytes delta) final;
 
+  absl::StatusOr<uint64_t> Extend(Range added) final;
+  absl::Status SyncSize() final { return file_.SyncSize(); }
+
   absl::Status ClearPage(uint64_t page) final;
   absl::StatusOr<std::vector<uint64_t>> ListBadPages() final { return file_.ListBadPages(); }
   std::vector<uint64_t> TakeSignalledPages() final;
@@ -38,6 +42,7 @@ class MappedMedia : public Media {
   absl::Status PoisonPage(uint64_t page) final;
 
   absl::StatusOr<const std::byte*> MapView(const LoadRepair& repair) final;
+  [[nodiscard]] const std::byte* view() const final;
   void Reveal(uint64_t page) final;
 
   void Prefetch(Range range) const final;
@@ -47,8 +52,9 @@ class MappedMedia : public Media {
 
   // Where `range` is mapped.
   [[nodiscard]] std::byte* AddressOf(Range range) const {
-    PGL_CHECK(range.offset <= size_ && range.length <= size_ - range.offset);
-    return base_ + range.offset;
+    const uint64_t size_bytes = size();
+    PGL_CHECK(range.offset <= size_bytes && range.length <= size_bytes - range.offset);
+    return base() + range.offset;
   }
 
   // Calls touch(address, length, buffers...) on `range`, under Guarded and by its rules.
@@ -64,28 +70,31 @@ class MappedMedia : public Media {
   void Advise(Range range, int advice) const;
 
  private:
+  // Read it after size(), and it reaches that far.
+  [[nodiscard]] std::byte* base() const { return base_.load(std::memory_order_acquire); }
+  absl::Status FollowFile();
+
   // A DAX device can be protected only in units of 2 MiB, so injected poison makes good pages
   // fault too. If `range` may have faulted for that reason alone, returns a held lock, under which
   // it can be reached through alias_.
   [[nodiscard]] std::unique_lock<std::mutex> LockIfSpared(Range range) const;
   [[nodiscard]] bool HasInjectedPoison(Range pages) const;
   [[nodiscard]] Range MappingUnitOf(uint64_t page) const;
-  absl::Status Protect(Range unit, int protection);
 
-  const BackingFile& file_;
+  BackingFile& file_;
   const std::unique_ptr<Mapping> mapping_;
-  std::byte* const base_;
-  const uint64_t size_;
+  std::atomic<std::byte*> base_;
+  std::atomic<uint64_t> size_;
 
-  mutable std::mutex poison_mutex_;
+  mutable std::mutex poison_mutex_;  // guards the mappings too
   std::set<uint64_t> injected_pages_;
   std::unique_ptr<Mapping> alias_;  // never protected; made by the first injection
   std::unique_ptr<DirectView> view_;
 };
 
 // Durable by cache-line flushes and a store fence.
-std::unique_ptr<Media> MakePmemMedia(const BackingFile& file, std::unique_ptr<Mapping> mapping);
+std::unique_ptr<Media> MakePmemMedia(BackingFile& file, std::unique_ptr<Mapping> mapping);
 // Durable by syncing to the file's device.
-std::unique_ptr<Media> MakeMsyncMedia(const BackingFile& file, std::unique_ptr<Mapping> mapping);
+std::unique_ptr<Media> MakeMsyncMedia(BackingFile& file, std::unique_ptr<Mapping> mapping);
 
 }  // namespace pangolin

@@ -2,6 +2,7 @@
 
 #include <libpmem.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 
 #include <cstdlib>
 
@@ -26,64 +27,116 @@ Durability ChooseDurability(const BackingFile& file, bool is_pmem) {
              : Durability::kPmem;
 }
 
+// A window may reach past the end of its file. Twice the size keeps the windows of many small steps
+// few, but is not taken from a process that is short of addresses.
+uint64_t RoomyLength(uint64_t file_bytes) {
+  rlimit limit = {};
+  const bool scarce = getrlimit(RLIMIT_AS, &limit) != 0 || limit.rlim_cur / 8 < file_bytes;
+  return scarce ? file_bytes : 2 * file_bytes;
+}
+
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<Mapping>> Mapping::Map(const BackingFile& file, Mode mode,
                                                       const FaultWatch::Rescue* rescue) {
-  auto mapping = std::make_unique<Mapping>();
+  auto mapping = std::make_unique<Mapping>(file, mode, rescue);
   if (file.size() == 0) return mapping;
-  mapping->mode_ = mode;
-  PGL_RETURN_IF_ERROR(mode == Mode::kReadWrite ? mapping->MapReadWrite(file)
-                                               : mapping->MapReadOnly(file));
-  if (mapping->durability_ == Durability::kMsync) {
-    // The kernel writes a large folio back whole, which makes a small sync 7 to 20 times slower.
-    // Given before the first touch, this advice keeps folios to one page.
-    madvise(mapping->base_, file.size(), MADV_RANDOM);
-    madvise(mapping->base_, file.size(), MADV_NOHUGEPAGE);
-  }
-  PGL_ASSIGN_OR_RETURN(mapping->watch_, FaultWatch::Start({mapping->base_, file.size()}, rescue));
+  PGL_RETURN_IF_ERROR(mode == Mode::kReadWrite ? mapping->MapWithLibpmem()
+                                               : mapping->MapDirectly(file.size()));
+  PGL_RETURN_IF_ERROR(mapping->WatchNewest());
   return mapping;
 }
 
-absl::Status Mapping::MapReadWrite(const BackingFile& file) {
+absl::Status Mapping::MapWithLibpmem() {
   // No flags: PMEM_FILE_CREATE would resize the file. pmem_map_file opens a path of its own and
   // takes no lock, so it is pointed at the descriptor that holds ours.
+  const uint64_t file_bytes = file_.size();
+  size_t length_bytes = 0;
   int is_pmem = 0;
-  base_ = static_cast<std::byte*>(
-      pmem_map_file(file.fd().ProcPath().c_str(), 0, 0, 0, &length_bytes_, &is_pmem));
-  if (base_ == nullptr) return FileError("map", file.path());
-  if (length_bytes_ < file.size()) {
-    return absl::OutOfRangeError(absl::StrCat(file.path(), " was truncated while in use"));
+  void* address = pmem_map_file(file_.fd().ProcPath().c_str(), 0, 0, 0, &length_bytes, &is_pmem);
+  if (address == nullptr) return FileError("map", file_.path());
+  windows_.push_back({static_cast<std::byte*>(address), length_bytes, true});
+  if (length_bytes < file_bytes) {
+    return absl::OutOfRangeError(absl::StrCat(file_.path(), " was truncated while in use"));
   }
-  durability_ = ChooseDurability(file, is_pmem != 0);
+  durability_ = ChooseDurability(file_, is_pmem != 0);
   return absl::OkStatus();
 }
 
-// libpmem maps only for writing. Like it, take a file that accepts MAP_SYNC to be on DAX.
-absl::Status Mapping::MapReadOnly(const BackingFile& file) {
-  const int fd = file.fd().get();
-  void* address = mmap(nullptr, file.size(), PROT_READ, MAP_SHARED_VALIDATE | MAP_SYNC, fd, 0);
+// libpmem maps only for writing, and only up to the end of the file. Like it, take a file that
+// accepts MAP_SYNC to be on DAX.
+absl::Status Mapping::MapDirectly(uint64_t length_bytes) {
+  const int fd = file_.fd().get();
+  const int protection = mode_ == Mode::kReadWrite ? PROT_READ | PROT_WRITE : PROT_READ;
+  void* address = mmap(nullptr, length_bytes, protection, MAP_SHARED_VALIDATE | MAP_SYNC, fd, 0);
   const bool is_dax = address != MAP_FAILED;
-  if (!is_dax) address = mmap(nullptr, file.size(), PROT_READ, MAP_SHARED, fd, 0);
-  if (address == MAP_FAILED) return FileError("map", file.path());
-  base_ = static_cast<std::byte*>(address);
-  length_bytes_ = file.size();
-  durability_ = ChooseDurability(file, is_dax || IsSwitchedOn("PMEM_IS_PMEM_FORCE"));
+  // Without MAP_SYNC a flush would not make the file system's record of a block durable.
+  if (!is_dax && durability_ != Durability::kPmem) {
+    address = mmap(nullptr, length_bytes, protection, MAP_SHARED, fd, 0);
+  }
+  if (address == MAP_FAILED) {
+    return FileError(errno == ENOMEM ? "find address space (see ulimit -v) to map" : "map",
+                     file_.path());
+  }
+  if (windows_.empty()) {
+    durability_ = ChooseDurability(file_, is_dax || IsSwitchedOn("PMEM_IS_PMEM_FORCE"));
+  }
+  windows_.push_back({static_cast<std::byte*>(address), length_bytes});
   return absl::OkStatus();
+}
+
+absl::Status Mapping::WatchNewest() {
+  Window& window = windows_.back();
+  if (durability_ == Durability::kMsync) {
+    // The kernel writes a large folio back whole, which makes a small sync 7 to 20 times slower.
+    // Given before the first touch, this advice keeps folios to one page.
+    madvise(window.base, window.length_bytes, MADV_RANDOM);
+    madvise(window.base, window.length_bytes, MADV_NOHUGEPAGE);
+  }
+  PGL_ASSIGN_OR_RETURN(window.watch,
+                       FaultWatch::Start({window.base, window.length_bytes}, rescue_));
+  return absl::OkStatus();
+}
+
+void Mapping::UnmapNewest() {
+  Window& window = windows_.back();
+  window.watch.reset();
+  if (window.from_libpmem) {
+    pmem_unmap(window.base, window.length_bytes);
+  } else {
+    munmap(window.base, window.length_bytes);
+  }
+  windows_.pop_back();
 }
 
 Mapping::~Mapping() {
-  if (base_ == nullptr) return;
-  watch_.reset();
-  if (mode_ == Mode::kReadWrite) {
-    pmem_unmap(base_, length_bytes_);
-  } else {
-    munmap(base_, length_bytes_);
+  while (!windows_.empty()) UnmapNewest();
+}
+
+absl::Status Mapping::FollowFile() {
+  if (!windows_.empty() && file_.size() <= windows_.back().length_bytes) return absl::OkStatus();
+  if (!MapDirectly(RoomyLength(file_.size())).ok()) PGL_RETURN_IF_ERROR(MapDirectly(file_.size()));
+  absl::Status status = WatchNewest();
+  if (!status.ok()) UnmapNewest();
+  return status;
+}
+
+absl::Status Mapping::Protect(Range pages, int protection) {
+  for (const Window& window : windows_) {
+    const Range part = pages.Intersect(PagesOf({0, window.length_bytes}));
+    if (part.length != 0 && mprotect(window.base + part.offset, part.length, protection) != 0) {
+      return FileError("change the protection of a page of", file_.path());
+    }
   }
+  return absl::OkStatus();
 }
 
 std::vector<uint64_t> Mapping::TakeSignalledPages() const {
-  return watch_ == nullptr ? std::vector<uint64_t>() : watch_->TakeSignalledPages();
+  std::vector<uint64_t> pages;
+  for (const Window& window : windows_) {
+    for (const uint64_t page : window.watch->TakeSignalledPages()) pages.push_back(page);
+  }
+  return pages;
 }
 
 }  // namespace pangolin

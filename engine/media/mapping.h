@@ -13,6 +13,9 @@
 
 namespace pangolin {
 
+// A file that outgrows its mapping is mapped again, elsewhere. The earlier windows stay, and show
+// the same bytes, so no address ever goes bad and nothing need be reserved for a pool that never
+// grows. Only durability() is thread-safe.
 class Mapping {
  public:
   enum class Mode { kReadWrite, kReadOnly };
@@ -20,26 +23,43 @@ class Mapping {
   static absl::StatusOr<std::unique_ptr<Mapping>> Map(const BackingFile& file, Mode mode,
                                                       const FaultWatch::Rescue* rescue = nullptr);
 
-  Mapping() = default;
+  Mapping(const BackingFile& file, Mode mode, const FaultWatch::Rescue* rescue)
+      : file_(file), mode_(mode), rescue_(rescue) {}
   Mapping(const Mapping&) = delete;
   Mapping& operator=(const Mapping&) = delete;
   ~Mapping();
 
-  // Null for an empty file.
-  [[nodiscard]] std::byte* base() const { return base_; }
+  // Of the newest window. Null for an empty file.
+  [[nodiscard]] std::byte* base() const {
+    return windows_.empty() ? nullptr : windows_.back().base;
+  }
   // What makes a store to this file durable.
   [[nodiscard]] Durability durability() const { return durability_; }
   [[nodiscard]] std::vector<uint64_t> TakeSignalledPages() const;
 
- private:
-  absl::Status MapReadWrite(const BackingFile& file);
-  absl::Status MapReadOnly(const BackingFile& file);
+  // Makes base() reach the end of a file that has grown. A new window has no page protected.
+  absl::Status FollowFile();
+  // mprotect, in every window.
+  absl::Status Protect(Range pages, int protection);
 
-  std::byte* base_ = nullptr;
-  size_t length_bytes_ = 0;
-  Mode mode_ = Mode::kReadWrite;
+ private:
+  struct Window {
+    std::byte* base = nullptr;
+    size_t length_bytes = 0;
+    bool from_libpmem = false;
+    std::unique_ptr<FaultWatch> watch;
+  };
+
+  absl::Status MapWithLibpmem();
+  absl::Status MapDirectly(uint64_t length_bytes);
+  absl::Status WatchNewest();
+  void UnmapNewest();
+
+  const BackingFile& file_;
+  const Mode mode_;
+  const FaultWatch::Rescue* const rescue_;
   Durability durability_ = Durability::kMsync;
-  std::unique_ptr<FaultWatch> watch_;
+  std::vector<Window> windows_;
 };
 
 }  // namespace pangolin

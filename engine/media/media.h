@@ -53,6 +53,15 @@ class Media {
   // Fence for all that this thread has flushed. On an ordinary file it syncs the whole pool.
   virtual absl::Status FenceAll() = 0;
 
+  // Gives the medium room for `added`, which no thread is using, and lengthens it if need be.
+  // Returns the offset from which it is sure to hold zeros. kResourceExhausted if there is no room;
+  // any failure leaves the size as it was. One thread at a time.
+  virtual absl::StatusOr<uint64_t> Extend(Range /*added*/) {
+    return absl::FailedPreconditionError("a pool that is open for a dry run cannot grow");
+  }
+  // No fence makes the size durable; this does. kUnavailable if the sync failed.
+  virtual absl::Status SyncSize() { return absl::OkStatus(); }
+
   // Whether a load from this page faults.
   [[nodiscard]] bool IsBad(uint64_t page) const {
     std::array<std::byte, kPageBytes> scratch;  // poison is per cache line, so touch them all
@@ -81,6 +90,9 @@ class Media {
   virtual absl::StatusOr<const std::byte*> MapView(const LoadRepair& /*repair*/) {
     return absl::FailedPreconditionError("this pool has no bytes to point at; use Read");
   }
+  // Where the view begins since the last Extend. Earlier addresses stay valid for the bytes they
+  // had.
+  [[nodiscard]] virtual const std::byte* view() const { return nullptr; }
   virtual void Reveal(uint64_t /*page*/) {}
 
   // Hints: into the CPU's cache, and into the page table ahead of a first write.

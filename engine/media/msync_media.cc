@@ -104,7 +104,7 @@ class MsyncMedia final : public MappedMedia {
 
 }  // namespace
 
-std::unique_ptr<Media> MakeMsyncMedia(const BackingFile& file, std::unique_ptr<Mapping> mapping) {
+std::unique_ptr<Media> MakeMsyncMedia(BackingFile& file, std::unique_ptr<Mapping> mapping) {
   return std::make_unique<MsyncMedia>(file, std::move(mapping));
 }
 

@@ -54,7 +54,7 @@ class PmemMedia final : public MappedMedia {
 
 }  // namespace
 
-std::unique_ptr<Media> MakePmemMedia(const BackingFile& file, std::unique_ptr<Mapping> mapping) {
+std::unique_ptr<Media> MakePmemMedia(BackingFile& file, std::unique_ptr<Mapping> mapping) {
   return std::make_unique<PmemMedia>(file, std::move(mapping));
 }
 

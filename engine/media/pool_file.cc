@@ -60,9 +60,9 @@ class MappedPoolFile final : public PoolFile {
 
   Media& media() override { return *media_; }
 
-  absl::Status Allocate() override {
+  absl::Status Allocate(uint64_t pool_bytes) override {
     if (access_ == Access::kDryRun || file_->is_device()) return absl::OkStatus();
-    return file_->Allocate(file_->size());
+    return file_->Allocate({0, pool_bytes});
   }
 
   absl::Status Publish() override {
@@ -104,7 +104,7 @@ absl::StatusOr<std::unique_ptr<PoolFile>> PoolFile::CreateUnnamed(const std::str
   auto unnamed = std::make_unique<UnnamedFile>(path);
   PGL_ASSIGN_OR_RETURN(Descriptor fd, unnamed->Create());
   PGL_ASSIGN_OR_RETURN(auto file, LockAndAdopt(std::move(fd), path, Access::kReadWrite));
-  PGL_RETURN_IF_ERROR(file->Allocate(size_bytes));
+  PGL_RETURN_IF_ERROR(file->Allocate({0, size_bytes}));
   return MappedPoolFile::Map(std::move(file), Access::kReadWrite, std::move(unnamed));
 }
 

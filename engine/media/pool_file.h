@@ -36,9 +36,9 @@ class PoolFile {
   virtual ~PoolFile() = default;
 
   virtual Media& media() = 0;
-  // Gives blocks to any holes, so that a full disk cannot fault a later store. Call it once the
-  // file is known to be a pool. Does nothing for a device or a dry run.
-  virtual absl::Status Allocate() = 0;
+  // Gives blocks to any holes in the first `pool_bytes`, so that a full disk cannot fault a later
+  // store. Call it once the file is known to be a pool. Does nothing for a device or a dry run.
+  virtual absl::Status Allocate(uint64_t pool_bytes) = 0;
   // Durably gives a file from CreateUnnamed its name. Never replaces another file.
   virtual absl::Status Publish() = 0;
 };

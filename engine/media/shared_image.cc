@@ -2,6 +2,7 @@
 
 #include <malloc.h>
 
+#include <algorithm>
 #include <atomic>
 #include <mutex>
 
@@ -35,6 +36,10 @@ SharedImage SharedImage::Fork() {
   fork.identity_ = NewImageIdentity();
   identity_ = NewImageIdentity();
   return fork;
+}
+
+void SharedImage::Lengthen(uint64_t size_bytes) {
+  groups_.resize(std::max(groups_.size(), DivideUp(size_bytes, kGroupBytes)));
 }
 
 const Page& SharedImage::PageAt(uint64_t offset) const {

@@ -22,6 +22,9 @@ class SharedImage {
   // A copy, at the cost of one pointer for every 256 KiB.
   SharedImage Fork();
 
+  // Adds zeros.
+  void Lengthen(uint64_t size_bytes);
+
   // The page that holds the byte at `offset`.
   [[nodiscard]] const Page& PageAt(uint64_t offset) const;
   Page& MutablePageAt(uint64_t offset);

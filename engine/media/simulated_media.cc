@@ -6,6 +6,8 @@
 #include <cstring>
 #include <utility>
 
+#include <absl/strings/str_cat.h>
+
 #include "engine/base/status.h"
 #include "engine/media/page_parts.h"
 #include "engine/media/xor_pages.h"
@@ -37,7 +39,11 @@ Survival ChooseSurvival(uint64_t seed, SimulatedMedia::Model model) {
 }  // namespace
 
 SimulatedMedia::SimulatedMedia(uint64_t size_bytes, Model model)
-    : size_(size_bytes), model_(model), visible_(size_bytes), stores_(size_bytes) {}
+    : size_(size_bytes),
+      model_(model),
+      visible_(size_bytes),
+      stores_(size_bytes),
+      durable_size_(size_bytes) {}
 
 Durability SimulatedMedia::durability() const {
   return model_ == Model::kPmem ? Durability::kPmem : Durability::kMsync;
@@ -113,8 +119,7 @@ void SimulatedMedia::Flush(std::span<const Range> ranges) {
   }
 }
 
-absl::Status SimulatedMedia::Fence(std::span<const Range> flushed) {
-  std::unique_lock lock(mutex_);
+absl::Status SimulatedMedia::BeginSync(std::unique_lock<std::mutex>& lock) {
   if (const auto observer = observer_) {
     lock.unlock();
     (*observer)();
@@ -124,6 +129,12 @@ absl::Status SimulatedMedia::Fence(std::span<const Range> flushed) {
   if (last_good_fence_.has_value() && fence_count_ > *last_good_fence_) {
     return absl::UnavailableError("cannot sync the simulated pool: Input/output error");
   }
+  return absl::OkStatus();
+}
+
+absl::Status SimulatedMedia::Fence(std::span<const Range> flushed) {
+  std::unique_lock lock(mutex_);
+  PGL_RETURN_IF_ERROR(BeginSync(lock));
   const uint64_t thread = ThisSimulatedThread();
   for (const Range range : flushed) {
     CheckBounds(range);
@@ -141,6 +152,37 @@ absl::Status SimulatedMedia::Fence(std::span<const Range> flushed) {
 absl::Status SimulatedMedia::FenceAll() {
   const Range all = {0, size_};
   return Fence({&all, 1});
+}
+
+absl::StatusOr<uint64_t> SimulatedMedia::Extend(Range added) {
+  const std::lock_guard lock(mutex_);
+  if (added.end() > std::max(capacity_bytes_, size())) {
+    return absl::ResourceExhaustedError(
+        absl::StrCat("the simulated disk has only ", capacity_bytes_, " bytes"));
+  }
+  visible_.Lengthen(added.end());
+  stores_.Lengthen(added.end());
+  return size_.exchange(std::max(size(), added.end()));
+}
+
+absl::Status SimulatedMedia::SyncSize() {
+  std::unique_lock lock(mutex_);
+  PGL_RETURN_IF_ERROR(BeginSync(lock));
+  durable_size_ = size_;
+  return absl::OkStatus();
+}
+
+// What is cut off is zeros if the medium is extended again.
+void SimulatedMedia::Shorten(uint64_t size_bytes) {
+  const Page zeros = {};
+  ForEachPagePart({size_bytes, size_ - size_bytes}, [&](PagePart part) {
+    if (visible_.PageAt(part.page) != zeros) {
+      Overwrite(part.range().offset, Bytes(zeros).first(part.length));
+    }
+    return true;
+  });
+  bad_pages_.erase(bad_pages_.lower_bound(size_bytes), bad_pages_.end());
+  size_ = durable_size_ = size_bytes;
 }
 
 void SimulatedMedia::Overwrite(uint64_t offset, Bytes bytes) {
@@ -196,6 +238,8 @@ std::unique_ptr<SimulatedMedia> SimulatedMedia::MakeImage(VolatileStores stores,
   image->stores_ = std::move(stores);
   image->visible_ = std::move(visible);
   image->moment_ = moment_;
+  image->durable_size_ = durable_size_;
+  image->capacity_bytes_ = capacity_bytes_;
   image->bad_pages_ = bad_pages_;
   image->lists_bad_pages_ = lists_bad_pages_;
   image->unsafe_shutdown_count_ = unsafe_shutdown_count_;
@@ -212,7 +256,11 @@ std::unique_ptr<SimulatedMedia> SimulatedMedia::CrashImage(const Survival& survi
   const std::lock_guard lock(mutex_);
   VolatileStores after = stores_.AfterPowerCut(survival);
   SharedImage visible = after.ForkDurable();
-  return MakeImage(std::move(after), std::move(visible));
+  std::unique_ptr<SimulatedMedia> image = MakeImage(std::move(after), std::move(visible));
+  // A file system extends a file in several steps.
+  const uint64_t kept = (size_ - durable_size_) * survival.odds / Survival::kAlways;
+  image->Shorten(durable_size_ + kept);
+  return image;
 }
 
 std::unique_ptr<SimulatedMedia> SimulatedMedia::KillImage() const {
@@ -240,6 +288,11 @@ void SimulatedMedia::FailFencesAfter(uint64_t fences) {
   last_good_fence_ = std::min(fence_count_ + fences, last_good_fence_.value_or(UINT64_MAX));
 }
 
+void SimulatedMedia::SetCapacity(uint64_t size_bytes) {
+  const std::lock_guard lock(mutex_);
+  capacity_bytes_ = size_bytes;
+}
+
 void SimulatedMedia::SetListsBadPages(bool lists) {
   const std::lock_guard lock(mutex_);
   lists_bad_pages_ = lists;
@@ -252,7 +305,7 @@ void SimulatedMedia::SetUnsafeShutdownCount(uint64_t count) {
 
 uint64_t SimulatedMedia::Fingerprint() const {
   const std::lock_guard lock(mutex_);
-  uint64_t fingerprint = stores_.fingerprint();
+  uint64_t fingerprint = stores_.fingerprint() + durable_size_;
   for (const uint64_t page : bad_pages_) fingerprint = Scatter(fingerprint + page);
   return fingerprint;
 }

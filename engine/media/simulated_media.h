@@ -1,6 +1,7 @@
 // Media in DRAM that knows which stores a power cut could still lose, for tests.
 #pragma once
 
+#include <atomic>
 #include <cstdint>
 #include <functional>
 #include <map>
@@ -18,7 +19,8 @@
 namespace pangolin {
 
 // After a power cut each aligned 8-byte word holds any one of the values that it has had since it
-// was last made durable. The one liberty taken is that other threads see a Stream at once.
+// was last made durable. The one liberty taken is that other threads see a Stream at once. A size
+// that has not been synced may come back as any from the last that was.
 //
 // All methods are thread-safe. An image shares its unchanged pages with the media it came from and
 // is otherwise independent. It keeps the model and the bad pages, but not the observer or a failure
@@ -52,6 +54,8 @@ class SimulatedMedia final : public Media {
   void Scribble(uint64_t offset, Bytes bytes);
   // Lets this many more fences succeed. All later ones fail, and make nothing durable.
   void FailFencesAfter(uint64_t fences);
+  // Extend finds no room past this size. At first there is no limit.
+  void SetCapacity(uint64_t size_bytes);
   // Whether ListBadPages lists poisoned pages or, as at first, is unavailable.
   void SetListsBadPages(bool lists);
   // Unavailable until it is set.
@@ -75,6 +79,9 @@ class SimulatedMedia final : public Media {
   void Flush(std::span<const Range> ranges) override;
   absl::Status Fence(std::span<const Range> flushed) override;
   absl::Status FenceAll() override;
+  absl::StatusOr<uint64_t> Extend(Range added) override;
+  // Counts as a fence, for the observer and for failures, but makes no store durable.
+  absl::Status SyncSize() override;
   // Leaves zeros, durably, as a new block does.
   absl::Status ClearPage(uint64_t page) override;
   absl::StatusOr<std::vector<uint64_t>> ListBadPages() override;
@@ -90,13 +97,15 @@ class SimulatedMedia final : public Media {
 
   void CheckBounds(Range range) const;
   // These need mutex_.
+  absl::Status BeginSync(std::unique_lock<std::mutex>& lock);
+  void Shorten(uint64_t size_bytes);
   [[nodiscard]] std::unique_ptr<SimulatedMedia> MakeImage(VolatileStores stores,
                                                           SharedImage visible) const;
   bool Store(uint64_t offset, Bytes bytes, uint64_t streamer);
   void Overwrite(uint64_t offset, Bytes bytes);
   void ErasePage(uint64_t page);
 
-  const uint64_t size_;
+  std::atomic<uint64_t> size_;
   const Model model_;
 
   mutable std::mutex mutex_;
@@ -105,6 +114,8 @@ class SimulatedMedia final : public Media {
   mutable VolatileStores stores_;
   uint64_t moment_ = 0;                                    // counts stores
   std::map<uint64_t, std::vector<PendingFlush>> flushes_;  // by thread
+  uint64_t durable_size_;
+  uint64_t capacity_bytes_ = UINT64_MAX;
   std::set<uint64_t> bad_pages_;
   bool lists_bad_pages_ = false;
   std::optional<uint64_t> unsafe_shutdown_count_;

@@ -36,6 +36,8 @@ class VolatileStores {
 
   explicit VolatileStores(uint64_t size_bytes) : durable_(size_bytes) {}
 
+  void Lengthen(uint64_t size_bytes) { durable_.Lengthen(size_bytes); }
+
   // Notes that the cache line at `offset` held `contents` at `moment`. A non-temporal store waits
   // in its own core, where no other thread's flush reaches it; `streamer` names that thread.
   void Record(uint64_t offset, const std::byte* contents, uint64_t moment, uint64_t streamer);

@@ -69,7 +69,7 @@ Range PickRange(const Volume& volume, Region region, std::mt19937_64& random) {
 
 absl::StatusOr<FaultSite> Pool::InjectFault(FaultKind kind, FaultSite site, uint64_t seed) {
   Volume& volume = impl_->engine->volume;
-  const uint64_t pool_bytes = impl_->engine->journal.pool_bytes();
+  const uint64_t pool_bytes = impl_->pool_bytes;
   if (site.length_bytes == 0 || site.offset >= pool_bytes ||
       site.length_bytes > pool_bytes - site.offset) {
     return absl::InvalidArgumentError(absl::StrCat(site.length_bytes, " bytes at offset ",

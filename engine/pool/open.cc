@@ -63,7 +63,8 @@ absl::StatusOr<std::unique_ptr<Pool>> Pool::Impl::Open(Media& media, const PoolO
   engine.volume.atomic_xor_max_bytes = options.atomic_xor_max_bytes;
   if (options.detect_conflicts) engine.conflicts.emplace();
   PGL_RETURN_IF_ERROR(LoadCheckpoint(engine));
-  if (impl->file) PGL_RETURN_IF_ERROR(impl->file->Allocate());
+  impl->pool_bytes = engine.journal.last_checkpoint().pool_bytes;
+  if (impl->file) PGL_RETURN_IF_ERROR(impl->file->Allocate(impl->pool_bytes));
   PGL_ASSIGN_OR_RETURN(impl->recovery, Recover(engine, options.accept_log_loss));
 
   const absl::StatusOr<uint64_t> unsafe_shutdowns = media.UnsafeShutdownCount();

@@ -147,7 +147,9 @@ absl::StatusOr<uint64_t> Pool::Compact(
 
 uint64_t Pool::free_bytes() const {
   const Volume& volume = impl_->engine->volume;
-  return volume.geometry.chunk_count() * kChunkBytes - volume.chunks.allocated_bytes();
+  // In this order, or growth in between could leave more allocated than there is.
+  const uint64_t allocated_bytes = volume.chunks.allocated_bytes();
+  return volume.geometry.chunk_count() * kChunkBytes - allocated_bytes;
 }
 
 absl::Status Pool::Writable() const { return impl_->engine->volume.ledger.Writable(); }
@@ -161,7 +163,6 @@ PoolStatus Pool::GetStatus() const {
                     .unsafe_shutdown_count = impl_->unsafe_shutdown_count,
                     .uuid = FormatUuid(volume.superblock),
                     .format_version = volume.superblock.format_version,
-                    .zones = static_cast<uint32_t>(volume.geometry.zones().size()),
                     .format = FormatOf(volume.superblock),
                     .verification = verification()};
   const uint64_t at_last_scrub = impl_->engine->unverified_bytes_at_last_scrub;
@@ -169,9 +170,11 @@ PoolStatus Pool::GetStatus() const {
   status.unverified_bytes_since_scrub = status.unverified_bytes - at_last_scrub;
   volume.ledger.Report(status);
 
+  const std::scoped_lock lock(impl_->publishing);
+  status.zones = volume.geometry.zones().size();
   Space& space = status.space;
   const uint64_t data_bytes = volume.geometry.chunk_count() * kChunkBytes;
-  space.pool_bytes = impl_->engine->journal.pool_bytes();
+  space.pool_bytes = impl_->pool_bytes;
   space.free_bytes = free_bytes();
   space.used_bytes = data_bytes - space.free_bytes;
   space.row_bytes = std::ranges::min(volume.geometry.zones(), {}, &Zone::row_bytes).row_bytes;

@@ -1,7 +1,10 @@
 // What an open pool owns.
 #pragma once
 
+#include <atomic>
+#include <cstdint>
 #include <memory>
+#include <mutex>
 
 #include <pangolin/pool.h>
 
@@ -24,6 +27,10 @@ class Pool::Impl {
   absl::Status bad_block_list;
   absl::Status unsafe_shutdown_count;
   bool closed = false;
+
+  std::mutex growing;     // held for a whole Grow
+  std::mutex publishing;  // held while the size and the zones change, so that status sees both
+  std::atomic<uint64_t> pool_bytes = 0;
 };
 
 }  // namespace pangolin

@@ -1,32 +1,63 @@
 // The chunk table in DRAM.
 #pragma once
 
+#include <algorithm>
 #include <atomic>
 #include <cstdint>
+#include <optional>
+#include <span>
+#include <utility>
 #include <vector>
 
 #include "engine/format/chunk_entry.h"
 
 namespace pangolin {
 
-// Holds only what is committed. Set needs the chunk's column lock; Get needs none.
+// Holds only what is committed. Set needs a lane and the chunk's column lock; Get needs none.
 class ChunkMap {
  public:
+  // Room for the entries of `count` chunks, all free and clean.
+  struct Table {
+    explicit Table(uint64_t count) : entries(count), dirty(DivideUp(count, kDirtyGroup)) {}
+
+    std::vector<std::atomic<uint64_t>> entries;
+    std::vector<std::atomic<bool>> dirty;
+  };
+
   // Makes every chunk free and clean.
   void Reset(ChunkIndex count) {
-    entries_ = std::vector<std::atomic<uint64_t>>(count);
-    dirty_ = std::vector<std::atomic<bool>>(DivideUp(count, kDirtyGroup));
+    tables_.clear();
+    MoveTo(Table(count));
     allocated_bytes_ = 0;
   }
 
+  // A table to move to, if this one cannot hold `count` chunks. Doubling bounds those left behind.
+  [[nodiscard]] std::optional<Table> RoomFor(ChunkIndex count) const {
+    const uint64_t room = tables_.back().entries.size();
+    if (count <= room) return std::nullopt;
+    return Table(std::max<uint64_t>(count, 2 * room));
+  }
+
+  // No commit may be running. Get may: the old table is kept, and what a Get finds there was true
+  // at some moment of its call.
+  void MoveTo(Table larger) {
+    if (!tables_.empty()) {
+      Copy(tables_.back().entries, larger.entries);
+      Copy(tables_.back().dirty, larger.dirty);
+    }
+    Table& table = tables_.emplace_back(std::move(larger));
+    dirty_ = table.dirty;
+    entries_.store(table.entries.data(), std::memory_order_release);
+  }
+
   [[nodiscard]] ChunkEntry Get(ChunkIndex chunk) const {
-    return ChunkEntry(entries_[chunk].load(std::memory_order_acquire));
+    return ChunkEntry(entries()[chunk].load(std::memory_order_acquire));
   }
 
   void Set(ChunkIndex chunk, ChunkEntry entry) {
     allocated_bytes_.fetch_add(entry.allocated_bytes() - Get(chunk).allocated_bytes(),
                                std::memory_order_relaxed);
-    entries_[chunk].store(entry.packed(), std::memory_order_release);
+    entries()[chunk].store(entry.packed(), std::memory_order_release);
     MarkDirty(chunk);
   }
 
@@ -46,14 +77,26 @@ class ChunkMap {
   }
 
   [[nodiscard]] uint64_t allocated_bytes() const {
-    return allocated_bytes_.load(std::memory_order_relaxed);
+    return allocated_bytes_.load(std::memory_order_acquire);
   }
 
  private:
   static constexpr uint64_t kDirtyGroup = kEntriesPerTablePage;
 
-  std::vector<std::atomic<uint64_t>> entries_;
-  std::vector<std::atomic<bool>> dirty_;
+  [[nodiscard]] std::atomic<uint64_t>* entries() const {
+    return entries_.load(std::memory_order_acquire);
+  }
+  template <typename Atomics>
+  static void Copy(const Atomics& from, Atomics& to) {
+    for (size_t at = 0; at < from.size(); ++at) {
+      to[at].store(from[at].load(std::memory_order_relaxed), std::memory_order_relaxed);
+    }
+  }
+
+  // These two lead into the last of the tables.
+  std::atomic<std::atomic<uint64_t>*> entries_{nullptr};
+  std::span<std::atomic<bool>> dirty_;
+  std::vector<Table> tables_;
   alignas(kCacheLineBytes) std::atomic<uint64_t> allocated_bytes_{0};
 };
 

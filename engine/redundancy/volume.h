@@ -53,7 +53,7 @@ struct Volume {
   const Superblock superblock;
   const Features features;
   const Checksums sums;
-  Geometry geometry;  // recovery adds the zones after the first
+  Geometry geometry;  // recovery adds the zones after the first, and growth more
   uint32_t atomic_xor_max_bytes = 0;
   ChunkMap chunks;
   alignas(kCacheLineBytes) ColumnLocks locks;

@@ -12,24 +12,23 @@ constexpr uint64_t kLogSliceBytes = 128 * kKiB;
 }  // namespace
 
 ScrubPass::ScrubPass(Engine& engine, uint64_t first_step)
-    : engine_(engine), from_the_start_(first_step == 0) {
-  progress_.total_bytes = engine.volume.geometry.end();
+    : engine_(engine), zones_(engine.volume.geometry.zones()), from_the_start_(first_step == 0) {
+  progress_.total_bytes = zones_.back().data().end();
   while (step_ < first_step && !progress_.done) Advance();
 }
 
 uint64_t ScrubPass::StepBytes() const {
-  const Zone& zone = engine_.volume.geometry.zones()[zone_];
+  const Zone& zone = zones_[zone_];
   if (step_in_zone_ == 0) return 2 * zone.meta_bytes;
   return (1 + DivideUp(zone.data_chunks - (step_in_zone_ - 1), zone.row_chunks())) * kChunkBytes;
 }
 
 void ScrubPass::Advance() {
-  const std::vector<Zone>& zones = engine_.volume.geometry.zones();
   progress_.scanned_bytes += StepBytes();
   ++step_;
-  if (++step_in_zone_ > zones[zone_].row_chunks()) {
+  if (++step_in_zone_ > zones_[zone_].row_chunks()) {
     step_in_zone_ = 0;
-    progress_.done = ++zone_ == zones.size();
+    progress_.done = ++zone_ == zones_.size();
   }
 }
 
@@ -37,7 +36,7 @@ void ScrubPass::Step() {
   FaultLedger& ledger = engine_.volume.ledger;
   const uint64_t repaired_before = ledger.recent_counts().repaired;
   if (step_ == 0) engine_.mender.RepairListedPages().IgnoreError();  // status says if there is none
-  const Zone& zone = engine_.volume.geometry.zones()[zone_];
+  const Zone& zone = zones_[zone_];
   const absl::Status status =
       step_in_zone_ == 0 ? ScrubMetadata(zone) : ScrubStripe(zone, step_in_zone_ - 1);
   if (!status.ok()) ++progress_.unrepairable;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <span>
 
 #include <absl/status/status.h>
 #include <pangolin/health.h>
@@ -11,7 +12,7 @@
 namespace pangolin {
 
 // Each zone takes one step for its metadata, then one for each stripe: a chunk of parity and the
-// chunk under it in every row.
+// chunk under it in every row. Zones that are added meanwhile are left to the next pass.
 class ScrubPass {
  public:
   // `first_step` is a value of next_step() from an earlier pass, or 0.
@@ -30,6 +31,7 @@ class ScrubPass {
   absl::Status ScrubStripe(const Zone& zone, uint32_t stripe);
 
   Engine& engine_;
+  const std::span<const Zone> zones_;
   const bool from_the_start_;
   uint64_t step_ = 0;
   size_t zone_ = 0;

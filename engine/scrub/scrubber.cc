@@ -74,7 +74,8 @@ void Scrubber::RunPacedPass() {
   ScrubPass pass(engine_, volume.ledger.scrub_cursor());
   if (pass.progress().done) volume.ledger.SetScrubCursor(0);
   const auto time_for = [&](uint64_t bytes) {
-    const double share = static_cast<double>(bytes) / static_cast<double>(volume.geometry.end());
+    const double share =
+        static_cast<double>(bytes) / static_cast<double>(pass.progress().total_bytes);
     return std::chrono::duration_cast<Clock::duration>(interval_ * share);
   };
   const uint64_t first_byte = pass.progress().scanned_bytes;

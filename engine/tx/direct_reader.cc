@@ -31,6 +31,11 @@ absl::Status DirectReader::MapView() {
   return absl::OkStatus();
 }
 
+void DirectReader::FollowMedia() {
+  const std::scoped_lock lock(mapping_);
+  if (base_ != nullptr) base_ = volume_.media.view();
+}
+
 bool DirectReader::RepairForLoad(uint64_t offset, Range pages) {
   const std::optional<ChunkIndex> chunk = volume_.geometry.ChunkAt(offset);
   if (!chunk) return false;
@@ -39,6 +44,7 @@ bool DirectReader::RepairForLoad(uint64_t offset, Range pages) {
     const ChunkInspection inspection(volume_, *chunk, offset);
     repaired = inspection.status().ok() && !inspection.IsBroken({offset, 1});
   }
+  pages = pages.Intersect({0, volume_.geometry.end()});
   for (uint64_t page = pages.offset; repaired && page < pages.end(); page += kPageBytes) {
     if (volume_.geometry.IsInRows({page, kPageBytes})) {
       ColumnSet column;
@@ -46,7 +52,7 @@ bool DirectReader::RepairForLoad(uint64_t offset, Range pages) {
       const ColumnGuard guard(volume_.locks, column);
       repaired = RepairBadPages(volume_, {page, kPageBytes}).ok();
       if (repaired) volume_.media.Reveal(page);
-    } else if (page < volume_.geometry.end() && volume_.media.IsBad(page)) {
+    } else if (volume_.media.IsBad(page)) {
       repaired = mender_.RestoreMetadata(page, true).ok() && !volume_.ledger.IsStuck(page);
     }
   }

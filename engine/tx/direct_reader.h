@@ -22,6 +22,9 @@ class DirectReader {
   absl::StatusOr<ObjectView> Get(ObjectId id, std::optional<Range> range, Verification verification,
                                  uint64_t& unverified_bytes);
 
+  // Call it when the medium has been extended, before any object can lie in the new part.
+  void FollowMedia();
+
  private:
   absl::Status MapView();
   absl::StatusOr<ObjectView> GetSlot(Range slot, bool verify);

@@ -6,6 +6,10 @@ pangolin_test(damage_test
   SOURCES loss_test.cc repair_test.cc
   DEPS pangolin_test_support)
 
+pangolin_test(growth_test
+  SOURCES grown_zones_test.cc growth_test.cc
+  DEPS pangolin_test_support)
+
 # A sanitized library cannot be linked by a project that does not know of it.
 if(NOT PANGOLIN_SANITIZE)
   add_test(NAME library_example

@@ -76,12 +76,12 @@ TEST_F(DaxFullDiskTest, IsNotAMediaError) {
   while (page < media().size() && media().Write(page, AsBytes("x"))) page += kPageBytes;
   ASSERT_LT(page, media().size());
   EXPECT_CODE(media().ClearPage(page), kResourceExhausted);
-  EXPECT_CODE(file_->Allocate(), kResourceExhausted);
+  EXPECT_CODE(file_->Allocate(media().size()), kResourceExhausted);
   EXPECT_TRUE(Intact());
 
   ASSERT_EQ(ftruncate(fd.get(), 0), 0);
   sync();
-  EXPECT_OK(file_->Allocate());
+  EXPECT_OK(file_->Allocate(media().size()));
   EXPECT_TRUE(media().Write(page, AsBytes("x")));
 }
 
@@ -121,7 +121,7 @@ TEST_F(DaxFileTest, IsPersistentMemoryWithAnEmptyList) {
 TEST_F(DaxFileTest, AListedPageFaultsUntilItIsCleared) {
   ASSERT_OK(ListAsBadBlock(path_, kVictim));
   Reopen();
-  ASSERT_OK(file_->Allocate());
+  ASSERT_OK(file_->Allocate(media().size()));
   EXPECT_THAT(Must(media().ListBadPages()), ElementsAre(kVictim));
   EXPECT_TRUE(media().IsBad(kVictim));
   EXPECT_FALSE(media().IsBad(kVictim - kPageBytes));
@@ -207,7 +207,7 @@ TEST_F(DaxDeviceTest, IsPersistentMemoryThatCanBeLockedButNotCreated) {
   EXPECT_EQ(media().durability(), Durability::kPmem);
   EXPECT_GT(media().size(), 900 * kMiB);
   EXPECT_FALSE(media().IsBad(media().size() - kPageBytes));
-  EXPECT_OK(file_->Allocate());
+  EXPECT_OK(file_->Allocate(media().size()));
   EXPECT_THAT(Must(media().ListBadPages()), IsEmpty());
   EXPECT_CODE(PoolFile::Open(path_, PoolFile::Access::kReadWrite), kFailedPrecondition);
   EXPECT_CODE(PoolFile::CreateUnnamed(path_, kMiB), kAlreadyExists);

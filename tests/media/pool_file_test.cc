@@ -110,7 +110,7 @@ TEST_F(PoolFileTest, AnEmptyFileGivesEmptyMedia) {
   for (const auto access : {kReadWrite, kDryRun}) {
     const auto file = Must(PoolFile::Open(path_, access));
     EXPECT_EQ(file->media().size(), 0);
-    EXPECT_OK(file->Allocate());
+    EXPECT_OK(file->Allocate(file->media().size()));
     EXPECT_OK(file->media().FenceAll());
   }
 }
@@ -129,10 +129,10 @@ TEST_F(PoolFileTest, AWriterExcludesEverybodyAndDryRunsOnlyWriters) {
 TEST_F(PoolFileTest, OnlyAllocateFillsHoles) {
   std::ofstream(path_) << "head";
   std::filesystem::resize_file(path_, 4 * kMiB);
-  EXPECT_OK(Must(PoolFile::Open(path_, kDryRun))->Allocate());
+  EXPECT_OK(Must(PoolFile::Open(path_, kDryRun))->Allocate(4 * kMiB));
   const auto file = Must(PoolFile::Open(path_, kReadWrite));
   EXPECT_LT(AllocatedBytes(), 4 * kMiB);
-  ASSERT_OK(file->Allocate());
+  ASSERT_OK(file->Allocate(file->media().size()));
   EXPECT_GE(AllocatedBytes(), 4 * kMiB);
   EXPECT_EQ(ReadText(file->media(), 0, 4), "head");
 }

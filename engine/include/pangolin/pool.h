@@ -18,6 +18,7 @@
 namespace pangolin {
 
 inline constexpr uint64_t kMinPoolBytes = uint64_t{64} << 20;
+inline constexpr uint64_t kMinGrowthBytes = uint64_t{64} << 20;
 // Objects up to this size share chunks, in slots. Larger ones take whole chunks.
 inline constexpr uint64_t kMaxSlotObjectBytes = 32752;
 // Words that a pool keeps outside any object, for the roots of what it holds.
@@ -127,6 +128,15 @@ class Pool {
   // and commit. Returns the bytes gained.
   absl::StatusOr<uint64_t> Compact(
       uint64_t wanted_bytes, absl::FunctionRef<absl::Status(std::span<const ObjectId>)> relocate);
+
+  // Durably makes the pool `size_bytes` in all, while it is in use, and even if it is full.
+  // Pointers from Get stay valid. A crash leaves the old size or the new. The present size does
+  // nothing.
+  //
+  // kInvalidArgument for a step of less than kMinGrowthBytes, or one past the limit on zones.
+  // kResourceExhausted if the disk, the device or the address space has no room, which leaves the
+  // pool and its file as they were. kUnavailable if the pool is or has become read-only.
+  absl::Status Grow(uint64_t size_bytes);
 
   // Takes time that does not depend on the pool's size.
   [[nodiscard]] PoolStatus GetStatus() const;
