@@ -1,10 +1,12 @@
 find_package(CLI11 CONFIG REQUIRED)
 find_package(nlohmann_json CONFIG REQUIRED)
+find_package(OpenSSL REQUIRED COMPONENTS Crypto)
+pkg_check_modules(ISAL REQUIRED IMPORTED_TARGET libisal)
 
 pangolin_library(pangolin_client
-  SOURCES address.cc client.cc dispatcher.cc errors.cc transport.cc wire.cc
+  SOURCES access.cc address.cc client.cc dispatcher.cc errors.cc transport.cc wire.cc
   DEPS pangolin_proto absl::any_invocable absl::cord absl::statusor absl::str_format
-       absl::synchronization Threads::Threads)
+       absl::synchronization OpenSSL::Crypto Threads::Threads)
 target_include_directories(pangolin_client PUBLIC include)
 
 pangolin_library(pangolin_load
@@ -12,13 +14,14 @@ pangolin_library(pangolin_load
   DEPS pangolin_client absl::random_distributions)
 
 add_executable(pangolinctl
-  ctl/admin_client.cc ctl/admin_commands.cc ctl/bench_command.cc ctl/command_line.cc ctl/console.cc
-  ctl/json.cc ctl/kv_commands.cc ctl/main.cc ctl/report.cc ctl/text.cc)
+  ctl/admin_client.cc ctl/admin_commands.cc ctl/backup_command.cc ctl/backup_file.cc
+  ctl/bench_command.cc ctl/command_line.cc ctl/console.cc ctl/credentials.cc ctl/json.cc
+  ctl/kv_commands.cc ctl/main.cc ctl/options.cc ctl/report.cc ctl/text.cc ctl/text_file.cc)
 target_link_libraries(pangolinctl
-  PRIVATE pangolin_load absl::cleanup absl::time CLI11::CLI11 nlohmann_json::nlohmann_json)
+  PRIVATE pangolin_load absl::cleanup absl::time CLI11::CLI11 nlohmann_json::nlohmann_json
+          PkgConfig::ISAL)
 pangolin_target(pangolinctl)
-set_source_files_properties(ctl/command_line.cc
-  PROPERTIES COMPILE_DEFINITIONS PANGOLIN_VERSION="${PROJECT_VERSION}")
+target_compile_definitions(pangolinctl PRIVATE PANGOLIN_VERSION="${PROJECT_VERSION}")
 
 # The .pc file finds the prefix from its own place, so that `cmake --install --prefix` works.
 file(RELATIVE_PATH include_from_lib ${CMAKE_INSTALL_FULL_LIBDIR} ${CMAKE_INSTALL_FULL_INCLUDEDIR})

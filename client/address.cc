@@ -1,5 +1,8 @@
 #include "client/address.h"
 
+#include <arpa/inet.h>
+
+#include <absl/strings/match.h>
 #include <absl/strings/numbers.h>
 #include <absl/strings/str_cat.h>
 #include <pangolin/client.h>
@@ -25,6 +28,22 @@ std::string WithDefaultPort(const std::string& address) {
   const bool bare_host = address.find(':') == std::string::npos || address.ends_with(']');
   const std::string fallback = Options().address;
   return bare_host ? address + fallback.substr(fallback.rfind(':')) : address;
+}
+
+bool IsLocal(const std::string& address) {
+  if (address.starts_with("unix:")) return true;
+  const std::string full = WithDefaultPort(address);
+  const std::string host = full.substr(0, full.rfind(':'));
+  if (host.starts_with('[') && host.ends_with(']')) {
+    in6_addr number = {};
+    return inet_pton(AF_INET6, host.substr(1, host.size() - 2).c_str(), &number) == 1 &&
+           IN6_IS_ADDR_LOOPBACK(&number);
+  }
+  in_addr number = {};
+  if (inet_pton(AF_INET, host.c_str(), &number) != 1) {
+    return absl::EqualsIgnoreCase(host, "localhost");
+  }
+  return ntohl(number.s_addr) >> IN_CLASSA_NSHIFT == IN_LOOPBACKNET;
 }
 
 }  // namespace pangolin::client

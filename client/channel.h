@@ -5,6 +5,7 @@
 #include <chrono>
 #include <climits>
 #include <memory>
+#include <optional>
 #include <string>
 
 #include <absl/status/status.h>
@@ -27,7 +28,12 @@ inline gpr_timespec ToTimespec(Deadline deadline) {
 
 inline absl::Status FromGrpc(const grpc::Status& status, const Options& options) {
   if (status.ok()) return absl::OkStatus();
-  return RpcError(status.error_code(), status.error_message(), options.address);
+  return RpcError(status.error_code(), status.error_message(), options);
+}
+
+// Every call needs this. gRPC's own call credentials would not do: they work only over TLS.
+inline void Authorize(grpc::ClientContext& context, const Options& options) {
+  if (!options.token.empty()) context.AddMetadata("authorization", "Bearer " + options.token);
 }
 
 // Debian's Abseil ships with a deadlock detector that slows every lock in gRPC, and aborts the
@@ -56,8 +62,14 @@ inline std::shared_ptr<grpc::Channel> OpenChannel(const Options& options) {
   // hangs up on pings less than five minutes apart.
   arguments.SetInt(GRPC_ARG_KEEPALIVE_TIME_MS, 6 * 60 * 1000);
   arguments.SetInt(GRPC_ARG_KEEPALIVE_TIMEOUT_MS, 20 * 1000);
-  return grpc::CreateCustomChannel(WithDefaultPort(options.address),
-                                   grpc::InsecureChannelCredentials(), arguments);
+  std::shared_ptr<grpc::ChannelCredentials> credentials = grpc::InsecureChannelCredentials();
+  if (const std::optional<TlsOptions>& tls = options.tls) {
+    credentials = grpc::SslCredentials({.pem_root_certs = tls->ca_pem,
+                                        .pem_private_key = tls->key_pem,
+                                        .pem_cert_chain = tls->cert_pem});
+    if (!tls->server_name.empty()) arguments.SetSslTargetNameOverride(tls->server_name);
+  }
+  return grpc::CreateCustomChannel(WithDefaultPort(options.address), credentials, arguments);
 }
 
 }  // namespace pangolin::client

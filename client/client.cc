@@ -4,6 +4,7 @@
 #include <absl/strings/str_cat.h>
 #include <pangolin/client.h>
 
+#include "client/access.h"
 #include "client/address.h"
 #include "client/deadline.h"
 #include "client/dispatcher.h"
@@ -108,6 +109,7 @@ struct Client::Impl {
 
 absl::StatusOr<std::unique_ptr<Client>> Client::Create(const Options& options) {
   if (absl::Status invalid = CheckAddress(options.address); !invalid.ok()) return invalid;
+  if (absl::Status invalid = CheckAccess(options); !invalid.ok()) return invalid;
   if (options.timeout.count() <= 0 || options.connect_timeout.count() <= 0) {
     return absl::InvalidArgumentError("timeout and connect_timeout must be above zero");
   }

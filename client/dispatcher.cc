@@ -116,6 +116,7 @@ void Dispatcher::OnResponse(v1::PipelineResponse& response) {
     stream_->Cancel();
     return;
   }
+  answered_ = true;
   Message message = std::move(in_flight_.front());
   in_flight_.pop_front();
   Message again;
@@ -140,11 +141,16 @@ void Dispatcher::OnClosed(const absl::Status& cause) {
   const absl::Status status =
       out_of_step_ ? absl::InternalError("the server's responses do not match the requests")
                    : cause;
+  // The server checks the token before it reads a stream's first message.
+  const bool refused =
+      !answered_ && (absl::IsUnauthenticated(status) || absl::IsPermissionDenied(status));
   Message again;
   for (Message& message : std::exchange(in_flight_, {})) {
     for (Call& call : message) {
       if (call.done == nullptr) continue;
-      if (!IsGet(call.operation)) {
+      if (refused) {
+        Settle(call, status);
+      } else if (!IsGet(call.operation)) {
         Settle(call, UnknownOutcome(status));
       } else if (std::exchange(call.resent, true)) {
         Settle(call, status);
@@ -162,7 +168,7 @@ void Dispatcher::OnClosed(const absl::Status& cause) {
     }
   }
   stream_ = nullptr;
-  writable_ = stream_used_ = out_of_step_ = false;
+  writable_ = stream_used_ = answered_ = out_of_step_ = false;
   Proceed(std::move(lock));
 }
 

@@ -90,6 +90,7 @@ class Dispatcher final : private Stream::Listener {
 
   // Only `thread_` touches these.
   std::vector<Answer> answers_;  // settled, and waiting for the mutex to be given up
+  bool answered_ = false;        // the stream has had a response
   bool out_of_step_ = false;     // the stream's responses no longer match its requests
 
   std::thread thread_;

@@ -4,6 +4,7 @@
 #include <string_view>
 
 #include <absl/status/status.h>
+#include <pangolin/client.h>
 
 namespace pangolin::client {
 
@@ -22,7 +23,7 @@ absl::Status WithRemark(const absl::Status& status, std::string_view remark);
 // The status for a gRPC code and message in a server's answer. Never OK.
 absl::Status ServerError(int code, std::string_view message);
 
-// The status for a gRPC call to `address` that failed as a whole.
-absl::Status RpcError(int code, std::string_view message, std::string_view address);
+// The status for a gRPC call that failed as a whole.
+absl::Status RpcError(int code, std::string_view message, const Options& options);
 
 }  // namespace pangolin::client

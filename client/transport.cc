@@ -8,6 +8,7 @@
 #include <grpcpp/alarm.h>
 
 #include "client/channel.h"
+#include "client/stepped_call.h"
 #include "pangolin/v1/kv.grpc.pb.h"
 
 namespace pangolin::client {
@@ -31,6 +32,7 @@ class GrpcStream final : public Stream, public std::enable_shared_from_this<Grpc
 
   void Start(v1::Kv::Stub& stub, grpc::CompletionQueue& queue) {
     context_.set_wait_for_ready(options_.wait_for_server);
+    Authorize(context_, options_);
     call_ = stub.PrepareAsyncPipeline(&context_, &queue);
     call_->StartCall(Then([self = shared_from_this()](bool ok) {
       self->Read();
@@ -74,38 +76,6 @@ class GrpcStream final : public Stream, public std::enable_shared_from_this<Grpc
   google::protobuf::Arena arena_;
   grpc::Status status_;
   bool closing_ = false;
-};
-
-// A call whose steps are taken one at a time on the calling thread, each under its own timeout.
-class SteppedCall {
- public:
-  explicit SteppedCall(std::chrono::milliseconds timeout) : timeout_(timeout) {}
-  SteppedCall(const SteppedCall&) = delete;
-  SteppedCall& operator=(const SteppedCall&) = delete;
-  ~SteppedCall() { Drain(queue_); }
-
-  grpc::ClientContext& context() { return context_; }
-  grpc::CompletionQueue& queue() { return queue_; }
-  [[nodiscard]] bool timed_out() const { return timed_out_; }
-
-  // Returns whether the step that was just started succeeded.
-  bool Await() {
-    void* tag = nullptr;
-    bool ok = false;
-    if (queue_.AsyncNext(&tag, &ok, ToTimespec(DeadlineAfter(timeout_))) !=
-        grpc::CompletionQueue::GOT_EVENT) {
-      timed_out_ = true;
-      context_.TryCancel();
-      queue_.Next(&tag, &ok);
-    }
-    return ok && !timed_out_;
-  }
-
- private:
-  const std::chrono::milliseconds timeout_;
-  grpc::CompletionQueue queue_;
-  grpc::ClientContext context_;
-  bool timed_out_ = false;
 };
 
 }  // namespace
@@ -156,6 +126,7 @@ void Transport::StartTxn(const v1::TxnRequest& request, Deadline deadline,
   const auto call = std::make_shared<Call>();
   call->context.set_deadline(ToTimespec(deadline));
   call->context.set_wait_for_ready(impl_->options.wait_for_server);
+  Authorize(call->context, impl_->options);
   call->reader = impl_->Stub()->AsyncTxn(&call->context, request, &impl_->queue);
   call->reader->Finish(&call->response, &call->status,
                        Then([this, call, done = std::move(done)](bool /*ok*/) mutable {
@@ -166,24 +137,9 @@ void Transport::StartTxn(const v1::TxnRequest& request, Deadline deadline,
 
 absl::Status Transport::Scan(const v1::ScanRequest& request, std::chrono::milliseconds timeout,
                              absl::FunctionRef<bool(v1::ScanResponse&)> visit) {
-  SteppedCall call(timeout);
-  call.context().set_wait_for_ready(impl_->options.wait_for_server);
+  SteppedCall call(impl_->options, timeout);
   const auto reader = impl_->Stub()->AsyncScan(&call.context(), request, &call.queue(), nullptr);
-  v1::ScanResponse page;
-  bool wanted = true;
-  bool open = call.Await();
-  while (open && wanted) {
-    reader->Read(&page, nullptr);
-    open = call.Await();
-    if (open) wanted = visit(page);
-  }
-  if (!wanted) call.context().TryCancel();
-  grpc::Status status;
-  reader->Finish(&status, nullptr);
-  call.Await();
-  if (!wanted) return absl::OkStatus();
-  if (call.timed_out()) return TimeoutError(impl_->options.address);
-  return FromGrpc(status, impl_->options);
+  return call.ReadAll(*reader, visit);
 }
 
 void Transport::Poll(Deadline deadline) {

@@ -5,6 +5,7 @@
 #include <grpc/support/log.h>
 
 #include "client/channel.h"
+#include "client/stepped_call.h"
 #include "pangolin/v1/admin.grpc.pb.h"
 
 namespace pangolin::ctl {
@@ -26,6 +27,7 @@ struct AdminClient::Impl {
                                 const Request& request) {
     grpc::ClientContext context;
     context.set_deadline(client::ToTimespec(client::DeadlineAfter(options.timeout)));
+    client::Authorize(context, options);
     Response response;
     const grpc::Status status = (stub.*method)(&context, request, &response);
     if (!status.ok()) return client::FromGrpc(status, options);
@@ -64,6 +66,7 @@ absl::StatusOr<v1::ListLostKeysResponse> AdminClient::ListLostKeys(uint32_t limi
 absl::StatusOr<v1::ScrubProgress> AdminClient::Scrub(
     absl::FunctionRef<void(const v1::ScrubProgress&)> observe) {
   grpc::ClientContext context;
+  client::Authorize(context, impl_->options);
   const auto reader = impl_->stub.Scrub(&context, v1::ScrubRequest());
   v1::ScrubProgress progress;
   while (reader->Read(&progress)) observe(progress);
@@ -71,6 +74,23 @@ absl::StatusOr<v1::ScrubProgress> AdminClient::Scrub(
   if (!status.ok()) return client::FromGrpc(status, impl_->options);
   if (!progress.done()) return absl::InternalError("the server ended the scrub before it was done");
   return progress;
+}
+
+absl::StatusOr<v1::GrowResponse> AdminClient::Grow(uint64_t pool_bytes) {
+  v1::GrowRequest request;
+  request.set_pool_bytes(pool_bytes);
+  return impl_->Call(&Stub::Grow, request);
+}
+
+absl::Status AdminClient::Backup(absl::FunctionRef<absl::Status(v1::BackupChunk&)> take) {
+  client::SteppedCall call(impl_->options, impl_->options.timeout);
+  const auto reader = impl_->stub.AsyncBackup(&call.context(), {}, &call.queue(), nullptr);
+  absl::Status taken;
+  const absl::Status ended = call.ReadAll(*reader, [&](v1::BackupChunk& chunk) {
+    taken = take(chunk);
+    return taken.ok();
+  });
+  return taken.ok() ? ended : taken;
 }
 
 }  // namespace pangolin::ctl

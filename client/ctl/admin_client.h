@@ -29,6 +29,9 @@ class AdminClient {
   // Returns the finished pass. It has no timeout, since a pass takes as long as the pool is large.
   absl::StatusOr<v1::ScrubProgress> Scrub(
       absl::FunctionRef<void(const v1::ScrubProgress&)> observe);
+  absl::StatusOr<v1::GrowResponse> Grow(uint64_t pool_bytes);
+  // Stops at the first error that `take` returns. The timeout bounds the wait for each message.
+  absl::Status Backup(absl::FunctionRef<absl::Status(v1::BackupChunk&)> take);
 
  private:
   struct Impl;

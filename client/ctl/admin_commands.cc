@@ -1,4 +1,4 @@
-// status, scrub, inject, events and lost.
+// status, scrub, grow, inject, events and lost.
 #include <algorithm>
 #include <limits>
 
@@ -11,6 +11,7 @@
 #include "client/ctl/json.h"
 #include "client/ctl/report.h"
 #include "client/ctl/text.h"
+#include "client/errors.h"
 
 namespace pangolin::ctl {
 namespace {
@@ -76,6 +77,16 @@ Outcome RunScrub(const Arguments& arguments, Output& output) {
     output.Write(DescribeHealth(*status, arguments.connection.address));
   }
   return ExitStatusFor(*status);
+}
+
+Outcome RunGrow(const Arguments& arguments, Output& output) {
+  const auto grown = AdminClient(arguments.connection).Grow(arguments.pool_bytes);
+  if (absl::IsDeadlineExceeded(grown.status())) {
+    return client::WithRemark(grown.status(), "the pool may still grow, and asking again is safe");
+  }
+  if (!grown.ok()) return grown.status();
+  output.Write(arguments.json ? JsonLine(*grown, arguments.hex) : DescribeGrowth(*grown));
+  return ExitStatus::kFine;
 }
 
 Outcome RunInject(const Arguments& arguments, Output& output) {

@@ -7,7 +7,7 @@
 #include <absl/strings/str_format.h>
 #include <CLI/CLI.hpp>
 
-#include "client/address.h"
+#include "client/ctl/options.h"
 #include "client/ctl/text.h"
 #include "client/load/workload.h"
 
@@ -23,21 +23,6 @@ Run 'pangolinctl VERB --help' for a verb's options and examples.
 
 Exit status: 0 fine, 1 failure, 2 usage, 3 key not found, 4 server unreachable,
 5 degraded, 6 data loss.)";
-
-// Someone at a shell would rather hear soon that the server is not there.
-constexpr std::chrono::seconds kConnectTimeout(3);
-
-// CLI11's own conversions take -1 for a huge number and 010 for eight.
-template <typename Target, typename Parse>
-CLI::Option* AddParsed(CLI::App& app, const std::string& name, const std::string& type,
-                       Target& target, Parse parse, const std::string& help) {
-  const auto store = [name, &target, parse](const std::string& text) {
-    const auto parsed = parse(text);
-    if (!parsed.ok()) throw CLI::ValidationError(name, std::string(parsed.status().message()));
-    target = *parsed;
-  };
-  return app.add_option_function<std::string>(name, store, help)->type_name(type);
-}
 
 auto Within(uint64_t least, uint64_t most, decltype(&ParseNumber) parse = ParseNumber) {
   return [=](const std::string& text) -> absl::StatusOr<uint64_t> {
@@ -85,15 +70,16 @@ class Parser {
     app_.require_subcommand(0, 1);
     app_.get_formatter()->label("SUBCOMMAND", "VERB");
     app_.get_formatter()->column_width(28);
-    AddCommonOptions(app_)->envname("PANGOLIN_SERVER");
+    common_.AddTo(app_);
     AddPut();
     AddGet();
     AddDelete();
     AddScan();
     AddHealthVerbs();
+    AddUpkeepVerbs();
     AddInject();
     AddBench();
-    for (CLI::App* verb : app_.get_subcommands({})) AddCommonOptions(*verb);
+    for (CLI::App* verb : app_.get_subcommands({})) common_.AddTo(*verb);
   }
 
   absl::StatusOr<Invocation> Parse(int argc, const char* const* argv) {
@@ -108,12 +94,9 @@ class Parser {
     }
     if (command_ == nullptr) return UsageError("a verb is needed, such as put, get or status");
     if (absl::Status invalid = RestoreBytes(); !invalid.ok()) return invalid;
-    client::Options& connection = arguments_.connection;
-    connection.connect_timeout =
-        std::min<std::chrono::milliseconds>(connection.timeout, kConnectTimeout);
-    if (absl::Status invalid = client::CheckAddress(connection.address); !invalid.ok())
-      return invalid;
-    if (connection.timeout.count() == 0) return UsageError("--timeout must be above zero");
+    if (arguments_.connection.timeout.count() == 0)
+      return UsageError("--timeout must be above zero");
+    if (absl::Status invalid = common_.Apply(); !invalid.ok()) return invalid;
     return Invocation{.command = command_, .arguments = arguments_};
   }
 
@@ -138,19 +121,6 @@ class Parser {
       *text = *std::move(bytes);
     }
     return absl::OkStatus();
-  }
-
-  // These go before the verb or after it. Returns --server.
-  CLI::Option* AddCommonOptions(CLI::App& app) {
-    CLI::Option* server =
-        app.add_option("-s,--server", arguments_.connection.address,
-                       "HOST:PORT or unix:PATH; default " + client::Options().address)
-            ->type_name("ADDRESS");
-    AddParsed(app, "--timeout", "TIME", arguments_.connection.timeout, ParseDuration,
-              "How long to wait for an answer; default 30s");
-    app.add_flag("--hex", arguments_.hex, "Keys and values are in hexadecimal, as typed and shown");
-    app.add_flag("--json", arguments_.json, "Print JSON");
-    return server;
   }
 
   CLI::App& AddVerb(const std::string& name, Command command, const std::string& summary,
@@ -260,6 +230,26 @@ Examples:
               "At most this many; default 1000, up to 10000");
   }
 
+  void AddUpkeepVerbs() {
+    CLI::App& grow = AddVerb("grow", RunGrow, "Add protected space to the pool while it serves",
+                             R"(A pool grows by 64 MiB or more, and never shrinks.
+
+Examples:
+  pangolinctl grow 2GiB)");
+    AddParsed(grow, "SIZE", "", arguments_.pool_bytes, ParsePoolSize, "The new total, such as 2GiB")
+        ->required();
+    AddVerb("backup", RunBackup, "Copy the store as it is now, while writes go on",
+            R"(FILE appears only once it is whole and durable. Exits with 6, and keeps FILE, if lost
+keys had to be left out. 'pangolin-pool restore' loads it.
+
+Examples:
+  pangolinctl backup monday.backup
+  pangolinctl backup - | zstd > monday.backup.zst)")
+        .add_option("FILE", arguments_.file, "A new file, or - for standard output")
+        ->required()
+        ->type_name("");
+  }
+
   void AddInject() {
     CLI::App& verb =
         AddVerb("inject", RunInject, "Damage the pool for real, as a drill",
@@ -341,6 +331,7 @@ Examples:
 
   CLI::App app_{"Talks to a Pangolin server.", "pangolinctl"};
   Arguments arguments_;
+  CommonOptions common_{arguments_};
   Command command_ = nullptr;
 };
 

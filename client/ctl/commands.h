@@ -44,11 +44,12 @@ struct Arguments {
 
   std::string key;
   std::optional<std::string> value;
-  std::string file = "-";
+  std::string file = "-";  // that put reads, or backup writes
   std::optional<uint64_t> expected_version;
   std::chrono::milliseconds ttl{0};
   client::ScanOptions scan;
   uint64_t limit = 0;  // 0 leaves it to the server
+  uint64_t pool_bytes = 0;
 
   std::string fault_kind = "scribble";
   std::optional<std::string> region;
@@ -70,6 +71,8 @@ Outcome RunScan(const Arguments& arguments, Output& output);
 
 Outcome RunStatus(const Arguments& arguments, Output& output);
 Outcome RunScrub(const Arguments& arguments, Output& output);
+Outcome RunGrow(const Arguments& arguments, Output& output);
+Outcome RunBackup(const Arguments& arguments, Output& output);
 Outcome RunInject(const Arguments& arguments, Output& output);
 Outcome RunEvents(const Arguments& arguments, Output& output);
 Outcome RunLost(const Arguments& arguments, Output& output);

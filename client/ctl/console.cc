@@ -22,12 +22,6 @@ namespace {
 
 constexpr std::string_view kEraseLine = "\r\x1b[K";
 
-// Not ErrnoToStatus: a missing file must not look like a missing key.
-absl::Status SystemError(std::string_view action, std::string_view name, int error) {
-  return absl::UnknownError(
-      absl::StrFormat("cannot %s %s: %s", action, name, std::generic_category().message(error)));
-}
-
 size_t TerminalColumns() {
   winsize size{};
   return ioctl(STDERR_FILENO, TIOCGWINSZ, &size) == 0 && size.ws_col > 0 ? size.ws_col : 80;
@@ -46,6 +40,23 @@ void PrepareStandardStreams() {
   }
 }
 
+absl::Status SystemError(std::string_view action, std::string_view name, int error) {
+  return absl::UnknownError(
+      absl::StrFormat("cannot %s %s: %s", action, name, std::generic_category().message(error)));
+}
+
+absl::StatusOr<std::string> ReadPast(int file, std::string_view name, size_t max_bytes) {
+  std::string bytes;
+  std::string block(size_t{256} << 10, '\0');
+  while (bytes.size() <= max_bytes) {
+    const ssize_t length = TEMP_FAILURE_RETRY(read(file, block.data(), block.size()));
+    if (length < 0) return SystemError("read", name, errno);
+    if (length == 0) break;
+    bytes.append(block, 0, length);
+  }
+  return bytes;
+}
+
 absl::StatusOr<std::string> ReadValue(const std::string& path, size_t max_bytes) {
   const bool is_stdin = path == "-";
   const std::string name = is_stdin ? "standard input" : path;
@@ -53,18 +64,8 @@ absl::StatusOr<std::string> ReadValue(const std::string& path, size_t max_bytes)
   if (file < 0) return SystemError("open", name, errno);
   const absl::Cleanup closer = [file] { close(file); };
   if (isatty(file) != 0) Complain("type the value, then Ctrl-D");
-
-  std::string value;
-  std::string block(size_t{256} << 10, '\0');
-  while (value.size() <= max_bytes) {
-    const ssize_t length = read(file, block.data(), block.size());
-    if (length == 0) return value;
-    if (length > 0) {
-      value.append(block, 0, length);
-    } else if (errno != EINTR) {
-      return SystemError("read", name, errno);
-    }
-  }
+  absl::StatusOr<std::string> value = ReadPast(file, name, max_bytes);
+  if (!value.ok() || value->size() <= max_bytes) return value;
   return absl::InvalidArgumentError(
       absl::StrFormat("%s holds more than %s, the limit of a value", name, FormatBytes(max_bytes)));
 }

@@ -4,6 +4,7 @@
 
 #include "client/ctl/admin_client.h"
 #include "client/ctl/command_line.h"
+#include "client/ctl/credentials.h"
 #include "client/errors.h"
 
 namespace pangolin::ctl {
@@ -27,9 +28,13 @@ ExitStatus Report(const absl::Status& error) {
 Outcome Run(int argc, const char* const* argv, Output& output) {
   const absl::StatusOr<Invocation> invocation = ParseCommandLine(argc, argv);
   if (!invocation.ok()) return invocation.status();
-  if (invocation->command != nullptr) return invocation->command(invocation->arguments, output);
-  output.Write(invocation->help);
-  return ExitStatus::kFine;
+  if (invocation->command == nullptr) {
+    output.Write(invocation->help);
+    return ExitStatus::kFine;
+  }
+  Outcome outcome = invocation->command(invocation->arguments, output);
+  if (outcome.ok()) return outcome;
+  return WithAccessAdvice(outcome.status(), invocation->arguments.connection);
 }
 
 ExitStatus Main(int argc, const char* const* argv) {

@@ -3,8 +3,9 @@
 
 _pangolinctl() {
   local current=${COMP_WORDS[COMP_CWORD]} previous=${COMP_WORDS[COMP_CWORD - 1]}
-  local verbs='put get del scan status scrub events lost inject bench'
+  local verbs='put get del scan status scrub events lost grow backup inject bench'
   local words='--help --server --timeout --hex --json' verb='' word
+  words+=' --tls --tls-ca --tls-cert --tls-key --tls-server-name --token-file --insecure'
   COMPREPLY=()
 
   # Bash splits --option=value into three words.
@@ -32,23 +33,27 @@ _pangolinctl() {
   esac
 
   case $previous in
-    -f | --file)
-      compopt -o filenames 2>/dev/null
-      mapfile -t COMPREPLY < <(compgen -f -- "$current")
-      return
-      ;;
+    -f | --file | --tls-ca | --tls-cert | --tls-key | --token-file) words='' ;;
     --kind) words='media-error scribble' ;;
     --workload) words='a b c d e f get put' ;;
     --distribution) words='uniform zipfian' ;;
     --region) words='superblock log allocator index value parity free-space' ;;
     -s | --server | --timeout | --ttl | --if-version | --prefix | --start | --end | --limit | \
       --key | --offset | --length | --seed | --keys | --value-size | --duration | --streams | \
-      --batch | --in-flight | --rate | --repair-rate)
+      --batch | --in-flight | --rate | --repair-rate | --tls-server-name)
       return
       ;;
-    *) if [[ -z $verb && $current != -* ]]; then words=$verbs; fi ;;
+    *)
+      if [[ -z $verb && $current != -* ]]; then words=$verbs; fi
+      if [[ $verb == backup && $current != -* ]]; then words=''; fi
+      ;;
   esac
-  mapfile -t COMPREPLY < <(compgen -W "$words" -- "$current")
+  if [[ -n $words ]]; then
+    mapfile -t COMPREPLY < <(compgen -W "$words" -- "$current")
+  else
+    compopt -o filenames 2>/dev/null
+    mapfile -t COMPREPLY < <(compgen -f -- "$current")
+  fi
 }
 
 complete -F _pangolinctl pangolinctl

@@ -32,6 +32,23 @@ std::string Word(const google::protobuf::EnumDescriptor* type, int number) {
   return absl::StrReplaceAll(ShortName(*type, number), {{"_", "-"}});
 }
 
+// Free bytes may all be in slots of other sizes, so the largest value counts as well. A server that
+// is too old to give that also gives 0, which alone therefore says nothing.
+bool IsNearlyFull(const v1::GetStatusResponse& status) {
+  constexpr uint64_t kSmallValueBytes = 4096;
+  const v1::Space& space = status.space();
+  return space.free_bytes() < space.used_bytes() / 20 ||
+         (status.largest_value_bytes() > 0 && status.largest_value_bytes() < kSmallValueBytes);
+}
+
+// Half as much again, in whole steps of the least that a pool can grow by.
+std::string GrowthAdvice(const v1::Space& space) {
+  constexpr uint64_t kStepMib = 64;
+  const uint64_t steps = (space.pool_bytes() - 1) / (kStepMib << 20) + 1;
+  return absl::StrFormat("The pool is full, or nearly. Delete keys, or run '$CTL grow %dMiB'.",
+                         (steps + (steps + 1) / 2) * kStepMib);
+}
+
 Diagnosis DiagnoseHealthy(const v1::Faults& faults) {
   if (faults.repaired() == 0 && faults.unrepairable() == 0) {
     return {"No damage has been found.", "No data is affected.", "None needed."};
@@ -136,7 +153,11 @@ ExitStatus ExitStatusFor(const v1::GetStatusResponse& status) {
 }
 
 std::string DescribeHealth(const v1::GetStatusResponse& status, const std::string& address) {
-  const Diagnosis diagnosis = Diagnose(status);
+  Diagnosis diagnosis = Diagnose(status);
+  // Any other state has something more pressing to do.
+  if (status.health() == v1::HEALTH_OK && IsNearlyFull(status)) {
+    diagnosis.action = GrowthAdvice(status.space());
+  }
   std::string program = "pangolinctl";
   if (address != client::Options().address) program += " --server " + Escape(address);
   return absl::StrCat(
@@ -155,8 +176,10 @@ std::string DescribeDetails(const v1::GetStatusResponse& status) {
             absl::StrFormat("%s, format %d", Escape(status.uuid()), status.format_version())),
       Field("keys", absl::StrCat(status.key_count())),
       Field("space",
-            absl::StrFormat("%s used, %s free, of %s", FormatBytes(space.used_bytes()),
-                            FormatBytes(space.free_bytes()), FormatBytes(space.pool_bytes()))),
+            absl::StrFormat("%s used, %s free, of %s\nthe largest value that fits is %s",
+                            FormatBytes(space.used_bytes()), FormatBytes(space.free_bytes()),
+                            FormatBytes(space.pool_bytes()),
+                            FormatBytes(status.largest_value_bytes()))),
       Field("protection",
             absl::StrFormat("%s of parity, %s of metadata, rows of %s",
                             FormatBytes(space.parity_bytes()), FormatBytes(space.metadata_bytes()),
@@ -171,6 +194,14 @@ std::string DescribeDetails(const v1::GetStatusResponse& status) {
       Field("device", "bad-block list " + DescribeCapability(status.bad_block_list()) +
                           "\nunsafe-shutdown count " +
                           DescribeCapability(status.unsafe_shutdown_count())));
+}
+
+std::string DescribeGrowth(const v1::GrowResponse& growth) {
+  const v1::Space& space = growth.space();
+  const std::string now = absl::StrFormat("%s, with %s free.\n", FormatBytes(space.pool_bytes()),
+                                          FormatBytes(space.free_bytes()));
+  if (space.pool_bytes() == growth.previous_pool_bytes()) return "The pool is already " + now;
+  return "The pool grew from " + FormatBytes(growth.previous_pool_bytes()) + " to " + now;
 }
 
 int PercentDone(const v1::ScrubProgress& scrub) {

@@ -16,6 +16,8 @@ std::string DescribeHealth(const v1::GetStatusResponse& status, const std::strin
 // Keys, space, durability, faults, scrub, recovery and device.
 std::string DescribeDetails(const v1::GetStatusResponse& status);
 
+std::string DescribeGrowth(const v1::GrowResponse& growth);
+
 int PercentDone(const v1::ScrubProgress& scrub);
 // Such as "12 MiB of 64 MiB checked, 1 repaired, 0 beyond repair".
 std::string DescribeScrub(const v1::ScrubProgress& scrub);

@@ -28,6 +28,7 @@ bool CallAndWait(Link& link,
                  const std::string& key, Request request = {}) {
   grpc::ClientContext context;
   context.set_deadline(client::ToTimespec(client::DeadlineAfter(link.options.timeout)));
+  client::Authorize(context, link.options);
   request.set_key(key);
   Response response;
   return link.Expect((link.stub.*method)(&context, request, &response));
@@ -53,7 +54,7 @@ class Drill {
   void Start() {
     busy_ = true;
     fault_.set_seed(link_.workload.dataset().seed + repairs_);
-    admin_.AsyncInjectFault(&context_.emplace(), fault_, &link_.queue)
+    admin_.AsyncInjectFault(link_.NewContext(context_), fault_, &link_.queue)
         ->Finish(&site_, &status_, &on_damaged_);
   }
 
@@ -75,7 +76,7 @@ class Drill {
   uint64_t repairs_ = 0;
   Handler on_damaged_ = [this](bool /*ok*/) {
     if (!link_.Expect(status_)) return;
-    link_.stub.AsyncGet(&context_.emplace(), get_, &link_.queue)
+    link_.stub.AsyncGet(link_.NewContext(context_), get_, &link_.queue)
         ->Finish(&got_, &status_, &on_read_);
   };
   Handler on_read_ = [this](bool /*ok*/) {

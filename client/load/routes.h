@@ -42,6 +42,12 @@ struct Link {
   }
   bool Expect(const grpc::Status& outcome) { return Expect(client::FromGrpc(outcome, options)); }
 
+  // Makes `slot` ready for a new call.
+  grpc::ClientContext* NewContext(std::optional<grpc::ClientContext>& slot) const {
+    client::Authorize(slot.emplace(), options);
+    return &*slot;
+  }
+
   void Encode(Step& step, v1::PutRequest& request) {
     workload.WriteKey(step.index, *request.mutable_key());
     workload.PreparePut(step, *request.mutable_value());
@@ -83,7 +89,7 @@ class UnaryRoute final : public Route {
     Step& step = call.steps.front();
     // A reader lives in its call's arena: the scan's must go first, and the others need no keeping.
     scan_.reset();
-    grpc::ClientContext* context = &context_.emplace();
+    grpc::ClientContext* context = link_.NewContext(context_);
     if (step.kind == Step::Kind::kPut) {
       link_.Encode(step, put_);
       link_.stub.AsyncPut(context, put_, &link_.queue)->Finish(&stored_, &status_, &on_finish_);
@@ -144,6 +150,7 @@ class UnaryRoute final : public Route {
 class PipelineRoute final : public Route {
  public:
   explicit PipelineRoute(Link& link) : link_(link) {
+    client::Authorize(context_, link.options);
     stream_ = link.stub.AsyncPipeline(&context_, &link.queue, &on_start_);
   }
 

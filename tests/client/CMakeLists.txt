@@ -1,4 +1,5 @@
-pangolin_test(client_mock_test SOURCES mock_server.cc mock_test.cc DEPS pangolin_client)
+pangolin_test(client_mock_test SOURCES access_test.cc mock_server.cc mock_test.cc
+              DEPS pangolin_client)
 
 pangolin_test(client_load_test SOURCES load_test.cc DEPS pangolin_load)
 

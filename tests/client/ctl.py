@@ -13,7 +13,12 @@ import tty
 
 from harness import BIN, TIMEOUT
 
-VERBS = ("put", "get", "del", "scan", "status", "scrub", "events", "lost", "inject", "bench")
+VERBS = ("put", "get", "del", "scan", "status", "scrub", "events", "lost", "grow", "backup",
+         "inject", "bench")
+# The least that makes each verb call the server.
+CALLS = [("put", "k", "v"), ("get", "k"), ("del", "k"), ("scan",), ("status",), ("scrub",),
+         ("events",), ("lost",), ("grow", "1GiB"), ("backup", "-"), ("inject", "--key", "k"),
+         ("bench",)]
 # No server can be here, so a call that gets past the command line exits with 4.
 NOWHERE = "unix:/dev/null/socket"
 
@@ -21,12 +26,16 @@ NOWHERE = "unix:/dev/null/socket"
 class Ctl:
     def __init__(self, address):
         self.address = address
-        self.environment = {**os.environ, "PANGOLIN_SERVER": address, "LC_ALL": "C.UTF-8",
+        # The developer's own token and certificates are not for these servers.
+        inherited = {name: value for name, value in os.environ.items()
+                     if not name.startswith(("PANGOLIN_CLIENT_", "PANGOLIN_TOKEN"))}
+        self.environment = {**inherited, "PANGOLIN_SERVER": address, "LC_ALL": "C.UTF-8",
                             "PATH": f"{BIN}:{os.environ['PATH']}"}
 
-    def run(self, *arguments, status=0, stdin=b"", stdout=subprocess.PIPE):
-        result = subprocess.run(["pangolinctl", *arguments], env=self.environment, input=stdin,
-                                stdout=stdout, stderr=subprocess.PIPE, timeout=TIMEOUT, check=False)
+    def run(self, *arguments, status=0, stdin=b"", stdout=subprocess.PIPE, wrapper=()):
+        result = subprocess.run([*wrapper, "pangolinctl", *arguments], env=self.environment,
+                                input=stdin, stdout=stdout, stderr=subprocess.PIPE,
+                                timeout=TIMEOUT, check=False)
         assert result.returncode == status, result.stderr
         return result
 

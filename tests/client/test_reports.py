@@ -103,3 +103,35 @@ def test_a_read_only_pool_is_not_an_unreachable_server(mock):
             yield kv.PipelineResponse(results=[kv.Result(error=error)])
 
     assert "read-only" in mock(Pipeline=pipeline).error(1, "put", "k", "v")
+
+
+def test_a_call_that_overload_resets_has_an_unknown_outcome(mock):
+    def reset(request, context):
+        context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, "Received RST_STREAM with error code 11")
+
+    assert "overloaded" in mock(Grow=reset).error(4, "grow", "1GiB")
+
+
+@pytest.mark.parametrize("pool_bytes, free_bytes, largest, hint", [
+    (GIB, GIB // 2, 64 << 20, None),
+    (GIB, GIB // 2, 0, None),  # from a server that does not know the field
+    (GIB, GIB // 2, 100, "grow 1536MiB'"),
+    (64 << 20, 0, 0, "grow 128MiB'"),
+    (65 << 20, 1 << 20, 1 << 19, "grow 192MiB'"),
+])
+def test_a_full_pool_gets_a_size_to_grow_to(mock, pool_bytes, free_bytes, largest, hint):
+    report = mock(GetStatus=answer(admin.GetStatusResponse(
+        health=admin.HEALTH_OK, largest_value_bytes=largest,
+        space={"pool_bytes": pool_bytes, "free_bytes": free_bytes,
+               "used_bytes": pool_bytes - free_bytes}))).text("status")
+    assert (hint or "None needed") in report
+    assert ("the largest value that fits is 64 MiB" in report) == (largest == 64 << 20)
+
+
+def test_grow_takes_sizes_as_the_daemon_does(mock):
+    ctl = mock(Grow=lambda request, context: admin.GrowResponse(
+        previous_pool_bytes=GIB, space={"pool_bytes": request.pool_bytes, "free_bytes": 512}))
+    for text, size in {"2GiB": 2 * GIB, "2 gb": 2 * 10**9, "010gib": 10 * GIB, "77": 77}.items():
+        assert ctl.json("grow", text)["space"]["pool_bytes"] == size
+    assert ctl.text("grow", "2GiB") == "The pool grew from 1 GiB to 2 GiB, with 512 B free.\n"
+    assert ctl.text("grow", "1GiB") == "The pool is already 1 GiB, with 512 B free.\n"

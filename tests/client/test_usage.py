@@ -4,11 +4,8 @@ import socket
 
 import pytest
 
-from ctl import NOWHERE, VERBS, Ctl, options_in_help
+from ctl import CALLS, NOWHERE, VERBS, Ctl, options_in_help
 from protos import REPOSITORY, admin
-
-CALLS = [("put", "k", "v"), ("get", "k"), ("del", "k"), ("scan",), ("status",), ("scrub",),
-         ("events",), ("lost",), ("inject", "--key", "k"), ("bench",)]
 
 
 @pytest.fixture
@@ -49,6 +46,19 @@ def test_help_lists_every_verb_and_each_has_examples(ctl):
     ("inject --region heap", "free-space"),
     ("inject --offset 0 --kind flood", "media-error"),
     ("inject --offset 99999999TiB", "size"),
+    ("grow", "SIZE"),
+    ("grow +1GiB", "new total"),
+    ("grow -- -1", "not a size"),
+    ("grow 0", "not a size"),
+    ("grow 1.5GiB", "whole number"),
+    ("grow 2GiG", "not a size"),
+    ("grow 99999999TiB", "not a size"),
+    ("grow 99999999999999999999", "whole number"),
+    ("backup", "FILE"),
+    ("backup /", "no name for a file"),
+    ("status --tls-ca=", "empty"),
+    ("status --token-file=", "empty"),
+    ("status --tls-cert c", "--tls-key"),
     ("bench --workload g", "--workload"),
     ("bench --keys 0", "--keys"),
     ("bench --value-size 7", "from 8 to"),
@@ -121,4 +131,6 @@ def test_completion_knows_each_option_s_values(ctl, tmp_path):
     assert complete(ctl, "inject --region ") == complete(ctl, "inject --region =") == regions
     assert complete(ctl, "inject --kind = m") == {"media-error"}
     assert complete(ctl, "put status --file lo", cwd=tmp_path) == {"logo.png"}
+    assert complete(ctl, "backup lo", cwd=tmp_path) == {"logo.png"}
+    assert complete(ctl, "--tls-ca lo", cwd=tmp_path) == {"logo.png"}
     assert complete(ctl, "put k --ttl ") == set()

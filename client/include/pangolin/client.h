@@ -18,6 +18,18 @@ namespace pangolin::client {
 inline constexpr size_t kMaxKeyBytes = size_t{4} << 10;
 inline constexpr size_t kMaxValueBytes = size_t{64} << 20;
 
+// Certificates and keys are PEM text, not the names of files.
+struct TlsOptions {
+  // The authorities that may sign the server's certificate. Empty means the system's.
+  std::string ca_pem = {};
+  // For a server that asks for a client certificate. The key has no passphrase.
+  std::string cert_pem = {};
+  std::string key_pem = {};
+  // The name that the server's certificate must bear. Empty means the address's host, or
+  // "localhost" for a unix socket.
+  std::string server_name = {};
+};
+
 struct Options {
   // HOST:PORT, HOST for the default port, or unix:PATH.
   std::string address = "127.0.0.1:7379";
@@ -30,6 +42,13 @@ struct Options {
   // A new call waits while this many calls, or bytes of their keys and values, are unanswered.
   size_t max_pending_calls = 16384;
   size_t max_pending_bytes = size_t{128} << 20;
+  // Without it the connection is not encrypted.
+  std::optional<TlsOptions> tls = std::nullopt;
+  // Sent with every call. A call fails with kUnauthenticated if the server does not know it, and
+  // with kPermissionDenied if its role is too low.
+  std::string token = {};
+  // Without this or `tls`, Create refuses a token for anything but loopback or a unix socket.
+  bool allow_token_in_clear = false;
 };
 
 struct CallOptions {
