@@ -31,6 +31,7 @@ const std::vector<Workload>& Workloads() {
   static const std::vector<Workload> kAll = [] {
     std::vector<Workload> all = ObjectWorkloads();
     for (Workload& workload : StoreWorkloads()) all.push_back(std::move(workload));
+    all.push_back(GrowthWorkload());
     return all;
   }();
   return kAll;

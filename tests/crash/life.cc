@@ -7,6 +7,7 @@
 #include <pangolin/transaction.h>
 
 #include "engine/kv/schema.h"
+#include "engine/pool/growth.h"
 #include "tests/crash/scheduler.h"
 #include "tests/support/small_pool.h"
 #include "tests/support/store_model.h"
@@ -21,6 +22,12 @@ void AddAnchor(Contents& contents, size_t index, uint64_t value) {
 }  // namespace
 
 std::string World::Noise(uint64_t length) { return RandomBytes(random, length); }
+
+// A grown pool ends in an odd remainder, which the next zone takes in.
+uint64_t World::PoolBytes(size_t added_zones) const {
+  const Zone& last = geometry.zones()[layout.zone_chunks.size() + added_zones - 1];
+  return last.data().end() + 1001 * added_zones;
+}
 
 Life::Life(World& world, std::unique_ptr<SimulatedMedia> media, Knowledge knowledge)
     : known(std::move(knowledge)), world_(world), media_(std::move(media)) {
@@ -70,6 +77,36 @@ bool Life::Open() {
         {.clock = [this] { return known.model.now_millis; }, .reap_in_background = false}));
   }
   pool_ = store_ ? &store_->pool() : bare_pool_.get();
+  CompareSize();
+  return true;
+}
+
+void Life::CompareSize() {
+  AddedZones& added = known.added;
+  const PoolStatus status = pool_->GetStatus();
+  const size_t found = status.zones - world_.layout.zone_chunks.size();
+  if ((found != added.sure && found != added.maybe) ||
+      status.space.pool_bytes != world_.PoolBytes(found)) {
+    throw std::runtime_error("the pool has neither its old size nor its new");
+  }
+  if (added.sure == added.maybe || !pool_->Writable().ok()) return;
+  ++world_.tally[found == added.maybe ? "growth found done" : "growth found undone"];
+  added.sure = added.maybe = found;
+}
+
+bool Life::Grow(size_t added_zones) {
+  Require(pool_->Writable());
+  const AddedZones before = known.added;
+  known.added.maybe = known.added.wanted = added_zones;
+  const absl::Status status = AppendZones(
+      pool_->impl(), std::span(world_.later_zone_chunks).first(added_zones).subspan(before.sure),
+      world_.PoolBytes(added_zones));
+  if (absl::IsResourceExhausted(status)) {
+    known.added = before;
+    return false;
+  }
+  Require(status);
+  known.added.sure = added_zones;
   return true;
 }
 
@@ -117,6 +154,10 @@ void Life::FailSyncsAfter(uint64_t fences) {
 }
 
 bool Life::LosePage(uint64_t page, Loss loss, bool after_crash) {
+  // No scrub would find it in a zone that is not on its way into the pool.
+  if (page + kPageBytes > std::min(media_->size(), world_.PoolBytes(known.added.wanted))) {
+    return false;
+  }
   const bool in_rows = world_.geometry.IsInRows({page, kPageBytes});
   const Protection needed = !in_rows                     ? Protection::kMl
                             : after_crash || syncs_fail_ ? Protection::kFull

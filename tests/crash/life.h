@@ -34,9 +34,13 @@ struct World {
   std::string Noise(uint64_t length);
   [[nodiscard]] bool Has(Protection level) const { return layout.protection >= level; }
 
+  // The size of the pool once so many of the later zones have been added.
+  [[nodiscard]] uint64_t PoolBytes(size_t added_zones) const;
+
   Layer layer;
-  PoolLayout layout;
-  Geometry geometry;
+  PoolLayout layout;  // as created
+  std::vector<uint32_t> later_zone_chunks;
+  Geometry geometry;  // with all the later zones
   std::mt19937_64 random;
   Tally& tally;
 };
@@ -57,11 +61,19 @@ enum class Existence {
   kPoolOrGarbage,  // a file is, and it has no name until that is done
 };
 
+// Counts of the later zones.
+struct AddedZones {
+  size_t sure = 0;
+  size_t maybe = 0;   // more, while a growth is in flight
+  size_t wanted = 0;  // more still, if a crash has undone it
+};
+
 // What the test knows of a pool at one moment.
 struct Knowledge {
   Model model;
   Harm harm;
   Existence existence = Existence::kPool;
+  AddedZones added;
 };
 
 struct CrashPoint {
@@ -88,6 +100,8 @@ class Life {
   bool Open();
   void Close();
   void Checkpoint();
+  // Until so many of the later zones are there. Returns false if the disk is full.
+  bool Grow(size_t added_zones);
 
   [[nodiscard]] bool is_open() const { return pool_ != nullptr && !closed_; }
   [[nodiscard]] Pool& pool() const { return *pool_; }
@@ -126,6 +140,7 @@ class Life {
 
  private:
   void BeforeFence();
+  void CompareSize();
   void OnFault(const FaultEvent& event);
   void Compare(Contents found);
 

@@ -28,6 +28,11 @@ def flush_of(name: str, path: str, volume: str, offset: str, data: str,
 
 SECOND_LOG = "first + volume_.geometry.mirror_distance()"
 SECOND_TABLE = "at + zone.mirror_distance()"
+WRITE_ZONES = """for (const Zone& zone : grown.zones().last(added_chunks.size())) {
+    PGL_RETURN_IF_ERROR(WriteBlankZone(volume, zone, zeros_from)); }"""
+GROW_TABLES = "PGL_RETURN_IF_ERROR(GrowTables(engine, grown.chunk_count()));"
+NAME_ZONES = """PGL_RETURN_IF_ERROR(
+    engine.journal.CheckpointZones(Journal::Pause(engine.journal), zone_chunks, pool_bytes));"""
 
 MUTANTS = [
     flush_of("commit: flush of the first log copy", "log/journal.cc", "volume_", "first", "record"),
@@ -130,4 +135,25 @@ MUTANTS = [
            "volume.Fence({offset, kPageBytes})", OK, "Creation"),
     flush_of("creation: flush of wiped pages", "pool/superblock.cc", "volume", "at", "Page{}",
              "Creation"),
+
+    Mutant("growth: sync of the size", "pool/growth.cc", "volume.media.SyncSize()", OK, "Growth"),
+    Mutant("growth: sync of a size that a killed process left", "pool/growth.cc",
+           "volume.media.SyncSize()", f"zeros_from < added.end() ? volume.media.SyncSize() : {OK}",
+           "Growth"),
+    Mutant("growth: flush of the new zones", "pool/blank_zone.cc", "media.Stream(page, contents)",
+           "media.Write(page, contents)", "Growth"),
+    Mutant("growth: the second table", "pool/blank_zone.cc", "page - zone.mirror_distance()",
+           "page", "Growth"),
+    Mutant("growth: wiping parity in an old tail", "pool/blank_zone.cc",
+           "!in_table && page >= zeros_from", "!in_table", "Growth"),
+    Mutant("growth: writing the zones before naming them", "pool/growth.cc",
+           f"{WRITE_ZONES} {GROW_TABLES} {NAME_ZONES}",
+           f"{GROW_TABLES} {NAME_ZONES} {WRITE_ZONES}", "Growth"),
+    Mutant("growth: naming the zones before using them", "pool/growth.cc",
+           f"{WRITE_ZONES} {GROW_TABLES}",
+           f"{WRITE_ZONES} {GROW_TABLES} PublishZones(pool, grown, pool_bytes);"
+           " PGL_RETURN_IF_ERROR(volume.FenceAll());", "Growth"),
+    Mutant("growth: its checkpoint", "log/journal.cc",
+           "checkpoint_.zone_chunks.begin()); return Checkpoint(pause);",
+           f"checkpoint_.zone_chunks.begin()); return {OK};", "Growth"),
 ]

@@ -34,9 +34,14 @@ World WorldFor(const Workload& workload, const Trial::Setup& setup, Tally& tally
     layout.checksum = ChecksumKind::kAdler32;
     ++tally["pools with Adler-32"];
   }
-  return {workload.layer, layout,
-          Must(Geometry::Make(layout.rows, layout.log_bytes, layout.zone_chunks)),
-          std::mt19937_64(setup.seed), tally};
+  std::vector<uint32_t> zone_chunks = layout.zone_chunks;
+  for (const uint32_t chunks : workload.later_zone_chunks) zone_chunks.push_back(chunks);
+  return {workload.layer,
+          layout,
+          workload.later_zone_chunks,
+          Must(Geometry::Make(layout.rows, layout.log_bytes, zone_chunks)),
+          std::mt19937_64(setup.seed),
+          tally};
 }
 
 const char* RegionName(const Geometry& geometry, uint64_t page) {
@@ -114,6 +119,7 @@ uint64_t Trial::Damage(Life& life, std::span<const uint64_t> busy_pages, bool af
   if (!life.LosePage(page, static_cast<Loss>(loss), after_crash)) return 0;
   const char* region = RegionName(world.geometry, page);
   ++world.tally[absl::StrCat("losses in ", region)];
+  if (page >= world.layout.pool_bytes) ++world.tally["losses in added zones"];
   story_.push_back(absl::StrCat("page ", page, " in ", region, " is ", kLossNames[loss]));
   return Scatter(page + loss);
 }
@@ -154,6 +160,15 @@ void Trial::Recover(Life& life, std::span<const uint64_t> busy_pages) {
   }
   life.AtFence(0, nullptr);
   life.MarkCrashPoint();
+
+  // The harm may lie in what the crash left of the new zones.
+  const AddedZones added = life.known.added;
+  if (added.sure < added.wanted && (life.known.harm.any || world.OneIn(2))) {
+    story_.emplace_back("grown again");
+    if (!life.Grow(added.wanted)) throw std::runtime_error("the pool cannot grow again");
+    life.MarkCrashPoint();
+    ++world.tally["growth begun again"];
+  }
 
   // A scrub or a checkpoint first would hide what the first read or write has to cope with.
   const bool write_first = world.OneIn(3);

@@ -27,6 +27,7 @@ struct Workload {
   uint64_t checkpoint_odds = 8;
   uint64_t kill_odds = 16;  // one crash in so many is a SIGKILL
   bool creates_pool = false;
+  std::vector<uint32_t> later_zone_chunks;  // the zones that it may add
   // Names in the tally. The test fails unless each was seen.
   std::vector<std::string> must_cover;
   // Throws if a recovered pool breaks a rule of the workload's own.
@@ -35,6 +36,7 @@ struct Workload {
 
 std::vector<Workload> ObjectWorkloads();
 std::vector<Workload> StoreWorkloads();
+Workload GrowthWorkload();
 
 // Hashes of what was on the medium after a power cut. Damage counts by page and kind of loss, so
 // other random bytes in the same page make no new state.
