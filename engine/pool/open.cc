@@ -18,9 +18,11 @@ absl::Status About(const std::string& path, const absl::Status& status) {
 
 absl::StatusOr<std::unique_ptr<Pool>> OpenFile(const std::string& path,
                                                std::unique_ptr<PoolFile> file,
-                                               const PoolOptions& options) {
+                                               const PoolOptions& options,
+                                               const Superblock* unfinished = nullptr) {
   Media& media = file->media();
-  absl::StatusOr<std::unique_ptr<Pool>> pool = Pool::Impl::Open(media, options, std::move(file));
+  absl::StatusOr<std::unique_ptr<Pool>> pool =
+      Pool::Impl::Open(media, options, std::move(file), unfinished);
   if (pool.ok()) return pool;
   // A file of zeros is somebody's file all the same. Only a device can be there and hold nothing.
   if (absl::IsNotFound(pool.status()) && !PoolFile::IsDaxDevice(path)) {
@@ -42,12 +44,55 @@ absl::StatusOr<std::unique_ptr<PoolFile>> OpenBlankDevice(const std::string& pat
   return file;
 }
 
+absl::StatusOr<std::unique_ptr<Pool>> MakePool(const std::string& path, uint64_t size_bytes,
+                                               const PoolOptions& options, const PoolFormat& format,
+                                               bool publish) {
+  constexpr uint64_t kMaxPoolBytes = kMaxZones * kMaxZoneChunks * kChunkBytes;
+  if (size_bytes < kMinPoolBytes) {
+    return absl::InvalidArgumentError(absl::StrCat(
+        "a size of ", size_bytes, " bytes is too small: a pool needs at least 64 MiB"));
+  }
+  if (size_bytes > kMaxPoolBytes) {
+    return absl::InvalidArgumentError(
+        absl::StrCat("a size of ", size_bytes, " bytes is too large: a pool has at most 15 TiB"));
+  }
+  if (format.rows < kMinRows || format.rows > kMaxRows) {
+    return absl::InvalidArgumentError(
+        absl::StrCat("a zone has from ", kMinRows, " to ", kMaxRows, " rows, not ", format.rows));
+  }
+  if (format.protection > Protection::kFull || format.protection < Protection::kNone) {
+    return absl::InvalidArgumentError("there is no such protection");
+  }
+  if (options.dry_run) return absl::InvalidArgumentError("a dry run cannot create a pool");
+
+  const bool is_device = PoolFile::IsDaxDevice(path);
+  PGL_ASSIGN_OR_RETURN(auto file, is_device ? OpenBlankDevice(path, size_bytes)
+                                            : PoolFile::CreateUnnamed(path, size_bytes));
+  const PoolLayout layout = PoolLayout::ForSize(size_bytes, format);
+  if (!publish) {
+    const absl::StatusOr<Superblock> unfinished =
+        FormatUnfinished(file->media(), layout, !is_device);
+    if (!unfinished.ok()) return About(path, unfinished.status());
+    PGL_ASSIGN_OR_RETURN(auto pool, OpenFile(path, std::move(file), options, &*unfinished));
+    pool->impl().needs_name = !is_device;
+    return pool;
+  }
+  const absl::Status formatted = FormatPool(file->media(), layout, !is_device);
+  if (!formatted.ok()) return About(path, formatted);
+  PGL_ASSIGN_OR_RETURN(auto pool, OpenFile(path, std::move(file), options));
+  if (!is_device) PGL_RETURN_IF_ERROR(pool->impl().file->Publish());
+  return pool;
+}
+
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<Pool>> Pool::Impl::Open(Media& media, const PoolOptions& options,
-                                                       std::unique_ptr<PoolFile> file) {
+                                                       std::unique_ptr<PoolFile> file,
+                                                       const Superblock* unfinished) {
   const auto start = std::chrono::steady_clock::now();
-  PGL_ASSIGN_OR_RETURN(const Superblock superblock, FindSuperblock(media));
+  PGL_ASSIGN_OR_RETURN(const Superblock superblock, unfinished != nullptr
+                                                        ? absl::StatusOr<Superblock>(*unfinished)
+                                                        : FindSuperblock(media));
   PGL_ASSIGN_OR_RETURN(Geometry first_zone, FirstZoneOf(superblock));
   if (first_zone.end() > media.size()) {
     return absl::FailedPreconditionError(absl::StrCat("the pool is truncated: it has ",
@@ -82,33 +127,20 @@ absl::StatusOr<std::unique_ptr<Pool>> Pool::Impl::Open(Media& media, const PoolO
 absl::StatusOr<std::unique_ptr<Pool>> Pool::Create(const std::string& path, uint64_t size_bytes,
                                                    const PoolOptions& options,
                                                    const PoolFormat& format) {
-  constexpr uint64_t kMaxPoolBytes = kMaxZones * kMaxZoneChunks * kChunkBytes;
-  if (size_bytes < kMinPoolBytes) {
-    return absl::InvalidArgumentError(absl::StrCat(
-        "a size of ", size_bytes, " bytes is too small: a pool needs at least 64 MiB"));
-  }
-  if (size_bytes > kMaxPoolBytes) {
-    return absl::InvalidArgumentError(
-        absl::StrCat("a size of ", size_bytes, " bytes is too large: a pool has at most 15 TiB"));
-  }
-  if (format.rows < kMinRows || format.rows > kMaxRows) {
-    return absl::InvalidArgumentError(
-        absl::StrCat("a zone has from ", kMinRows, " to ", kMaxRows, " rows, not ", format.rows));
-  }
-  if (format.protection > Protection::kFull || format.protection < Protection::kNone) {
-    return absl::InvalidArgumentError("there is no such protection");
-  }
-  if (options.dry_run) return absl::InvalidArgumentError("a dry run cannot create a pool");
+  return MakePool(path, size_bytes, options, format, true);
+}
 
-  const bool is_device = PoolFile::IsDaxDevice(path);
-  PGL_ASSIGN_OR_RETURN(auto file, is_device ? OpenBlankDevice(path, size_bytes)
-                                            : PoolFile::CreateUnnamed(path, size_bytes));
-  const absl::Status formatted =
-      FormatPool(file->media(), PoolLayout::ForSize(size_bytes, format), !is_device);
-  if (!formatted.ok()) return About(path, formatted);
-  PGL_ASSIGN_OR_RETURN(auto pool, OpenFile(path, std::move(file), options));
-  if (!is_device) PGL_RETURN_IF_ERROR(pool->impl().file->Publish());
-  return pool;
+absl::StatusOr<std::unique_ptr<Pool>> Pool::Impl::CreateUnpublished(const std::string& path,
+                                                                    uint64_t size_bytes,
+                                                                    const PoolOptions& options,
+                                                                    const PoolFormat& format) {
+  return MakePool(path, size_bytes, options, format, false);
+}
+
+absl::Status Pool::Impl::Publish() {
+  PGL_CHECK(closed);
+  PGL_RETURN_IF_ERROR(FinishFormat(engine->volume));
+  return needs_name ? file->Publish() : absl::OkStatus();
 }
 
 absl::StatusOr<std::unique_ptr<Pool>> Pool::Open(const std::string& path,

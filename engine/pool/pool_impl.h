@@ -18,9 +18,19 @@ class Pool::Impl {
  public:
   // Recovers the pool on `media`, which belongs to `file`, or else must outlive the pool.
   static absl::StatusOr<std::unique_ptr<Pool>> Open(Media& media, const PoolOptions& options,
-                                                    std::unique_ptr<PoolFile> file = nullptr);
+                                                    std::unique_ptr<PoolFile> file = nullptr,
+                                                    const Superblock* unfinished = nullptr);
+
+  // Pool::Create, for a pool that is to be filled first. Until Publish, which must come after
+  // Close, the medium counts as blank and a file has no name, so a crash leaves no pool.
+  static absl::StatusOr<std::unique_ptr<Pool>> CreateUnpublished(const std::string& path,
+                                                                 uint64_t size_bytes,
+                                                                 const PoolOptions& options,
+                                                                 const PoolFormat& format);
+  absl::Status Publish();
 
   std::unique_ptr<PoolFile> file;
+  bool needs_name = false;  // the file does, from Publish
   std::unique_ptr<Engine> engine;
   std::unique_ptr<Scrubber> scrubber;
   RecoveryReport recovery;

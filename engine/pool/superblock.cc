@@ -70,12 +70,12 @@ absl::Status RequireKnown(const Superblock& block) {
   return absl::OkStatus();
 }
 
-Superblock NewSuperblock(const PoolLayout& layout, const Geometry& geometry) {
+Superblock NewSuperblock(const Magic& magic, const PoolLayout& layout, const Geometry& geometry) {
   std::random_device device;
   std::seed_seq entropy{device(), device(), device(), device(), device(), device()};
   std::mt19937_64 random =
       layout.seed != 0 ? std::mt19937_64(layout.seed) : std::mt19937_64(entropy);
-  Superblock block{.magic = kPoolMagic,
+  Superblock block{.magic = magic,
                    .format_version = kFormatVersion,
                    .seed = random(),
                    .mirror_offset = geometry.mirror_distance(),
@@ -111,6 +111,31 @@ absl::Status WipeMetadataAndParity(Volume& volume) {
     }
   }
   return absl::OkStatus();
+}
+
+absl::StatusOr<Superblock> FormatAs(const Magic& magic, Media& media, const PoolLayout& layout,
+                                    bool media_is_zeroed) {
+  PGL_ASSIGN_OR_RETURN(const Geometry geometry,
+                       Geometry::Make(layout.rows, layout.log_bytes, layout.zone_chunks));
+  PGL_CHECK(geometry.end() <= layout.pool_bytes && layout.pool_bytes <= media.size());
+  const auto volume =
+      std::make_unique<Volume>(media, NewSuperblock(magic, layout, geometry), geometry, nullptr);
+  if (!media_is_zeroed) PGL_RETURN_IF_ERROR(WipeMetadataAndParity(*volume));
+
+  volume->chunks.Reset(geometry.chunk_count());
+  for (ChunkIndex chunk = 0; chunk < geometry.chunk_count(); ++chunk) {
+    volume->chunks.MarkDirty(chunk);
+  }
+  CheckpointPage checkpoint{.pool_bytes = layout.pool_bytes,
+                            .zone_count = static_cast<uint32_t>(layout.zone_chunks.size())};
+  std::ranges::copy(layout.zone_chunks, checkpoint.zone_chunks.begin());
+  PGL_RETURN_IF_ERROR(std::make_unique<Journal>(*volume)->Format(checkpoint));
+  PGL_RETURN_IF_ERROR(volume->ledger_page.Write(BytesOf(LedgerPage{})));
+
+  // The second copy goes first, so that the mark stays until a whole superblock exists.
+  PGL_RETURN_IF_ERROR(WritePage(*volume, geometry.mirror_distance(), BytesOf(volume->superblock)));
+  PGL_RETURN_IF_ERROR(WritePage(*volume, 0, BytesOf(volume->superblock)));
+  return volume->superblock;
 }
 
 }  // namespace
@@ -151,26 +176,26 @@ absl::StatusOr<Geometry> FirstZoneOf(const Superblock& superblock) {
 }
 
 absl::Status FormatPool(Media& media, const PoolLayout& layout, bool media_is_zeroed) {
-  PGL_ASSIGN_OR_RETURN(const Geometry geometry,
-                       Geometry::Make(layout.rows, layout.log_bytes, layout.zone_chunks));
-  PGL_CHECK(geometry.end() <= layout.pool_bytes && layout.pool_bytes <= media.size());
-  const auto volume =
-      std::make_unique<Volume>(media, NewSuperblock(layout, geometry), geometry, nullptr);
-  if (!media_is_zeroed) PGL_RETURN_IF_ERROR(WipeMetadataAndParity(*volume));
+  return FormatAs(kPoolMagic, media, layout, media_is_zeroed).status();
+}
 
-  volume->chunks.Reset(geometry.chunk_count());
-  for (ChunkIndex chunk = 0; chunk < geometry.chunk_count(); ++chunk) {
-    volume->chunks.MarkDirty(chunk);
+absl::StatusOr<Superblock> FormatUnfinished(Media& media, const PoolLayout& layout,
+                                            bool media_is_zeroed) {
+  return FormatAs(kCreatingMagic, media, layout, media_is_zeroed);
+}
+
+absl::Status FinishFormat(Volume& volume) {
+  Superblock block = volume.superblock;
+  block.magic = kPoolMagic;
+  block.checksum = SuperblockChecksum(block);
+  // Past the volume, which takes no writes once the pool is closed.
+  for (const uint64_t offset : {block.mirror_offset, uint64_t{0}}) {
+    if (!volume.media.Stream(offset, BytesOf(block))) {
+      return absl::UnavailableError("cannot write the superblock: a media error");
+    }
+    PGL_RETURN_IF_ERROR(volume.media.Fence(std::array{Range{offset, kPageBytes}}));
   }
-  CheckpointPage checkpoint{.pool_bytes = layout.pool_bytes,
-                            .zone_count = static_cast<uint32_t>(layout.zone_chunks.size())};
-  std::ranges::copy(layout.zone_chunks, checkpoint.zone_chunks.begin());
-  PGL_RETURN_IF_ERROR(std::make_unique<Journal>(*volume)->Format(checkpoint));
-  PGL_RETURN_IF_ERROR(volume->ledger_page.Write(BytesOf(LedgerPage{})));
-
-  // The second copy goes first, so that the mark stays until a whole superblock exists.
-  PGL_RETURN_IF_ERROR(WritePage(*volume, geometry.mirror_distance(), BytesOf(volume->superblock)));
-  return WritePage(*volume, 0, BytesOf(volume->superblock));
+  return absl::OkStatus();
 }
 
 }  // namespace pangolin

@@ -8,6 +8,7 @@
 
 #include "engine/format/geometry.h"
 #include "engine/media/media.h"
+#include "engine/redundancy/volume.h"
 
 namespace pangolin {
 
@@ -32,5 +33,12 @@ absl::StatusOr<Geometry> FirstZoneOf(const Superblock& superblock);
 // Makes the medium an empty pool. It is one only once the last step is durable. Free space counts
 // as zeros whatever it holds, so only metadata is written, and parity unless `media_is_zeroed`.
 absl::Status FormatPool(Media& media, const PoolLayout& layout, bool media_is_zeroed);
+
+// FormatPool, except that the superblock is marked as unfinished, so the medium still counts as
+// blank. The pool can be opened only with the superblock that this returns.
+absl::StatusOr<Superblock> FormatUnfinished(Media& media, const PoolLayout& layout,
+                                            bool media_is_zeroed);
+// Makes it a pool, once it is closed.
+absl::Status FinishFormat(Volume& volume);
 
 }  // namespace pangolin
