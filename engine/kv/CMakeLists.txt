@@ -3,5 +3,5 @@ pangolin_library(pangolin_engine
           reaper.cc record.cc relocation.cc room.cc salvage.cc scan.cc step.cc store.cc
           tree_writer.cc workspace.cc writer.cc
           backup/backup.cc backup/decoder.cc backup/encoder.cc backup/frames.cc
-          backup/snapshot.cc backup/spool.cc backup/walk.cc
+          backup/restore.cc backup/snapshot.cc backup/spool.cc backup/walk.cc
   DEPS pangolin_pool)

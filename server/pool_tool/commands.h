@@ -33,4 +33,12 @@ absl::StatusOr<ExitStatus> RunCheck(const std::string& path, const CheckOptions&
 absl::StatusOr<ExitStatus> RunSalvage(const std::string& path, const std::string& new_path,
                                       uint64_t size_bytes, const FormatFlags& format);
 
+// `file` may be "-" for standard input. A size of 0 means that of the pool that was backed up,
+// except on a DAX device, where it is an error.
+absl::StatusOr<ExitStatus> RunRestore(const std::string& file, const std::string& new_path,
+                                      uint64_t size_bytes, const FormatFlags& format);
+
+// A default would silently leave most of a device unused.
+absl::Status RequireSizeOnDevice(const std::string& path, uint64_t size_bytes);
+
 }  // namespace pangolin::server

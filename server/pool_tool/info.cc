@@ -40,13 +40,15 @@ void PrintLayout(const std::string& path, const PoolStatus& status) {
 
 }  // namespace
 
+absl::Status RequireSizeOnDevice(const std::string& path, uint64_t size_bytes) {
+  if (size_bytes != 0 || !IsDevice(path)) return absl::OkStatus();
+  return absl::InvalidArgumentError("a pool on a device needs --size");
+}
+
 absl::StatusOr<ExitStatus> RunCreate(const std::string& path, uint64_t size_bytes,
                                      const FormatFlags& format) {
-  if (size_bytes == 0) {
-    // A default would silently leave most of a device unused.
-    if (IsDevice(path)) return absl::InvalidArgumentError("a pool on a device needs --size");
-    size_bytes = kDefaultPoolBytes;
-  }
+  PGL_RETURN_IF_ERROR(RequireSizeOnDevice(path, size_bytes));
+  if (size_bytes == 0) size_bytes = kDefaultPoolBytes;
   PGL_ASSIGN_OR_RETURN(const std::unique_ptr<Store> store,
                        CreateStore(path, size_bytes, format.Over({}), {}, OfflineStoreOptions()));
   const PoolStatus status = store->pool().GetStatus();

@@ -10,7 +10,7 @@ namespace pangolin::server {
 namespace {
 
 ExitStatus Main(int argc, char** argv) {
-  CLI::App app("Creates, inspects, checks and salvages a stopped pool.", "pangolin-pool");
+  CLI::App app("Creates, inspects, checks, salvages and restores a stopped pool.", "pangolin-pool");
   app.require_subcommand(1);
   app.footer("Exit status: 0 fine, 1 failure, 2 usage, 5 damage that costs no data, 6 data loss.");
 
@@ -48,6 +48,21 @@ ExitStatus Main(int argc, char** argv) {
   AddPoolSizeOption(*salvage, "--size", size_bytes, "Of the new pool; by default that of the old");
   AddFormatFlags(*salvage, format, "Settings of the new pool (by default those of the old)");
   salvage->callback([&] { result = RunSalvage(path, new_path, size_bytes, format); });
+
+  CLI::App* restore = app.add_subcommand("restore", "Load a backup into a new pool");
+  restore->add_option("FILE", path, "From pangolinctl backup; - means standard input")
+      ->required()
+      ->type_name("");
+  restore->add_option("NEW", new_path, "The pool to make: a new file or a blank DAX device")
+      ->required()
+      ->type_name("");
+  AddPoolSizeOption(*restore, "--size", size_bytes,
+                    "By default that of the pool that was backed up");
+  AddFormatFlags(*restore, format, "Settings of the new pool (by default full, crc32c and 100)");
+  restore->footer(
+      "Exit status 1 means that no pool was made, and 6 that one was, from a backup that had to "
+      "leave out lost keys.");
+  restore->callback([&] { result = RunRestore(path, new_path, size_bytes, format); });
 
   if (const auto exit_status = ParseCommandLine(app, argc, argv)) return *exit_status;
   if (result.ok()) return *result;

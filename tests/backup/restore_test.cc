@@ -1,0 +1,114 @@
+// A restore makes a whole pool, or none.
+#include <fstream>
+
+#include "tests/backup/backup_testing.h"
+
+namespace pangolin::test {
+namespace {
+
+class RestoreTest : public StoreInFile {
+ protected:
+  // The size that a restore into the smallest pool asks for must do, and not by far.
+  void ExpectUsefulAdvice(const std::string& file, uint32_t rows, double most_waste) {
+    RestoreOptions options{.size_bytes = kMinPoolBytes, .format = {.rows = rows}};
+    const absl::Status refusal = RestoreBytes(file, path_, options).status();
+    ASSERT_TRUE(absl::IsResourceExhausted(refusal)) << refusal;
+    EXPECT_TRUE(std::filesystem::is_empty(target_.path()));
+    const std::string message(refusal.message());
+    options.size_bytes = std::stoull(message.substr(message.find("size of ") + 8)) * kMiB;
+    ASSERT_OK(RestoreBytes(file, path_, options));
+    EXPECT_LT(Must(Pool::Open(path_))->free_bytes(), most_waste * options.size_bytes);
+    std::filesystem::remove(path_);
+  }
+
+  const ScratchFolder target_{"/dev/shm"};
+  const std::string path_ = target_.File("new");
+};
+
+TEST_F(RestoreTest, VersionsExpiryAndTheHighestVersionSurviveAtEveryProtection) {
+  Create(kMinPoolBytes + kMiB);
+  StoreModel model;
+  for (int round = 0; round < 100; ++round) ASSERT_OK(RunRandomBatch(*store_, model, random_, {}));
+  const uint64_t highest = Must(store_->Put("deleted", ""));
+  ASSERT_OK(store_->Delete("deleted"));
+  const std::string file = BackUp(*store_);
+  for (const Protection protection : {Protection::kNone, Protection::kMl, Protection::kMlp,
+                                      Protection::kMlpc, Protection::kFull}) {
+    const uint64_t size_bytes = protection == Protection::kFull ? 0 : kMinPoolBytes;
+    const RestoreReport report = Must(RestoreBytes(file, path_, {size_bytes, {protection}}));
+    EXPECT_EQ(report.source_uuid, store_->pool().GetStatus().uuid);
+    const auto restored = OpenRestored(path_);
+    const PoolStatus status = restored->pool().GetStatus();
+    EXPECT_EQ(status.format.protection, protection);
+    EXPECT_EQ(status.space.pool_bytes, size_bytes == 0 ? kMinPoolBytes + kMiB : size_bytes);
+    EXPECT_TRUE(status.recovery.clean_shutdown);
+    EXPECT_OK(model.Matches(Must(ReadAll(*restored)), kFrozenMillis));
+    EXPECT_EQ(Must(restored->Put("deleted", "")), highest + 1);
+    std::filesystem::remove(path_);
+  }
+}
+
+TEST_F(RestoreTest, ThereIsNoFileUntilTheEndAndNoneAfterAFailure) {
+  Create(kMinPoolBytes);
+  PutMany(0, 600, 10'000);
+  const std::string file = BackUp(*store_);
+  std::string flipped = file;
+  flipped[file.size() - 100] ^= 1;
+  uint64_t reports = 0;
+  const RestoreOptions options{.on_progress = [&](const BackupProgress& progress) {
+    reports += progress.keys_copied > 500 ? 1 : 0;
+    EXPECT_TRUE(std::filesystem::is_empty(target_.path()));
+  }};
+  for (const std::string& bad : {file.substr(0, file.size() - 1), flipped, file + "x"}) {
+    EXPECT_CODE(RestoreBytes(bad, path_, options), kDataLoss);
+    EXPECT_TRUE(std::filesystem::is_empty(target_.path()));
+  }
+  EXPECT_GT(reports, 0);
+  EXPECT_OK(RestoreBytes(file, path_, options));
+}
+
+TEST_F(RestoreTest, AFileIsNeverReplacedEvenIfItAppearsMeanwhile) {
+  Create(kMinPoolBytes);
+  const std::string file = BackUp(*store_);
+  const auto appear = [&](const BackupProgress&) { std::ofstream(path_) << "precious"; };
+  EXPECT_CODE(RestoreBytes(file, path_, {.on_progress = appear}), kAlreadyExists);
+  EXPECT_CODE(RestoreBytes(file, path_), kAlreadyExists);
+  EXPECT_EQ(std::filesystem::file_size(path_), 8);
+}
+
+TEST_F(RestoreTest, ATooSmallPoolIsRefusedWithASizeThatIsEnough) {
+  Create(2 * kMinPoolBytes);
+  PutMany(0, 2000, 1100);
+  PutMany(2000, 2500, 100'000);
+  ExpectUsefulAdvice(BackUp(*store_), 4, 0.1);
+}
+
+// What a restore does on a DAX device, which cannot be without a name.
+TEST(UnfinishedFormat, APowerCutLeavesABlankDeviceOrTheWholePool) {
+  std::mt19937_64 random(Seed());
+  const PoolLayout layout = SmallLayout({64}, 8);
+  SimulatedMedia media(layout.pool_bytes);
+  std::vector<std::unique_ptr<SimulatedMedia>> images;
+  media.SetObserver([&] { images.push_back(media.CrashImage(random())); });
+  const Superblock unfinished = Must(FormatUnfinished(media, layout, false));
+  const auto store = Must(Store::Open(Must(Pool::Impl::Open(media, {}, nullptr, &unfinished))));
+  ASSERT_OK(store->Put("first", "v"));
+  ASSERT_OK(store->Put("last", "v"));
+  ASSERT_OK(store->Close());
+  for (const auto& image : images) EXPECT_CODE(FindSuperblock(*image), kNotFound);
+
+  images.clear();
+  ASSERT_OK(store->pool().impl().Publish());
+  media.SetObserver(nullptr);
+  for (const auto& image : images) {
+    if (!FindSuperblock(*image).ok()) continue;
+    EXPECT_EQ(OpenFrozen(*image)->key_count(), 2);
+  }
+  const auto last = media.CrashImage(random());
+  const auto reopened = OpenFrozen(*last);
+  EXPECT_EQ(reopened->pool().GetStatus().faults.repaired, 0);
+  EXPECT_EQ(Must(CheckNow(*reopened)).size(), 2);
+}
+
+}  // namespace
+}  // namespace pangolin::test
