@@ -24,7 +24,12 @@ class FormatTest : public testing::Test {
   const ScratchFolder folder_;
 };
 
-TEST_F(FormatTest, AVersion1StoreOpensWholeAndTakesWrites) {
+class StoreFormatTest : public FormatTest, public testing::WithParamInterface<std::string> {};
+
+INSTANTIATE_TEST_SUITE_P(Pools, StoreFormatTest, testing::Values("store", "grown"),
+                         [](const auto& which) { return which.param; });
+
+TEST_P(StoreFormatTest, AVersion1StoreOpensWholeAndTakesWrites) {
   RawStore expected;
   uint64_t version = 0;
   for (const version1::Write& write : version1::StoreWrites()) {
@@ -35,9 +40,11 @@ TEST_F(FormatTest, AVersion1StoreOpensWholeAndTakesWrites) {
         write.ttl_millis == 0 ? 0 : version1::kWrittenUnixMillis + write.ttl_millis};
   }
   uint64_t now = version1::kWrittenUnixMillis;
-  const auto store = Must(Store::Open(OpenCopyOf("v1-store.pool"),
+  const auto store = Must(Store::Open(OpenCopyOf("v1-" + GetParam() + ".pool"),
                                       {.clock = [&] { return now; }, .reap_in_background = false}));
   EXPECT_GE(store->pool().GetStatus().recovery.transactions_replayed, version1::kWritesInLog);
+  EXPECT_EQ(store->pool().GetStatus().space.pool_bytes,
+            GetParam() == "grown" ? version1::kGrownBytes : kMinPoolBytes);
   EXPECT_TRUE(Must(ReadAll(*store)) == expected);
   EXPECT_TRUE(Must(CheckNow(*store)) == expected);
   ExpectNoFaults(store->pool());

@@ -1,4 +1,4 @@
-// Writes the two pools that format_test opens, as a power cut left them.
+// Writes the pools that format_test opens, as a power cut left them.
 //
 //   make_fixtures FOLDER && zstd -19 --rm FOLDER/*.pool
 //
@@ -24,9 +24,15 @@ std::unique_ptr<SimulatedMedia> NewPool() {
   return NewMedia(layout, SimulatedMedia::Model::kFile);
 }
 
-std::unique_ptr<SimulatedMedia> MakeStore() {
+// A grown one has its data in the added zone, and a tail past the end of the pool.
+std::unique_ptr<SimulatedMedia> MakeStore(bool grown) {
   const auto media = NewPool();
   const auto store = OpenStore(*media, [] { return version1::kWrittenUnixMillis; });
+  if (grown) {
+    while (EngineOf(store->pool()).heap.ClaimExtent(1)) continue;
+    PGL_CHECK(store->pool().Grow(version1::kGrownBytes).ok());
+    PGL_CHECK(media->Extend({media->size(), kMiB}).ok() && media->SyncSize().ok());
+  }
   const std::vector<version1::Write> writes = version1::StoreWrites();
   size_t left = writes.size();
   for (const version1::Write& write : writes) {
@@ -78,7 +84,8 @@ int main(int argc, char** argv) {
     return 2;
   }
   const std::string prefix = std::string(argv[1]) + "/v" + std::to_string(pangolin::kFormatVersion);
-  if (test::Save(*test::MakeStore(), prefix + "-store.pool") &&
+  if (test::Save(*test::MakeStore(false), prefix + "-store.pool") &&
+      test::Save(*test::MakeStore(true), prefix + "-grown.pool") &&
       test::Save(*test::MakeObjects(), prefix + "-objects.pool")) {
     return 0;
   }

@@ -49,6 +49,9 @@ inline std::vector<Write> StoreWrites() {
   return writes;
 }
 
+// The grown pool was made with 64 MiB, and holds the same writes as the store.
+inline constexpr uint64_t kGrownBytes = (uint64_t{128} << 20) + 12345;
+
 // In the pool of bare objects, anchor `i` names an object of type `i` that holds Pattern(i, size).
 // The last two are extents. The last one's bytes are only in a log record that has overflowed.
 inline const std::vector<uint64_t> kObjectSizes = {0, 100, 32'752, 40'000, 600'000};
