@@ -24,12 +24,12 @@ uint64_t ObtainableChunks(Pool& pool, uint64_t wanted) {
   const Volume& volume = pool.impl().engine->volume;
   const PoolStatus status = pool.GetStatus();
   // What is lost cannot be moved, nor can what lies behind it.
-  const bool can_compact = status.health == Health::kOk;
+  const bool can_compact = status.health != Health::kDataLoss;
+  const uint64_t stuck = volume.ledger.Stuck().size();  // each may take a chunk out of use
   // Each size class may leave a run partly filled, and slots fill all but 1/64 of a chunk.
-  const uint64_t slack_bytes = kSizeClasses * kChunkBytes + status.space.used_bytes / 63;
+  const uint64_t slack_bytes = (kSizeClasses + stuck) * kChunkBytes + status.space.used_bytes / 63;
   if (can_compact && status.space.free_bytes >= wanted * kChunkBytes + slack_bytes) return wanted;
 
-  const uint64_t stuck = volume.ledger.Stuck().size();
   uint64_t chunks = 0;
   std::array<uint64_t, kSizeClasses> free_slots{};
   // The heap fills from the bottom.
