@@ -125,23 +125,25 @@ TEST_F(MomentTest, BackupsBesideWritingThreadsHoldWholeTransactions) {
   }
 }
 
-// The commit is stopped at its fence, after the writer has preserved the key.
+// The commit is stopped at its fence, after the writer has preserved the key. A walk that went past
+// it then would copy it too.
 TEST_F(MomentTest, TheWalkDoesNotPassAKeyWhoseCommitIsUnderWay) {
   Simulate(64);
-  PutMany(0, 100, 100);
+  PutMany(0, 100, 8000);
   const RawStore before = Must(ReadAll(*store_));
   const auto backup = Must(Backup::Start(*store_));
   std::string file;
   std::thread walker;
   media_->SetObserver([&] {
     if (walker.joinable()) return;
-    walker = std::thread([&] { file = Finish(*backup); });
+    walker = std::thread([&] { Advance(*backup, file); });
     std::this_thread::sleep_for(std::chrono::milliseconds(50));
   });
-  EXPECT_OK(store_->Put(Key(70), "new"));
+  EXPECT_OK(store_->Put(Key(7), "new"));
   walker.join();
   media_->SetObserver(nullptr);
-  EXPECT_TRUE(Must(Decode(file)).records == before);
+  ASSERT_FALSE(backup->progress().done);
+  EXPECT_TRUE(Must(Decode(Finish(*backup, file))).records == before);
   EXPECT_EQ(backup->progress().keys_copied, 100);
 }
 
