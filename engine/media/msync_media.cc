@@ -4,6 +4,8 @@
 #include <libpmem.h>
 #include <linux/magic.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
+#include <unistd.h>
 
 #include <algorithm>
 #include <system_error>
@@ -13,6 +15,7 @@
 #include <absl/strings/str_cat.h>
 
 #include "engine/media/mapped_media.h"
+#include "engine/media/page_parts.h"
 
 namespace pangolin {
 namespace {
@@ -33,9 +36,32 @@ PageRuns JoinIntoPageRuns(std::span<const Range> ranges) {
   return runs;
 }
 
+// Past that limit a write raises SIGXFSZ, even within the file's present size.
+bool FileSizeIsLimited() {
+  rlimit limit = {};
+  return getrlimit(RLIMIT_FSIZE, &limit) != 0 || limit.rlim_cur != RLIM_INFINITY;
+}
+
 class MsyncMedia final : public MappedMedia {
  public:
   using MappedMedia::MappedMedia;
+
+  // The first store to a clean page takes a fault, and its write-back then has to protect the page
+  // again. Together they cost about six times what a system call does.
+  bool Write(uint64_t offset, Bytes bytes) override {
+    if (by_system_call_ && !bytes.empty()) {
+      // A write would not notice a page that is poisoned, or one that has been cut off the file.
+      const auto loads = [this](PagePart part) {
+        std::byte probe{};
+        return Read(part.range().offset, {&probe, 1});
+      };
+      if (!ForEachPagePart({offset, bytes.size()}, loads)) return false;
+      const ssize_t written =
+          pwrite(file().fd().get(), bytes.data(), bytes.size(), static_cast<off_t>(offset));
+      if (std::cmp_equal(written, bytes.size())) return true;
+    }
+    return MappedMedia::Write(offset, bytes);
+  }
 
   bool Stream(uint64_t offset, Bytes bytes) override { return Write(offset, bytes); }
   void Flush(std::span<const Range> /*ranges*/) override {}
@@ -98,6 +124,8 @@ class MsyncMedia final : public MappedMedia {
         runs, [&](Range run) { return pmem_msync(AddressOf(run), run.length) == 0; });
   }
 
+  // tmpfs writes nothing back, so its pages stay writable.
+  const bool by_system_call_ = file().file_system() != TMPFS_MAGIC && !FileSizeIsLimited();
   std::mutex sync_mutex_;
   absl::Status failure_;
 };
