@@ -15,6 +15,8 @@ class WordLock {
     return state_.compare_exchange_strong(expected, kExclusive, std::memory_order_acquire);
   }
   void lock() {
+    if (try_lock()) return;
+    SpinWhileHeld();
     while (!try_lock()) Wait(state_.load(std::memory_order_relaxed));
   }
   void unlock() {
@@ -26,7 +28,8 @@ class WordLock {
     for (uint32_t seen = 0;
          !state_.compare_exchange_weak(seen, seen + 1, std::memory_order_acquire);) {
       if (seen < kAwaited) continue;
-      Wait(seen);
+      SpinWhileHeld();
+      if (seen = state_.load(std::memory_order_relaxed); seen >= kAwaited) Wait(seen);
       seen = 0;
     }
   }
@@ -38,6 +41,15 @@ class WordLock {
  private:
   static constexpr uint32_t kExclusive = 1U << 31;
   static constexpr uint32_t kAwaited = 1U << 30;  // the bits below count the sharers
+
+  // A commit holds its locks for about a microsecond, and a checkpoint for some tens. Going to
+  // sleep and being woken takes longer than either.
+  void SpinWhileHeld() const {
+    constexpr int kMaxSpins = 2000;
+    for (int spins = 0; spins < kMaxSpins && state_.load(std::memory_order_relaxed) != 0; ++spins) {
+      __builtin_ia32_pause();
+    }
+  }
 
   // Returns once the state may have changed from `seen`.
   void Wait(uint32_t seen) {
