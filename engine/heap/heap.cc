@@ -91,7 +91,7 @@ std::optional<ChunkIndex> Heap::LowestFree() {
 // Frees are reported under the chunk's column locks, so none falls between the scan and its result.
 void Heap::Scan(ChunkIndex chunk) {
   const ChunkInspection inspection(volume_, chunk);
-  const std::scoped_lock lock(mutex_);
+  const std::unique_lock lock = Lock();
   dead_.erase(chunk);
   inspection.ForEachSlot([&](Range slot, const SlotHeader& header) {
     if (header.state == SlotState::kDead) SetDead(chunk, slot.offset % kChunkBytes / slot.length);
@@ -100,7 +100,7 @@ void Heap::Scan(ChunkIndex chunk) {
 }
 
 std::optional<Claim> Heap::ClaimRun(uint32_t size_class, bool may_take_free_chunk) {
-  std::unique_lock lock(mutex_);
+  std::unique_lock lock = Lock();
   SetAsideStuckChunks();
   std::optional<ChunkIndex> chunk;
   if (!with_room_[size_class].empty()) {
@@ -113,7 +113,7 @@ std::optional<Claim> Heap::ClaimRun(uint32_t size_class, bool may_take_free_chun
   if (states_[*chunk].unscanned) {
     lock.unlock();
     Scan(*chunk);
-    lock.lock();
+    lock = Lock();
   }
   const Range range = volume_.geometry.ChunkRange(*chunk);
   Claim claim{.chunk = *chunk,
@@ -139,7 +139,7 @@ std::optional<Claim> Heap::ClaimRun(uint32_t size_class, bool may_take_free_chun
 }
 
 void Heap::Release(const Claim& claim, bool rescan) {
-  const std::scoped_lock lock(mutex_);
+  const std::unique_lock lock = Lock();
   for (const uint16_t index : claim.dead) SetDead(claim.chunk, index);
   states_[claim.chunk].claimed = false;
   if (rescan) states_[claim.chunk].unscanned = true;
@@ -149,7 +149,7 @@ void Heap::Release(const Claim& claim, bool rescan) {
 void Heap::Release(ChunkIndex chunk) { Release({.chunk = chunk}, false); }
 
 std::optional<ChunkIndex> Heap::ClaimExtent(uint32_t chunks) {
-  const std::scoped_lock lock(mutex_);
+  const std::unique_lock lock = Lock();
   SetAsideStuckChunks();
   if (free_count_ < chunks) return std::nullopt;
   for (const Zone& zone : volume_.geometry.zones()) {
@@ -167,7 +167,7 @@ std::optional<ChunkIndex> Heap::ClaimExtent(uint32_t chunks) {
 }
 
 std::vector<OverflowPiece> Heap::ClaimOverflow(size_t pieces) {
-  const std::scoped_lock lock(mutex_);
+  const std::unique_lock lock = Lock();
   SetAsideStuckChunks();
   if (free_count_ < 2 * pieces) return {};
   std::vector<OverflowPiece> claimed(pieces);
@@ -193,7 +193,7 @@ std::vector<OverflowPiece> Heap::ClaimOverflow(size_t pieces) {
 
 // Highest first: the checksums of an extent are in its first chunks, which must therefore go last.
 std::vector<ChunkIndex> Heap::ClaimEmpty(size_t limit) {
-  const std::scoped_lock lock(mutex_);
+  const std::unique_lock lock = Lock();
   std::vector<ChunkIndex> claimed;
   while (claimed.size() < limit && !empty_.empty()) {
     claimed.push_back(*empty_.rbegin());
@@ -203,7 +203,7 @@ std::vector<ChunkIndex> Heap::ClaimEmpty(size_t limit) {
 }
 
 std::vector<ChunkIndex> Heap::ClaimSparse(size_t limit) {
-  const std::scoped_lock lock(mutex_);
+  const std::unique_lock lock = Lock();
   using Candidate = std::pair<uint64_t, ChunkIndex>;  // the bytes to move, and from where
   std::vector<Candidate> candidates;
   for (uint32_t size_class = 0; size_class < kSizeClasses; ++size_class) {
@@ -229,21 +229,36 @@ std::vector<ChunkIndex> Heap::ClaimSparse(size_t limit) {
   return claimed;
 }
 
+// Filing a slot takes a few cache misses, which overlap if many are filed together.
 void Heap::NoteFreed(std::span<const FreedSlot> slots) {
+  constexpr size_t kMaxUnfiled = 64;
   const std::scoped_lock lock(mutex_);
-  for (const FreedSlot slot : slots) {
+  unfiled_.insert(unfiled_.end(), slots.begin(), slots.end());
+  if (unfiled_.size() >= kMaxUnfiled) FileFreed();
+}
+
+void Heap::FileFreed() {
+  for (const FreedSlot slot : unfiled_) dead_.prefetch(slot.chunk);
+  for (const FreedSlot slot : unfiled_) {
     if (!states_[slot.chunk].unscanned) SetDead(slot.chunk, slot.index);
-    List(slot.chunk);
   }
+  for (const FreedSlot slot : unfiled_) List(slot.chunk);
+  unfiled_.clear();
+}
+
+std::unique_lock<std::mutex> Heap::Lock() {
+  std::unique_lock lock(mutex_);
+  FileFreed();
+  return lock;
 }
 
 void Heap::NoteDeadExtent(ChunkIndex first, uint32_t chunks) {
-  const std::scoped_lock lock(mutex_);
+  const std::unique_lock lock = Lock();
   for (ChunkIndex chunk = first; chunk < first + chunks; ++chunk) List(chunk);
 }
 
 void Heap::NoteUnscanned(ChunkIndex chunk) {
-  const std::scoped_lock lock(mutex_);
+  const std::unique_lock lock = Lock();
   states_[chunk].unscanned = true;
 }
 

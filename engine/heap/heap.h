@@ -73,6 +73,9 @@ class Heap {
   };
   using SlotBits = absl::InlinedVector<uint64_t, 2>;
 
+  // Also brings the lists up to date.
+  std::unique_lock<std::mutex> Lock();
+  void FileFreed();
   void List(ChunkIndex chunk);
   void Take(ChunkIndex chunk);
   void SetAsideStuckChunks();
@@ -91,6 +94,7 @@ class Heap {
   absl::btree_set<ChunkIndex> empty_;
   // Dead slots that no claim holds.
   absl::flat_hash_map<ChunkIndex, SlotBits> dead_;
+  std::vector<FreedSlot> unfiled_;  // freed, and not yet in the lists above
 };
 
 }  // namespace pangolin
