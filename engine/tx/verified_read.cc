@@ -6,6 +6,7 @@
 
 #include "engine/base/status.h"
 #include "engine/redundancy/chunk_inspection.h"
+#include "engine/redundancy/parity.h"
 
 namespace pangolin {
 namespace {
@@ -31,6 +32,21 @@ absl::Status ReadInspected(Volume& volume, uint64_t offset, MutableBytes out,
   return holds() ? absl::OkStatus() : NoObject(offset);
 }
 
+// Going straight to the page spares a second signal, and a pass over the whole chunk.
+bool RepairPagesOf(Volume& volume, Range unit) {
+  ColumnSet columns;
+  volume.AddColumns(unit, columns);
+  const ColumnGuard guard(volume.locks, columns);
+  return RepairBadPages(volume, unit, unit.offset).ok();
+}
+
+template <typename Verifier>
+absl::Status ReadUnit(Volume& volume, uint64_t offset, MutableBytes out, Verifier holds) {
+  const bool read = volume.TryRead(offset, out) ||
+                    (RepairPagesOf(volume, {offset, out.size()}) && volume.TryRead(offset, out));
+  return read && holds() ? absl::OkStatus() : ReadInspected(volume, offset, out, holds);
+}
+
 MutableBytes RoomIn(ReadBuffer& buffer, uint64_t bytes) {
   if (buffer.size() < bytes) buffer.resize(bytes);
   return MutableBytes(buffer).first(bytes);
@@ -47,14 +63,11 @@ absl::StatusOr<ObjectView> ReadLargeObject(Volume& volume, ObjectId id, ReadBuff
 }  // namespace
 
 absl::Status ReadSlot(Volume& volume, uint64_t offset, MutableBytes out) {
-  if (TryReadSlot(volume, offset, out)) return absl::OkStatus();
-  return ReadInspected(volume, offset, out, [&] { return volume.sums.SlotHolds(offset, out); });
+  return ReadUnit(volume, offset, out, [&] { return volume.sums.SlotHolds(offset, out); });
 }
 
 absl::Status ReadSegment(Volume& volume, uint64_t offset, uint32_t sum, MutableBytes out) {
-  const auto holds = [&] { return volume.sums.ObjectSum(offset, out) == sum; };
-  if (volume.TryRead(offset, out) && holds()) return absl::OkStatus();
-  return ReadInspected(volume, offset, out, holds);
+  return ReadUnit(volume, offset, out, [&] { return volume.sums.ObjectSum(offset, out) == sum; });
 }
 
 absl::Status ReadSegments(Volume& volume, const ExtentShape& shape, Range range,

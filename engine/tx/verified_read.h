@@ -28,11 +28,6 @@ inline std::optional<Slot> LocateSlot(const Volume& volume, ObjectId id) {
   return Slot{*chunk, {OffsetOf(id), entry.slot_bytes()}};
 }
 
-// Takes no lock and repairs nothing.
-inline bool TryReadSlot(const Volume& volume, uint64_t offset, MutableBytes out) {
-  return volume.TryRead(offset, out) && volume.sums.SlotHolds(offset, out);
-}
-
 // These repair what they must, so call them with no column lock held.
 absl::Status ReadSlot(Volume& volume, uint64_t offset, MutableBytes out);
 absl::Status ReadSegment(Volume& volume, uint64_t offset, uint32_t sum, MutableBytes out);
