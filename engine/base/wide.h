@@ -18,6 +18,10 @@ inline void CopyBytes(std::byte* to, const std::byte* from, size_t length) {
   }
 }
 
+// Fetches a cache line as a store would, so that another core's copy need not be taken away later.
+// Without -mprfchw the compiler's builtin fetches it shared.
+inline void PrefetchForStore(const void* address) { asm volatile("prefetchw (%0)" ::"r"(address)); }
+
 // The lengths below are multiples of 16.
 
 // `to` ^= `one` ^ `other`. Either may be null, which counts as zeros. ISA-L's XOR would need more

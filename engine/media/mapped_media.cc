@@ -143,6 +143,13 @@ void MappedMedia::Prefetch(Range range) const {
   }
 }
 
+void MappedMedia::PrefetchToWrite(Range range) const {
+  const uint64_t end = std::min(range.end(), size());
+  for (uint64_t at = RoundDown(range.offset, kCacheLineBytes); at < end; at += kCacheLineBytes) {
+    PrefetchForStore(base_ + at);
+  }
+}
+
 void MappedMedia::Advise(Range range, int advice) const {
   const Range mapped = range.Intersect({0, size()});
   const Range pages = PagesOf(mapped);

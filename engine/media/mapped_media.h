@@ -28,7 +28,7 @@ class MappedMedia : public Media {
 
   [[nodiscard]] bool Read(uint64_t offset, MutableBytes out) const final;
   [[nodiscard]] bool XorPages(std::span<const uint64_t> pages, Page& out) const final;
-  [[nodiscard]] bool Write(uint64_t offset, Bytes bytes) final;
+  [[nodiscard]] bool Write(uint64_t offset, Bytes bytes) override;
   [[nodiscard]] bool XorAtomically(uint64_t offset, Bytes delta) final;
   [[nodiscard]] bool XorVectors(uint64_t offset, Bytes delta) final;
 
@@ -46,6 +46,7 @@ class MappedMedia : public Media {
   void Reveal(uint64_t page) final;
 
   void Prefetch(Range range) const final;
+  void PrefetchToWrite(Range range) const final;
 
  protected:
   [[nodiscard]] const BackingFile& file() const { return file_; }

@@ -97,6 +97,7 @@ class Media {
 
   // Hints: into the CPU's cache, and into the page table ahead of a first write.
   virtual void Prefetch(Range /*range*/) const {}
+  virtual void PrefetchToWrite(Range /*range*/) const {}
   virtual void Prefault(Range /*range*/) {}
 };
 

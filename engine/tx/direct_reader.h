@@ -27,6 +27,7 @@ class DirectReader {
 
  private:
   absl::Status MapView();
+  void Prefetch(ObjectId id, std::optional<Range> range) const;
   absl::StatusOr<ObjectView> GetSlot(Range slot, bool verify);
   absl::StatusOr<ObjectView> GetLarge(ObjectId id, std::optional<Range> range, bool verify);
   [[nodiscard]] absl::Status RequireLoadable(Range range) const;

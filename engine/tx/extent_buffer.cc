@@ -24,6 +24,10 @@ absl::StatusOr<MutableBytes> ExtentBuffer::Open(Range range) {
     PlaceCanaries({payload_, object_.size});
   }
   if (!is_new_) {
+    if (volume_.features.parity && range.length > 0) {
+      const uint64_t first = object_.shape.payload().offset + range.offset;
+      volume_.media.PrefetchToWrite({volume_.geometry.ParityOf(first), 1});
+    }
     for (uint64_t at = PagesOf(range).offset; at < range.end(); at += kPageBytes) {
       if (!segments_before_.contains(at / kPageBytes)) PGL_RETURN_IF_ERROR(LoadSegment(at));
     }

@@ -61,7 +61,7 @@ void RecordBuilder::PlanWithoutParityLog() {
   for (const Edit& edit : changes_->edits) {
     const Range parity{volume_.geometry.ParityOf(edit.range.offset), edit.range.length};
     columns_.Add(parity, patches_parity_ && IsSmall(edit));
-    if (patches_parity_) volume_.media.Prefetch(parity);
+    if (patches_parity_) volume_.media.PrefetchToWrite(parity);
   }
 }
 
@@ -92,7 +92,7 @@ void RecordBuilder::PlanParity() {
   deltas_.clear();
   for (const Edit& edit : changes_->edits) {
     deltas_.push_back({volume_.geometry.ParityOf(edit.range.offset), &edit});
-    volume_.media.Prefetch({deltas_.back().parity_offset, edit.range.length});
+    volume_.media.PrefetchToWrite({deltas_.back().parity_offset, edit.range.length});
   }
   std::ranges::sort(deltas_, {}, &Delta::parity_offset);
   for (size_t i = 0; i < deltas_.size(); ++i) {

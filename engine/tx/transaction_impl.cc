@@ -78,12 +78,13 @@ absl::StatusOr<Slot> Transaction::Impl::TakeSlot(uint32_t size_class, bool may_t
   return *slot;
 }
 
-// So that its cache miss overlaps the object's. A header changes with every change to its slot.
-void Transaction::Impl::PrefetchParity(Range slot) const {
-  constexpr uint64_t kMaxBytes = 4 * kCacheLineBytes;
-  const uint64_t parity = volume_.geometry.ParityOf(slot.offset);
-  __builtin_prefetch(&volume_.locks[parity / kPageBytes % kColumnLockCount], 1);
-  if (volume_.features.parity) volume_.media.Prefetch({parity, std::min(slot.length, kMaxBytes)});
+// So that its cache misses overlap the object's, or the work on it.
+void Transaction::Impl::PrefetchParity(Range changing) const {
+  // More would only wait for the first of these.
+  const Range parity{volume_.geometry.ParityOf(changing.offset),
+                     std::min(changing.length, kPageBytes + 8 * kCacheLineBytes)};
+  PrefetchForStore(&volume_.locks[parity.offset / kPageBytes % kColumnLockCount]);
+  if (volume_.features.parity) volume_.media.PrefetchToWrite(parity);
 }
 
 SlotBuffer& Transaction::Impl::Keep(const SlotBuffer& buffer, uint64_t changed_bytes) {
@@ -95,6 +96,7 @@ absl::StatusOr<NewObject> Transaction::Impl::AllocateSlot(uint32_t size_class, u
                                                           uint32_t type, bool may_take_free_chunk) {
   for (;;) {
     PGL_ASSIGN_OR_RETURN(const Slot slot, TakeSlot(size_class, may_take_free_chunk));
+    if (!slot.fresh || slot.range.length < kPageBytes) volume_.media.PrefetchToWrite(slot.range);
     PrefetchParity(slot.range);
     std::byte* before = nullptr;
     if (!slot.fresh) {
@@ -184,7 +186,7 @@ absl::Status Transaction::Impl::Free(ObjectId id) {
   return absl::OkStatus();
 }
 
-absl::StatusOr<SlotBuffer*> Transaction::Impl::OpenSlot(ObjectId id) {
+absl::StatusOr<SlotBuffer*> Transaction::Impl::OpenSlot(ObjectId id, std::optional<Range> range) {
   if (SlotBuffer* own = buffers_.Find(id)) {
     if (own->freed()) return AlreadyFreed();
     return own;
@@ -192,8 +194,13 @@ absl::StatusOr<SlotBuffer*> Transaction::Impl::OpenSlot(ObjectId id) {
   PGL_RETURN_IF_ERROR(ClaimObject(id));
   const std::optional<Slot> slot = LocateSlot(volume_, id);
   if (!slot) return nullptr;
-  volume_.media.Prefetch(slot->range);
-  PrefetchParity(slot->range);
+  volume_.media.PrefetchToWrite(slot->range);
+  // A header changes with every change to its slot.
+  const Range front{OffsetOf(id), range ? sizeof(SlotHeader) : 4 * kCacheLineBytes};
+  PrefetchParity(slot->range.Intersect(front));
+  if (range && range->offset < slot->range.length) {
+    PrefetchParity(slot->range.Intersect({front.end() + range->offset, range->length}));
+  }
   std::byte* before = arena_.Allocate(slot->range.length);
   PGL_RETURN_IF_ERROR(ReadSlot(volume_, OffsetOf(id), {before, slot->range.length}));
   PGL_RETURN_IF_ERROR(RequireLive(OffsetOf(id), LoadAs<SlotHeader>(before)));
@@ -211,7 +218,7 @@ absl::StatusOr<ExtentBuffer*> Transaction::Impl::OpenExtent(ObjectId id) {
 }
 
 absl::StatusOr<MutableBytes> Transaction::Impl::Open(ObjectId id, std::optional<Range> range) {
-  PGL_ASSIGN_OR_RETURN(const SlotBuffer* buffer, OpenSlot(id));
+  PGL_ASSIGN_OR_RETURN(const SlotBuffer* buffer, OpenSlot(id, range));
   ExtentBuffer* extent = nullptr;
   if (buffer == nullptr) {
     PGL_ASSIGN_OR_RETURN(extent, OpenExtent(id));

@@ -64,10 +64,10 @@ class Transaction::Impl {
                                          bool may_take_free_chunk);
   absl::StatusOr<NewObject> AllocateExtent(uint64_t size, uint32_t type);
   absl::Status FreeSlot(const Slot& slot);
-  // Null if the object is not in a slot.
-  absl::StatusOr<SlotBuffer*> OpenSlot(ObjectId id);
+  // Null if the object is not in a slot. `range` is the part that will change, if that is known.
+  absl::StatusOr<SlotBuffer*> OpenSlot(ObjectId id, std::optional<Range> range = std::nullopt);
   absl::StatusOr<ExtentBuffer*> OpenExtent(ObjectId id);
-  void PrefetchParity(Range slot) const;
+  void PrefetchParity(Range changing) const;
   SlotBuffer& Keep(const SlotBuffer& buffer, uint64_t changed_bytes);
   absl::Status SealAndCommit(CommitHooks& hooks);
 
