@@ -77,7 +77,8 @@ absl::Status FreeIfThere(Workspace& space, ObjectId id) {
 }
 
 absl::Status FreeDrafts(Workspace& space) {
-  while (space.transaction.anchor(kDraftsAnchor) != 0) {
+  for (uint64_t first = 0; (first = space.transaction.anchor(kDraftsAnchor)) != 0;) {
+    if (first == space.first_kept_draft) break;
     if (absl::Status status = FreeSomeOfFirstDraft(space); !status.ok()) {
       space.Abort();
       return status;

@@ -22,7 +22,7 @@ absl::Status Discard(Workspace& space, ObjectId record);
 // An object that is missing, or whose chunk is lost, is not worth failing a delete for.
 absl::Status FreeIfThere(Workspace& space, ObjectId id);
 
-// Frees every draft, in transactions of its own.
+// Frees every draft but those that are kept, in transactions of its own.
 absl::Status FreeDrafts(Workspace& space);
 
 }  // namespace pangolin::kv

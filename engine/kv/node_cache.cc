@@ -19,7 +19,8 @@ uint64_t HeadOf(std::string_view key, size_t skipped) {
 }  // namespace
 
 CachedNode::CachedNode(ReadBuffer buffer, NodeView view)
-    : buffer_(std::move(buffer)), view_(view), heads_(view.count()) {
+    : buffer_(std::move(buffer)), view_(view), heads_(view.count()), children_(view.count()) {
+  for (size_t index = 0; index < view.count(); ++index) children_[index] = view.link(index).id();
   if (view.count() < 2) return;
   const std::string_view first = view.key(1);
   prefix_.assign(first.begin(), std::ranges::mismatch(first, view.key(view.count() - 1)).in1);
@@ -28,15 +29,22 @@ CachedNode::CachedNode(ReadBuffer buffer, NodeView view)
 }
 
 size_t CachedNode::ChildFor(std::string_view key) const {
-  if (const int order = key.compare(0, prefix_.size(), prefix_); order != 0) {
-    return order < 0 ? 0 : heads_.size() - 1;
+  Search search = Begin(key);
+  while (search.Halve()) {
   }
-  const uint64_t head = HeadOf(key, prefix_.size());
-  size_t last = 0;  // ends as the last cell whose head is not greater
-  for (size_t count = heads_.size(); count > 1; count -= count / 2) {
-    last += count / 2 & -static_cast<size_t>(heads_[last + count / 2] <= head);
-  }
-  if (last == 0 || heads_[last] != head) return last;
+  return End(search, key);
+}
+
+CachedNode::Search CachedNode::Begin(std::string_view key) const {
+  const int order = key.compare(0, prefix_.size(), prefix_);
+  if (order != 0) return {this, order < 0 ? &heads_.front() : &heads_.back()};
+  return {this, heads_.data(), heads_.size(), HeadOf(key, prefix_.size())};
+}
+
+size_t CachedNode::End(const Search& search, std::string_view key) const {
+  const auto last = static_cast<size_t>(search.last - heads_.data());
+  const uint64_t head = search.head;
+  if (search.count == 0 || last == 0 || heads_[last] != head) return last;
   if (last == 1 || heads_[last - 1] != head) return view_.key(last) <= key ? last : last - 1;
   return view_.ChildFor(key);
 }

@@ -17,20 +17,40 @@ namespace pangolin::kv {
 // A search of them has no branch to mispredict, and touches a few cache lines.
 class CachedNode {
  public:
+  // A binary search in steps, so that many can be taken in turns.
+  struct Search {
+    const CachedNode* node = nullptr;
+    const uint64_t* last = nullptr;  // ends at the last head that is not greater
+    size_t count = 0;
+    uint64_t head = 0;
+
+    // Returns whether there is more to do.
+    bool Halve() {
+      if (count <= 1) return false;
+      last += count / 2 & -static_cast<size_t>(last[count / 2] <= head);
+      count -= count / 2;
+      return count > 1;
+    }
+  };
+
   CachedNode(ReadBuffer buffer, NodeView view);
 
   [[nodiscard]] const NodeView& view() const { return view_; }
   [[nodiscard]] size_t memory_bytes() const {
-    return buffer_.size() + heads_.size() * sizeof(uint64_t);
+    return buffer_.size() + heads_.size() * (sizeof(uint64_t) + sizeof(ObjectId));
   }
   // As NodeView's.
   [[nodiscard]] size_t ChildFor(std::string_view key) const;
+  [[nodiscard]] Search Begin(std::string_view key) const;
+  [[nodiscard]] size_t End(const Search& search, std::string_view key) const;
+  [[nodiscard]] ObjectId child(size_t index) const { return children_[index]; }
 
  private:
   ReadBuffer buffer_;
   NodeView view_;
   std::string prefix_;
   std::vector<uint64_t> heads_;  // the first is 0
+  std::vector<ObjectId> children_;
 };
 
 // Changed only by the writer, while no reader runs.
@@ -51,7 +71,7 @@ class NodeCache {
 
  private:
   // Enough for 10 million keys of 16 bytes.
-  static constexpr size_t kMaxBytes = 20 * kMiB;
+  static constexpr size_t kMaxBytes = 24 * kMiB;
 
   absl::flat_hash_map<ObjectId, CachedNode> nodes_;
   size_t bytes_ = 0;

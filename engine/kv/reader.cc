@@ -1,5 +1,8 @@
 #include "engine/kv/reader.h"
 
+#include <algorithm>
+#include <utility>
+
 #include <absl/strings/str_cat.h>
 
 #include "engine/base/status.h"
@@ -59,21 +62,13 @@ absl::StatusOr<NodeView> Reader::Node(ObjectId id, std::optional<int> level, boo
   return *node;
 }
 
-bool Reader::StepDownCached(std::string_view key, ObjectId& id, std::optional<int>& level,
-                            Path* path) const {
+const CachedNode* Reader::Cached(ObjectId id, std::optional<int> level) const {
   const CachedNode* cached = level == 0 ? nullptr : cache_.Find(id);
   if (cached == nullptr || level.value_or(cached->view().level()) != cached->view().level() ||
       (transaction_ != nullptr && transaction_->Peek(id))) {
-    return false;
+    return nullptr;
   }
-  const size_t index = cached->ChildFor(key);
-  if (path != nullptr) {
-    path->turns[path->depth++] = {id, index};
-    path->rightmost &= index + 1 == cached->view().count();
-  }
-  id = cached->view().link(index).id();
-  level = cached->view().level() - 1;
-  return true;
+  return cached;
 }
 
 absl::Status Reader::Descend(std::string_view key, Path& path) {
@@ -83,7 +78,14 @@ absl::Status Reader::Descend(std::string_view key, Path& path) {
   ObjectId id = root();
   if (id == ObjectId::kNull) return absl::OkStatus();
   for (std::optional<int> level;;) {
-    if (StepDownCached(key, id, level, &path)) continue;
+    if (const CachedNode* cached = Cached(id, level)) {
+      const size_t index = cached->ChildFor(key);
+      path.turns[path.depth++] = {id, index};
+      path.rightmost &= index + 1 == cached->view().count();
+      id = cached->child(index);
+      level = cached->view().level() - 1;
+      continue;
+    }
     PGL_ASSIGN_OR_RETURN(const NodeView node, Node(id, level));
     const size_t index = node.level() == 0 ? node.LowerBound(key) : node.ChildFor(key);
     path.turns[path.depth++] = {id, index};
@@ -102,42 +104,6 @@ absl::StatusOr<Link> Reader::Find(std::string_view key) {
   Path path;
   PGL_RETURN_IF_ERROR(Descend(key, path));
   return path.found;
-}
-
-absl::StatusOr<ObjectId> Reader::LeafFor(std::string_view key) {
-  ObjectId id = root();
-  for (std::optional<int> level; level != 0;) {
-    if (StepDownCached(key, id, level, nullptr)) continue;
-    PGL_ASSIGN_OR_RETURN(const NodeView node, Node(id, level));
-    if (node.level() == 0) break;
-    id = node.link(node.ChildFor(key)).id();
-    level = node.level() - 1;
-  }
-  return id;
-}
-
-void Reader::LookAhead(std::span<const std::string_view> keys,
-                       std::span<std::optional<Link>> links) {
-  std::ranges::fill(links, std::nullopt);
-  if (keys.size() < 2 || root() == ObjectId::kNull) return;
-  std::array<ObjectId, kMaxLookAhead> leaves{};
-  for (size_t i = 0; i < keys.size(); ++i) {
-    leaves[i] = LeafFor(keys[i]).value_or(ObjectId::kNull);
-    pool_.Prefetch(leaves[i]);
-  }
-  for (size_t i = 0; i < keys.size(); ++i) {
-    bool repeated = false;
-    for (size_t j = 0; j < i; ++j) {
-      repeated |= (leaves[j] == leaves[i] || leaves[j] == ObjectId::kNull) && keys[j] == keys[i];
-    }
-    if (repeated || leaves[i] == ObjectId::kNull) continue;
-    const absl::StatusOr<NodeView> leaf = Node(leaves[i], 0);
-    if (!leaf.ok()) continue;
-    const Link link = leaf->Find(keys[i]);
-    pool_.Prefetch(link.id());
-    links[i] = link;
-  }
-  stumbled_on_.reset();
 }
 
 absl::Status Reader::Seek(std::optional<std::string_view> key, bool before, LeafSpan& span,
@@ -176,18 +142,39 @@ absl::StatusOr<bool> Reader::HasExpired(const RecordView& record, uint64_t now_m
 }
 
 absl::Status Reader::Value(const RecordView& record, std::string& value) {
+  constexpr size_t kPiecesPerSlice = 32;
+  const size_t count = record.header.piece_count;
+  size_t first = 0;
+  size_t end = count;
   value.clear();
-  if (record.header.piece_count > 0) {
-    value.reserve(std::min<size_t>(record.header.value_bytes,
-                                   (record.header.piece_count + 1) * kMaxSlotObjectBytes));
+  // Only the first large value of a run is sliced: a pause in a later one would lose it.
+  PartialValue* partial = count > kPiecesPerSlice ? std::exchange(partial_, nullptr) : nullptr;
+  if (partial != nullptr) {
+    if (partial->Continues(record)) {
+      value.swap(partial->bytes);
+      first = std::exchange(partial->pieces, 0);
+    } else {
+      ++partial->beginnings;
+    }
+    if (partial->beginnings <= PartialValue::kMaxBeginnings) {
+      end = std::min(count, first + kPiecesPerSlice);
+    }
   }
-  for (size_t index = 0; index < record.header.piece_count; ++index) {
+  if (count > 0) {
+    value.reserve(std::min<size_t>(record.header.value_bytes, (count + 1) * kMaxSlotObjectBytes));
+  }
+  for (size_t index = first; index < end; ++index) {
     PGL_ASSIGN_OR_RETURN(const ObjectView object, Object(record.piece(index), buffers_.piece));
     const std::optional<PieceView> piece = PieceView::Parse(object);
     if (!piece || piece->key != record.key || piece->value_offset != value.size()) {
       return Doubt(record.piece(index));
     }
     value.append(piece->part);
+  }
+  if (end < count) {
+    *partial = {record.header.version, end, std::exchange(value, {}), partial->beginnings, true};
+    stumbled_on_ = ObjectId::kNull;
+    return absl::InternalError("a large value is read in slices");
   }
   value.append(record.tail);
   if (value.size() != record.header.value_bytes) {

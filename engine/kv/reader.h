@@ -46,6 +46,23 @@ struct ReadBuffers {
   std::vector<ObjectId> uncached;  // inner nodes that the cache has room for
 };
 
+// What has been read of a large value, kept while commits are let through. The read is then run
+// again from its start, and goes on from here if the key is still at this version.
+struct PartialValue {
+  // A value that keeps being replaced is at last read in one go.
+  static constexpr int kMaxBeginnings = 3;
+
+  [[nodiscard]] bool Continues(const RecordView& record) const {
+    return pieces > 0 && version == record.header.version;
+  }
+
+  uint64_t version = 0;
+  size_t pieces = 0;
+  std::string bytes;
+  int beginnings = 0;
+  bool paused = false;  // the reader stumbled only to let commits through
+};
+
 absl::Status Inconsistent(ObjectId id);
 // To the store, an object that is missing is lost.
 absl::Status AsStoreError(const absl::Status& status);
@@ -66,6 +83,12 @@ class Reader {
 
   // The object that a read without a transaction has failed on.
   [[nodiscard]] std::optional<ObjectId> stumbled_on() const { return stumbled_on_; }
+
+  // Lets Value pause. `partial` must outlive the reader.
+  void SliceInto(PartialValue* partial) { partial_ = partial; }
+  [[nodiscard]] bool HasBegun(const RecordView& record) const {
+    return partial_ != nullptr && partial_->Continues(record);
+  }
 
   // Overrides a weaker policy of the pool.
   void VerifyAll() { verification_ = Verification::kEveryAccess; }
@@ -96,10 +119,11 @@ class Reader {
   absl::Status Doubt(ObjectId id);
 
  private:
-  // Moves to the child for `key`, if the cache has the node as this reader sees it.
-  bool StepDownCached(std::string_view key, ObjectId& id, std::optional<int>& level,
-                      Path* path) const;
-  absl::StatusOr<ObjectId> LeafFor(std::string_view key);
+  // Null unless the cache has the node as this reader sees it.
+  [[nodiscard]] const CachedNode* Cached(ObjectId id, std::optional<int> level) const;
+  // These take nodes of `level` to the child for each key, or to kNull at damage.
+  ObjectId ChildOf(ObjectId id, int level, std::string_view key);
+  void StepAllDown(std::span<const std::string_view> keys, int level, std::span<ObjectId> ids);
 
   Pool& pool_;
   const NodeCache& cache_;
@@ -108,6 +132,7 @@ class Reader {
   const std::atomic<uint64_t>& write_millis_;
   Verification verification_;
   std::optional<ObjectId> stumbled_on_;
+  PartialValue* partial_ = nullptr;
 };
 
 }  // namespace pangolin::kv

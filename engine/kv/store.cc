@@ -46,23 +46,21 @@ absl::Status RunReads(kv::Reader& reader, const kv::Step& step, std::optional<kv
 void RunReadOnly(kv::Workspace& space, std::span<const kv::Step> steps) {
   while (!steps.empty()) {
     size_t done = 0;
-    const std::optional<ObjectId> damaged = space.TryRead([&](kv::Reader& reader) {
+    const auto read_window = [&](kv::Reader& reader) {
       const uint64_t now_millis = space.Now();
       kv::Links links;
       for (const size_t window = LookAhead(reader, steps, links); done < window; ++done) {
-        RunReads(reader, steps[done], links[done], now_millis)
-            .IgnoreError();  // it is in the result
+        RunReads(reader, steps[done], links[done], now_millis).IgnoreError();  // in the result
         if (reader.stumbled_on()) return;
       }
-    });
-    if (damaged) {
+    };
+    if (kv::PartialValue partial; space.TryRead(read_window, partial)) {
       const kv::Step& step = steps[done++];
-      space
-          .Read([&](kv::Reader& reader) {
-            step.Reset();
-            return RunReads(reader, step, std::nullopt, space.Now());
-          })
-          .IgnoreError();
+      const auto read_step = [&](kv::Reader& reader) {
+        step.Reset();
+        return RunReads(reader, step, std::nullopt, space.Now());
+      };
+      space.Read(read_step, std::move(partial)).IgnoreError();
     }
     steps = steps.subspan(done);
   }

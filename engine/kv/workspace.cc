@@ -38,9 +38,12 @@ void Workspace::FillCache(std::vector<ObjectId>& ids) {
   ids.clear();
 }
 
-std::optional<ObjectId> Workspace::TryRead(absl::FunctionRef<void(Reader&)> read) {
+std::optional<ObjectId> Workspace::TryRead(absl::FunctionRef<void(Reader&)> read,
+                                           PartialValue& partial) {
   thread_local ReadBuffers buffers;
   Reader optimist(pool, cache_, buffers, nullptr, write_millis_);
+  partial.paused = false;
+  optimist.SliceInto(&partial);
   {
     const std::shared_lock shared(publishing_);
     read(optimist);
@@ -55,14 +58,17 @@ std::optional<ObjectId> Workspace::TryRead(absl::FunctionRef<void(Reader&)> read
   return optimist.stumbled_on();
 }
 
-absl::Status Workspace::Read(absl::FunctionRef<absl::Status(Reader&)> read) {
+absl::Status Workspace::Read(absl::FunctionRef<absl::Status(Reader&)> read, PartialValue partial) {
   constexpr int kMaxRepairs = 8;
-  for (int repairs = 0; repairs < kMaxRepairs; ++repairs) {
+  for (int repairs = 0; repairs < kMaxRepairs;) {
     absl::Status status;
-    const std::optional<ObjectId> damaged = TryRead([&](Reader& some) { status = read(some); });
+    const std::optional<ObjectId> damaged =
+        TryRead([&](Reader& some) { status = read(some); }, partial);
     if (!damaged) return status;
+    if (partial.paused) continue;
     ReadBuffer buffer;
     if (!pool.Read(*damaged, buffer).ok()) break;
+    ++repairs;
   }
   // The object is lost, or has been freed since. Only with the writer stopped can a read tell.
   const std::scoped_lock lock(writing);

@@ -28,9 +28,9 @@ class Workspace {
 
   // Runs `read` on committed state, without waiting for the writer or for a repair. Returns the
   // object that it stumbled on, if any.
-  std::optional<ObjectId> TryRead(absl::FunctionRef<void(Reader&)> read);
+  std::optional<ObjectId> TryRead(absl::FunctionRef<void(Reader&)> read, PartialValue& partial);
   // Runs `read` until it does not stumble, repairing in between. Its last run gives the answer.
-  absl::Status Read(absl::FunctionRef<absl::Status(Reader&)> read);
+  absl::Status Read(absl::FunctionRef<absl::Status(Reader&)> read, PartialValue partial = {});
 
   // These, and all the members below, need `writing`.
   uint64_t BeginWrite();  // returns the time by which the transaction judges expiry
@@ -57,6 +57,8 @@ class Workspace {
   Reader reader;
   TreeWriter tree;
   Snapshots snapshots;
+  // The first of the drafts that belong to a put that is still running, or 0.
+  uint64_t first_kept_draft = 0;
 };
 
 }  // namespace pangolin::kv

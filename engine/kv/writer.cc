@@ -1,6 +1,7 @@
 #include "engine/kv/writer.h"
 
 #include <algorithm>
+#include <mutex>
 
 #include <absl/strings/str_cat.h>
 
@@ -17,31 +18,43 @@ bool IsLargePut(const Operation& operation) {
 
 bool HasLargePut(const Step& step) { return std::ranges::any_of(step.operations(), IsLargePut); }
 
+bool IsLong(std::span<const Step> steps) {
+  size_t value_bytes = 0;
+  for (const Step& step : steps) {
+    for (const Operation& operation : step.operations()) {
+      value_bytes += operation.value.size();
+      if (IsLargePut(operation) || value_bytes > kMiB) return true;
+    }
+  }
+  return false;
+}
+
 }  // namespace
 
 void Writer::Submit(std::span<const Step> steps) {
-  std::unique_lock lock(queue_mutex_);
-  waiting_.insert(waiting_.end(), steps.begin(), steps.end());
-  const uint64_t round = rounds_begun_ + 1;
-  round_ended_.wait(lock, [&] { return rounds_ended_ >= round || rounds_ended_ == rounds_begun_; });
-  if (rounds_ended_ >= round) return;
-
-  ++rounds_begun_;
-  running_.swap(waiting_);
-  lock.unlock();
-  Run(running_);
-  running_.clear();
-  lock.lock();
-  ++rounds_ended_;
-  round_ended_.notify_all();
+  const bool is_long = IsLong(steps);
+  queue_.Submit(steps, is_long, [&](std::span<const Step> all) {
+    const std::scoped_lock lock(space_.writing);
+    Run(all, is_long);
+  });
 }
 
-void Writer::Run(std::span<const Step> steps) {
-  const std::scoped_lock lock(space_.writing);
+void Writer::Run(std::span<const Step> steps, bool is_long) {
   while (!steps.empty()) {
     steps = steps.subspan(RunGroup(steps));
     FreeDrafts(space_).IgnoreError();  // they stay on the list, and status shows why
+    if (is_long && !steps.empty()) LetShortJobsPass().IgnoreError();
   }
+}
+
+// What the short jobs discard goes on the list above the kept drafts, and is freed again. So the
+// list ends up as it was.
+absl::Status Writer::LetShortJobsPass() {
+  space_.first_kept_draft = space_.pool.anchor(kDraftsAnchor);
+  queue_.RunShortJobs([&](std::span<const Step> steps) { Run(steps, false); });
+  absl::Status freed = FreeDrafts(space_);
+  space_.first_kept_draft = 0;
+  return freed;
 }
 
 size_t Writer::FillTransaction(std::span<const Step> steps, bool& spoiled) {
@@ -136,6 +149,7 @@ absl::Status Writer::WriteAhead(const Step& step, std::vector<ObjectId>& drafts)
         return absl::OkStatus();
       }));
       written = next;
+      PGL_RETURN_IF_ERROR(LetShortJobsPass());
     }
   }
   return absl::OkStatus();
@@ -150,7 +164,7 @@ absl::Status Writer::CommitMakingRoom(absl::FunctionRef<absl::Status(bool)> chan
     if (!status.ok()) space_.Abort();
     if (!IsPoolFull(status) || last_try) return status;
 
-    if (space_.pool.anchor(kDraftsAnchor) == 0) {
+    if (space_.pool.anchor(kDraftsAnchor) == space_.first_kept_draft) {
       PGL_ASSIGN_OR_RETURN(const uint64_t reaped, reaper_.RunToEnd());
       if (reaped > 0) continue;
     }

@@ -1,8 +1,6 @@
 // Runs steps that write, as many to a commit as are ready.
 #pragma once
 
-#include <condition_variable>
-#include <mutex>
 #include <span>
 #include <vector>
 
@@ -10,6 +8,7 @@
 
 #include "engine/kv/mutator.h"
 #include "engine/kv/reaper.h"
+#include "engine/kv/write_queue.h"
 
 namespace pangolin::kv {
 
@@ -18,11 +17,13 @@ class Writer {
   Writer(Workspace& space, Mutator& mutator, Reaper& reaper)
       : space_(space), mutator_(mutator), reaper_(reaper) {}
 
-  // Thread-safe. One caller at a time does the work of all who are waiting.
+  // Thread-safe.
   void Submit(std::span<const Step> steps);
 
  private:
-  void Run(std::span<const Step> steps);
+  void Run(std::span<const Step> steps, bool is_long);
+  // Call it between two transactions of a long job. The drafts that there are now are kept.
+  absl::Status LetShortJobsPass();
   // Runs some of the first steps, at least one, and returns how many.
   size_t RunGroup(std::span<const Step> steps);
   // Returns how many went into the transaction. If one spoils it, aborts and sets `spoiled`.
@@ -37,13 +38,7 @@ class Writer {
   Workspace& space_;
   Mutator& mutator_;
   Reaper& reaper_;
-
-  std::mutex queue_mutex_;
-  std::condition_variable round_ended_;
-  std::vector<Step> waiting_;
-  std::vector<Step> running_;
-  uint64_t rounds_begun_ = 0;
-  uint64_t rounds_ended_ = 0;
+  WriteQueue queue_;
 };
 
 }  // namespace pangolin::kv
