@@ -145,8 +145,9 @@ void MappedMedia::Prefetch(Range range) const {
 
 void MappedMedia::PrefetchToWrite(Range range) const {
   const uint64_t end = std::min(range.end(), size());
+  const std::byte* start = base();
   for (uint64_t at = RoundDown(range.offset, kCacheLineBytes); at < end; at += kCacheLineBytes) {
-    PrefetchForStore(base_ + at);
+    PrefetchForStore(start + at);
   }
 }
 
