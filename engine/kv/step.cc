@@ -116,6 +116,10 @@ absl::Status RunRead(Reader& reader, const Step& step, size_t index, std::option
   if (record.header.value_bytes > step.batch->max_read_bytes - *step.read_bytes) {
     return absl::ResourceExhaustedError(absl::StrCat(kReadLimitMessage, " its size limit"));
   }
+  if (step.batch->may_read && !step.batch->may_read(record.header.value_bytes)) {
+    return absl::ResourceExhaustedError(
+        absl::StrCat(kReadLimitMessage, " the limit on bytes in flight"));
+  }
   Result& result = step.results()[index];
   PGL_RETURN_IF_ERROR(reader.Value(record, result.value));
   *step.read_bytes += result.value.size();

@@ -159,6 +159,7 @@ PoolStatus Pool::GetStatus() const {
   PoolStatus status{.durability = volume.media.durability(),
                     .recovery = impl_->recovery,
                     .scrub = impl_->scrubber->progress(),
+                    .last_scrub_unix_millis = impl_->engine->last_scrub_unix_millis,
                     .bad_block_list = impl_->bad_block_list,
                     .unsafe_shutdown_count = impl_->unsafe_shutdown_count,
                     .uuid = FormatUuid(volume.superblock),

@@ -1,5 +1,6 @@
 #include "engine/scrub/scrub_pass.h"
 
+#include <chrono>
 #include "engine/base/status.h"
 #include "engine/redundancy/chunk_inspection.h"
 
@@ -42,6 +43,10 @@ void ScrubPass::Step() {
   if (!status.ok()) ++progress_.unrepairable;
   Advance();
   if (progress_.done && from_the_start_) ledger.NoteFullScrub();
+  if (progress_.done) {
+    engine_.last_scrub_unix_millis =
+        std::chrono::system_clock::now().time_since_epoch() / std::chrono::milliseconds(1);
+  }
   if (progress_.done && engine_.volume.features.checksums) {
     engine_.unverified_bytes_at_last_scrub = engine_.unverified_bytes.load();
   }

@@ -46,6 +46,7 @@ class Engine {
 
   alignas(kCacheLineBytes) std::atomic<uint64_t> unverified_bytes{0};
   std::atomic<uint64_t> unverified_bytes_at_last_scrub{0};
+  std::atomic<uint64_t> last_scrub_unix_millis{0};
 
  private:
   void RecallClaims();

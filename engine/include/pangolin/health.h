@@ -110,6 +110,8 @@ struct PoolStatus {
   uint64_t lost_objects = 0;  // known to be beyond repair now
   RecoveryReport recovery;
   ScrubProgress scrub;  // the running pass, else the last one
+  // When a pass last reached the end; 0 if none has since the pool was opened.
+  uint64_t last_scrub_unix_millis = 0;
   // OK where the platform offers these, else the reason why not.
   absl::Status bad_block_list;
   absl::Status unsafe_shutdown_count;

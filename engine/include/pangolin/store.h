@@ -49,6 +49,10 @@ struct Batch {
   bool atomic = false;
   // A get that would take the batch's values past this fails with kResourceExhausted.
   uint64_t max_read_bytes = std::numeric_limits<uint64_t>::max();
+  // If set, it is asked before a get copies its value, and false fails the get with
+  // kResourceExhausted. It may be asked again about a get that has to be run again. Calls for the
+  // batches of one Execute never overlap, but may come on another thread.
+  std::function<bool(uint64_t value_bytes)> may_read;
 
   // Set by Execute: one result an operation, and for an atomic batch why it failed, if it did.
   std::vector<Result> results;
