@@ -36,6 +36,9 @@ pangolin_proto_library(pangolin_proto ${CMAKE_CURRENT_SOURCE_DIR} pangolin/v1/kv
 find_path(GRPC_PROTO_DIR grpc/health/v1/health.proto PATH_SUFFIXES share/grpc-proto REQUIRED
           DOC "Where gRPC's standard .proto files are (Debian's grpc-proto package)")
 pangolin_proto_library(pangolin_health_proto ${GRPC_PROTO_DIR} grpc/health/v1/health)
-add_dependencies(pangolin_proto_sources pangolin_health_proto_sources)
+pangolin_proto_library(pangolin_reflection_proto ${GRPC_PROTO_DIR}
+                       grpc/reflection/v1alpha/reflection)
+add_dependencies(pangolin_proto_sources pangolin_health_proto_sources
+                 pangolin_reflection_proto_sources)
 
 install(DIRECTORY pangolin DESTINATION ${CMAKE_INSTALL_DATADIR}/pangolin/proto)

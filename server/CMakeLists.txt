@@ -1,23 +1,54 @@
 find_package(CLI11 CONFIG REQUIRED)
+find_package(nlohmann_json CONFIG REQUIRED)
+find_package(OpenSSL REQUIRED)
+find_package(prometheus-cpp CONFIG REQUIRED)
 find_package(spdlog CONFIG REQUIRED)
+find_package(tomlplusplus CONFIG REQUIRED)
+pkg_check_modules(ISAL REQUIRED IMPORTED_TARGET libisal)
+pkg_check_modules(SYSTEMD REQUIRED IMPORTED_TARGET libsystemd)
 
 pangolin_library(pangolin_server_common
-  SOURCES common/command_line.cc common/describe.cc common/settings.cc common/stores.cc
+  SOURCES common/command_line.cc common/describe.cc common/program.cc common/settings.cc
+          common/stores.cc common/units.cc
   DEPS pangolin_base pangolin_engine CLI11::CLI11 absl::synchronization absl::time)
-target_compile_definitions(pangolin_server_common PRIVATE PANGOLIN_VERSION="${PROJECT_VERSION}")
+target_compile_definitions(pangolin_server_common PUBLIC PANGOLIN_VERSION="${PROJECT_VERSION}")
+
+# These two know nothing of gRPC, whose headers are slow to compile and to lint.
+pangolin_library(pangolind_config
+  SOURCES daemon/address.cc daemon/config/config_file.cc daemon/config/layers.cc
+          daemon/config/table.cc daemon/config/text_file.cc
+  DEPS pangolin_server_common tomlplusplus::tomlplusplus)
+
+pangolin_library(pangolind_support
+  SOURCES daemon/access/access.cc daemon/access/certificates.cc daemon/access/tokens.cc
+          daemon/connection_set.cc daemon/listener.cc
+          daemon/monitor/log.cc daemon/monitor/log_queue.cc daemon/monitor/metrics.cc
+          daemon/monitor/metrics_server.cc daemon/monitor/telemetry.cc
+  DEPS pangolind_config absl::flat_hash_map nlohmann_json::nlohmann_json OpenSSL::SSL
+       prometheus-cpp::pull spdlog::spdlog)
+# For SHA256_Init, which tokens.cc prefers to its successors.
+target_compile_definitions(pangolind_support PRIVATE OPENSSL_API_COMPAT=10101)
 
 add_executable(pangolind
+  daemon/admin_messages.cc
   daemon/admin_service.cc
+  daemon/backup_call.cc
+  daemon/credentials.cc
   daemon/errors.cc
-  daemon/fault_log.cc
+  daemon/health_service.cc
+  daemon/kv_call.cc
   daemon/kv_calls.cc
-  daemon/listener.cc
+  daemon/library_log.cc
   daemon/main.cc
+  daemon/reflection_service.cc
   daemon/rpc_server.cc
+  daemon/serve.cc
+  daemon/sync_service.cc
   daemon/wire.cc
   daemon/worker.cc)
-target_link_libraries(pangolind PRIVATE pangolin_server_common pangolin_proto pangolin_health_proto
-                                        gRPC::grpc++_reflection spdlog::spdlog absl::flat_hash_set)
+target_link_libraries(pangolind PRIVATE pangolind_support pangolin_proto pangolin_health_proto
+                                        pangolin_reflection_proto absl::flat_hash_set
+                                        PkgConfig::ISAL PkgConfig::SYSTEMD)
 pangolin_target(pangolind)
 install(TARGETS pangolind)
 

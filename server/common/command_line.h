@@ -5,17 +5,14 @@
 #include <optional>
 #include <string>
 
-#include <absl/functional/function_ref.h>
 #include <CLI/App.hpp>
 #include <CLI/Config.hpp>
 #include <CLI/Formatter.hpp>
 
 #include "server/common/exit_status.h"
+#include "server/common/program.h"
 
 namespace pangolin::server {
-
-// The body of main. Sets the process up, and reports an exception as a failure.
-int RunProgram(const char* name, absl::FunctionRef<ExitStatus()> body);
 
 // Adds an option that takes a pool's size, in bytes or with a unit.
 CLI::Option* AddPoolSizeOption(CLI::App& app, const std::string& name, uint64_t& size_bytes,

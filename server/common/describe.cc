@@ -9,26 +9,6 @@
 namespace pangolin::server {
 namespace {
 
-const char* NameOf(Region region) {
-  switch (region) {
-    case Region::kSuperblock:
-      return "superblock";
-    case Region::kLog:
-      return "log";
-    case Region::kAllocator:
-      return "allocator";
-    case Region::kIndex:
-      return "index";
-    case Region::kValue:
-      return "value";
-    case Region::kParity:
-      return "parity";
-    case Region::kFreeSpace:
-      return "free space";
-  }
-  return "unknown";
-}
-
 const char* NameOf(Health health) {
   switch (health) {
     case Health::kOk:
@@ -74,10 +54,33 @@ std::string_view DescribeDurability(Durability durability) {
   return "unknown";
 }
 
+const char* DescribeRegion(Region region) {
+  switch (region) {
+    case Region::kSuperblock:
+      return "superblock";
+    case Region::kLog:
+      return "log";
+    case Region::kAllocator:
+      return "allocator";
+    case Region::kIndex:
+      return "index";
+    case Region::kValue:
+      return "value";
+    case Region::kParity:
+      return "parity";
+    case Region::kFreeSpace:
+      return "free space";
+  }
+  return "unknown";
+}
+
+const char* DescribeFaultKind(FaultKind kind) {
+  return kind == FaultKind::kMediaError ? "media error" : "scribble";
+}
+
 std::string DescribeDamage(const FaultEvent& event) {
-  return absl::StrFormat("%s in %s at offset %d, %d bytes%s",
-                         event.kind == FaultKind::kMediaError ? "media error" : "scribble",
-                         NameOf(event.region), event.offset, event.length_bytes,
+  return absl::StrFormat("%s in %s at offset %d, %d bytes%s", DescribeFaultKind(event.kind),
+                         DescribeRegion(event.region), event.offset, event.length_bytes,
                          event.key.empty() ? "" : absl::StrCat(", key ", DescribeKey(event.key)));
 }
 

@@ -14,6 +14,8 @@ std::string DescribeBytes(uint64_t bytes);
 std::string DescribeKey(std::string_view key);
 std::string DescribeHealth(const PoolStatus& status);
 std::string_view DescribeDurability(Durability durability);
+const char* DescribeRegion(Region region);
+const char* DescribeFaultKind(FaultKind kind);
 // What was hit.
 std::string DescribeDamage(const FaultEvent& event);
 // What was hit, and what became of it.

@@ -102,11 +102,16 @@ void AddFormatFlags(CLI::App& app, FormatFlags& flags, const std::string& headin
 
 void AddOpenFlags(CLI::App& app, PoolOptions& options) {
   AddChoice<Verification>(app, "--verify", options.verification, kVerificationNames,
-                          "When checksums are verified; by default on every access");
-  AddCount(
-      app, "--atomic-xor-max-bytes", options.atomic_xor_max_bytes, 0, kMaxAtomicXorBytes,
-      absl::StrCat("Under mlp and mlpc, the largest change that updates parity by atomic XOR; ",
-                   options.atomic_xor_max_bytes, " by default"));
+                          "When checksums are verified")
+      ->default_str(kVerificationNames.at(static_cast<size_t>(options.verification)));
+  AddCount(app, "--atomic-xor-max-bytes", options.atomic_xor_max_bytes, 0, kMaxAtomicXorBytes,
+           "Under mlp and mlpc, the largest change that updates parity by atomic XOR")
+      ->default_str(absl::StrCat(options.atomic_xor_max_bytes));
+}
+
+CLI::Option* AddCountOption(CLI::App& app, const std::string& flag, uint32_t& target, uint32_t most,
+                            const std::string& help) {
+  return AddCount(app, flag, target, 1, most, help)->default_str(absl::StrCat(target));
 }
 
 std::string FlagValue(Protection protection) {

@@ -11,6 +11,7 @@
 
 namespace CLI {  // NOLINT(readability-identifier-naming): CLI11's
 class App;
+class Option;
 }  // namespace CLI
 
 namespace pangolin::server {
@@ -31,6 +32,9 @@ struct FormatFlags {
 void AddFormatFlags(CLI::App& app, FormatFlags& flags, const std::string& heading);
 // Adds --verify and --atomic-xor-max-bytes.
 void AddOpenFlags(CLI::App& app, PoolOptions& options);
+// Adds an option that takes a number from 1 to `most`. Its default is what `target` holds.
+CLI::Option* AddCountOption(CLI::App& app, const std::string& flag, uint32_t& target, uint32_t most,
+                            const std::string& help);
 
 // As the flags spell them.
 std::string FlagValue(Protection protection);

@@ -1,14 +1,20 @@
 #include "server/daemon/errors.h"
 
 #include <absl/strings/ascii.h>
+#include <absl/strings/str_cat.h>
+#include <grpc/grpc.h>
 
 namespace pangolin::server {
 namespace {
 
 constexpr size_t kMaxErrorMessageBytes = 1024;
 
+}  // namespace
+
 grpc::StatusCode ToGrpcCode(absl::StatusCode code) {
   switch (code) {
+    case absl::StatusCode::kOk:
+      return grpc::StatusCode::OK;
     case absl::StatusCode::kInvalidArgument:
     case absl::StatusCode::kOutOfRange:
       return grpc::StatusCode::INVALID_ARGUMENT;
@@ -25,12 +31,16 @@ grpc::StatusCode ToGrpcCode(absl::StatusCode code) {
       return grpc::StatusCode::NOT_FOUND;
     case absl::StatusCode::kFailedPrecondition:
       return grpc::StatusCode::FAILED_PRECONDITION;
+    case absl::StatusCode::kUnauthenticated:
+      return grpc::StatusCode::UNAUTHENTICATED;
+    case absl::StatusCode::kPermissionDenied:
+      return grpc::StatusCode::PERMISSION_DENIED;
+    case absl::StatusCode::kUnimplemented:
+      return grpc::StatusCode::UNIMPLEMENTED;
     default:
       return grpc::StatusCode::INTERNAL;
   }
 }
-
-}  // namespace
 
 std::string ToPrintable(absl::string_view text) {
   std::string printable(text.substr(0, kMaxErrorMessageBytes));
@@ -45,6 +55,39 @@ grpc::Status ToGrpcStatus(const absl::Status& status) {
   return {ToGrpcCode(status.code()), ToPrintable(status.message())};
 }
 
+absl::Status AsServerFailure(const absl::Status& status) {
+  const bool misleading = absl::IsPermissionDenied(status) || absl::IsUnimplemented(status);
+  return misleading ? absl::FailedPreconditionError(status.message()) : status;
+}
+
 absl::Status StoppingError() { return absl::UnavailableError("the server is stopping"); }
+
+absl::Status MalformedError() {
+  return absl::InvalidArgumentError("the request is malformed: it is not a valid protobuf message");
+}
+
+absl::Status StalledError() {
+  return absl::UnavailableError("the client left a response unread for the server's stall timeout");
+}
+
+absl::Status RefuseStream(Rpc rpc, const char* what, int64_t limit, Telemetry& telemetry) {
+  const std::string cause = absl::StrCat("too many ", what, " at once: the limit is ", limit);
+  telemetry.Refuse(Refusal::kStreams, std::string(RuleOf(rpc).name()), cause);
+  return absl::ResourceExhaustedError(cause);
+}
+
+absl::Status RefuseBytes(Rpc rpc, Telemetry& telemetry) {
+  constexpr const char* kCause = "unread responses have reached the limit on bytes in flight";
+  telemetry.Refuse(Refusal::kBytes, std::string(RuleOf(rpc).name()), kCause);
+  return absl::ResourceExhaustedError(kCause);
+}
+
+void CutOffStalled(grpc::ServerContext& context, Rpc rpc, Telemetry& telemetry) {
+  const std::string cause(StalledError().message());
+  telemetry.Refuse(Refusal::kStalled,
+                   absl::StrCat(std::string(RuleOf(rpc).name()), " of ", context.peer()), cause);
+  // TryCancel could not say why.
+  grpc_call_cancel_with_status(context.c_call(), GRPC_STATUS_UNAVAILABLE, cause.c_str(), nullptr);
+}
 
 }  // namespace pangolin::server

@@ -1,11 +1,15 @@
 // The one table from engine errors to what a client sees.
 #pragma once
 
+#include <cstdint>
 #include <string>
 
 #include <absl/status/status.h>
 #include <absl/strings/string_view.h>
+#include <grpcpp/server_context.h>
 #include <grpcpp/support/status.h>
+
+#include "server/daemon/monitor/telemetry.h"
 
 namespace pangolin::server {
 
@@ -13,9 +17,22 @@ namespace pangolin::server {
 // field that is not UTF-8 makes a client reject the whole response.
 std::string ToPrintable(absl::string_view text);
 
+grpc::StatusCode ToGrpcCode(absl::StatusCode code);
 grpc::Status ToGrpcStatus(const absl::Status& status);
+
+// For the failure of a system call: a file that the daemon may not write is no fault of the
+// token's.
+absl::Status AsServerFailure(const absl::Status& status);
 
 // What a call gets once the daemon has been told to stop.
 absl::Status StoppingError();
+absl::Status MalformedError();
+absl::Status StalledError();
+
+// These also count and log the refusal.
+absl::Status RefuseStream(Rpc rpc, const char* what, int64_t limit, Telemetry& telemetry);
+absl::Status RefuseBytes(Rpc rpc, Telemetry& telemetry);
+// Ends a call whose response is stuck, with StalledError.
+void CutOffStalled(grpc::ServerContext& context, Rpc rpc, Telemetry& telemetry);
 
 }  // namespace pangolin::server

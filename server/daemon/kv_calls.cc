@@ -5,13 +5,11 @@
 #include <utility>
 #include <vector>
 
-#include <grpcpp/support/byte_buffer.h>
-
 #include "engine/base/status.h"
 #include "pangolin/v1/kv.grpc.pb.h"
 #include "server/daemon/errors.h"
+#include "server/daemon/kv_call.h"
 #include "server/daemon/wire.h"
-#include "server/daemon/worker.h"
 
 namespace pangolin::server {
 namespace {
@@ -28,75 +26,11 @@ constexpr size_t kScanPageBytes = size_t{1} << 20;
 // Bounds the time that a page of tiny entries keeps a worker from other calls.
 constexpr uint64_t kScanPageEntries = 1024;
 
-// A received message, in one piece.
-class Request {
- public:
-  grpc::ByteBuffer* buffer() { return &buffer_; }
-
-  // The bytes stay valid until Release.
-  absl::StatusOr<std::string_view> Flatten() {
-    if (!buffer_.TrySingleSlice(&slice_).ok() && !buffer_.DumpToSingleSlice(&slice_).ok()) {
-      return absl::InvalidArgumentError("the request is malformed: gRPC cannot unpack it");
-    }
-    buffer_.Clear();
-    return std::string_view(reinterpret_cast<const char*>(slice_.begin()), slice_.size());
-  }
-
-  void Release() { slice_ = grpc::Slice(); }
-
- private:
-  grpc::ByteBuffer buffer_;
-  grpc::Slice slice_;
-};
-
-// Runs an encoder of wire.h straight into memory that gRPC sends.
-template <typename Encoder, typename... Arguments>
-grpc::ByteBuffer Encode(Encoder encoder, const Arguments&... arguments) {
-  grpc::Slice slice;
-  encoder(arguments..., [&](size_t size) {
-    slice = grpc::Slice(size);
-    // The slice is new and not yet shared, but gRPC has no mutable accessor.
-    return const_cast<uint8_t*>(slice.begin());
-  });
-  return {&slice, 1};
-}
-
-class KvCall : public Call {
- protected:
-  KvCall(KvService& service, Worker& worker) : Call(worker), service_(service) {}
-
-  [[nodiscard]] KvService& service() const { return service_; }
-  grpc::ServerContext* context() { return &context_; }
-  Request& request() { return request_; }
-  void* tag() { return static_cast<Call*>(this); }
-
-  // Returns the bytes of the request that has arrived, unless the daemon is stopping.
-  absl::StatusOr<std::string_view> Admit() {
-    pass_ = worker().gate().Enter();
-    if (!pass_) return StoppingError();
-    return request_.Flatten();
-  }
-
-  // Puts the received request in the worker's group. If that succeeds, OnExecuted follows.
-  absl::Status Submit(Method method) {
-    PGL_ASSIGN_OR_RETURN(const std::string_view bytes, Admit());
-    PGL_RETURN_IF_ERROR(DecodeRequest(method, bytes, worker().NextBatch()));
-    worker().Submit(*this, bytes.size());
-    return absl::OkStatus();
-  }
-
- private:
-  KvService& service_;
-  CallGate::Pass pass_;
-  grpc::ServerContext context_;
-  Request request_;
-};
-
 class UnaryCall final : public KvCall {
  public:
-  UnaryCall(KvService& service, Worker& worker, Method method)
-      : KvCall(service, worker), method_(method), writer_(context()) {
-    (service.*RequesterOf(method))(context(), request().buffer(), &writer_, worker.queue(),
+  UnaryCall(KvService& service, Worker& worker, Rpc method)
+      : KvCall(worker, method), service_(service), writer_(context()) {
+    (service.*RequesterOf(method))(context(), request_buffer(), &writer_, worker.queue(),
                                    worker.queue(), tag());
   }
 
@@ -106,17 +40,16 @@ class UnaryCall final : public KvCall {
       return;
     }
     accepted_ = true;
-    new UnaryCall(service(), worker(), method_);
-    if (const absl::Status status = Submit(method_); !status.ok()) Fail(status);
+    new UnaryCall(service_, worker(), rpc());
+    if (const absl::Status status = Submit(); !status.ok()) Fail(status);
   }
 
-  void OnExecuted(const Batch& batch) override {
-    request().Release();
-    if (const absl::Status status = CallStatus(method_, batch); !status.ok()) {
+  void OnExecuted(Batch& batch) override {
+    if (const absl::Status status = Conclude(batch); !status.ok()) {
       Fail(status);
       return;
     }
-    writer_.Finish(Encode(EncodeResponse, method_, batch), grpc::Status::OK, tag());
+    writer_.Finish(Encode(EncodeResponse, rpc(), batch), grpc::Status::OK, tag());
   }
 
  private:
@@ -125,13 +58,13 @@ class UnaryCall final : public KvCall {
                                         grpc::CompletionQueue*, grpc::ServerCompletionQueue*,
                                         void*);
 
-  static Requester RequesterOf(Method method) {
+  static Requester RequesterOf(Rpc method) {
     switch (method) {
-      case Method::kPut:
+      case Rpc::kPut:
         return &KvService::RequestPut;
-      case Method::kGet:
+      case Rpc::kGet:
         return &KvService::RequestGet;
-      case Method::kDelete:
+      case Rpc::kDelete:
         return &KvService::RequestDelete;
       default:
         return &KvService::RequestTxn;
@@ -140,7 +73,7 @@ class UnaryCall final : public KvCall {
 
   void Fail(const absl::Status& status) { writer_.FinishWithError(ToGrpcStatus(status), tag()); }
 
-  Method method_;
+  KvService& service_;
   Writer writer_;
   bool accepted_ = false;
 };
@@ -149,7 +82,8 @@ class UnaryCall final : public KvCall {
 // back by flow control and costs one response.
 class PipelineCall final : public KvCall {
  public:
-  PipelineCall(KvService& service, Worker& worker) : KvCall(service, worker), stream_(context()) {
+  PipelineCall(KvService& service, Worker& worker)
+      : KvCall(worker, Rpc::kPipeline), service_(service), stream_(context()) {
     service.RequestPipeline(context(), &stream_, worker.queue(), worker.queue(), tag());
   }
 
@@ -160,15 +94,17 @@ class PipelineCall final : public KvCall {
       state_ = State::kFinishing;
     } else if (state_ == State::kFinishing || !ok) {
       delete this;
+    } else if (state_ == State::kAccepting) {
+      OnAccepted();
     } else {
-      if (state_ == State::kAccepting) new PipelineCall(service(), worker());
+      OnSent();
       ReadNext();
     }
   }
 
-  void OnExecuted(const Batch& batch) override {
-    request().Release();
-    stream_.Write(Encode(EncodeResponse, Method::kPipeline, batch), tag());
+  void OnExecuted(Batch& batch) override {
+    Conclude(batch).IgnoreError();  // its operations fail one by one
+    stream_.Write(Encode(EncodeResponse, Rpc::kPipeline, batch), tag());
   }
 
   // Clients keep idle streams open, and would otherwise hold up every stop until its deadline.
@@ -181,20 +117,29 @@ class PipelineCall final : public KvCall {
  private:
   enum class State { kAccepting, kReading, kAnswering, kFinishingWhileReading, kFinishing };
 
+  void OnAccepted() {
+    new PipelineCall(service_, worker());
+    if (const absl::Status status = OpenStream(); !status.ok()) {
+      Finish(status);
+    } else {
+      ReadNext();
+    }
+  }
+
   void ReadNext() {
-    if (worker().gate().closed()) {
+    if (state().gate.closed()) {
       Finish(StoppingError());
       return;
     }
     state_ = State::kReading;
-    stream_.Read(request().buffer(), tag());
+    stream_.Read(request_buffer(), tag());
   }
 
   void OnRead(bool got_request) {
     state_ = State::kAnswering;
     if (!got_request) {
       Finish(absl::OkStatus());
-    } else if (const absl::Status status = Submit(Method::kPipeline); !status.ok()) {
+    } else if (const absl::Status status = Submit(); !status.ok()) {
       Finish(status);
     }
   }
@@ -204,6 +149,7 @@ class PipelineCall final : public KvCall {
     stream_.Finish(ToGrpcStatus(status), tag());
   }
 
+  KvService& service_;
   grpc::ServerAsyncReaderWriter<grpc::ByteBuffer, grpc::ByteBuffer> stream_;
   State state_ = State::kAccepting;
 };
@@ -211,35 +157,33 @@ class PipelineCall final : public KvCall {
 // It reads one page a turn, and only once the last has left. Between pages it holds just a key.
 class ScanCall final : public KvCall {
  public:
-  ScanCall(KvService& service, Worker& worker) : KvCall(service, worker), writer_(context()) {
-    service.RequestScan(context(), request().buffer(), &writer_, worker.queue(), worker.queue(),
+  ScanCall(KvService& service, Worker& worker)
+      : KvCall(worker, Rpc::kScan), service_(service), writer_(context()) {
+    service.RequestScan(context(), request_buffer(), &writer_, worker.queue(), worker.queue(),
                         tag());
   }
 
   void OnCompletion(bool ok) override {
     if (!ok || state_ == State::kFinishing) {
+      if (state_ == State::kStreaming) worker().stats().Count(Rpc::kScan, grpc::CANCELLED);
       delete this;
-      return;
+    } else if (std::exchange(state_, State::kStreaming) == State::kAccepting) {
+      OnAccepted();
+    } else {
+      OnSent();
+      Continue();
     }
-    if (std::exchange(state_, State::kStreaming) == State::kAccepting) {
-      new ScanCall(service(), worker());
-      if (const absl::Status status = Plan(); !status.ok()) {
-        Finish(status);
-        return;
-      }
-    }
-    Continue();
   }
 
   void OnTurn() override {
-    const absl::StatusOr<std::vector<ScanEntry>> page = worker().store().Scan(
-        plan_.cursor, std::min(plan_.entries_left, kScanPageEntries), kScanPageBytes);
+    const absl::StatusOr<std::vector<ScanEntry>> page = ReadPage();
     if (!page.ok()) {
-      Finish(page.status());
+      End(page.status());
     } else if (page->empty()) {
       Continue();
     } else {
       plan_.entries_left -= page->size();
+      NoteProgress();
       writer_.Write(Encode(EncodeScanResponse, *page), tag());
     }
   }
@@ -247,19 +191,44 @@ class ScanCall final : public KvCall {
  private:
   enum class State { kAccepting, kStreaming, kFinishing };
 
+  void OnAccepted() {
+    new ScanCall(service_, worker());
+    if (const absl::Status opened = OpenStream(); !opened.ok()) {
+      Finish(opened);
+    } else if (const absl::Status planned = Plan(); !planned.ok()) {
+      End(planned);
+    } else {
+      Continue();
+    }
+  }
+
+  // A single larger entry can take the budget past its limit, but only once for each worker.
+  absl::StatusOr<std::vector<ScanEntry>> ReadPage() {
+    PGL_RETURN_IF_ERROR(Authorize(Role::kRead, "Scan"));
+    if (!worker().budget().HasRoomFor(kScanPageBytes))
+      return RefuseBytes(Rpc::kScan, state().telemetry);
+    return state().store.Scan(plan_.cursor, std::min(plan_.entries_left, kScanPageEntries),
+                              kScanPageBytes);
+  }
+
   absl::Status Plan() {
     PGL_ASSIGN_OR_RETURN(const std::string_view bytes, Admit());
     PGL_ASSIGN_OR_RETURN(plan_, DecodeScanRequest(bytes));
-    request().Release();
+    ReleaseRequest();
     return absl::OkStatus();
   }
 
   void Continue() {
     if (plan_.cursor.done || plan_.entries_left == 0) {
-      Finish(absl::OkStatus());
+      End(absl::OkStatus());
     } else {
       worker().AskForTurn(*this);
     }
+  }
+
+  void End(const absl::Status& status) {
+    Count(status);
+    Finish(status);
   }
 
   void Finish(const absl::Status& status) {
@@ -267,6 +236,7 @@ class ScanCall final : public KvCall {
     writer_.Finish(ToGrpcStatus(status), tag());
   }
 
+  KvService& service_;
   grpc::ServerAsyncWriter<grpc::ByteBuffer> writer_;
   ScanPlan plan_;
   State state_ = State::kAccepting;
@@ -278,7 +248,7 @@ std::unique_ptr<grpc::Service> MakeKvService() { return std::make_unique<KvServi
 
 void AcceptKvCalls(grpc::Service& service, Worker& worker) {
   auto& kv = dynamic_cast<KvService&>(service);
-  for (const Method method : {Method::kPut, Method::kGet, Method::kDelete, Method::kTxn}) {
+  for (const Rpc method : {Rpc::kPut, Rpc::kGet, Rpc::kDelete, Rpc::kTxn}) {
     for (int i = 0; i < kUnarySlots; ++i) new UnaryCall(kv, worker, method);
   }
   new PipelineCall(kv, worker);

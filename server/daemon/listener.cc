@@ -1,7 +1,5 @@
 #include "server/daemon/listener.h"
 
-#include <arpa/inet.h>
-#include <netdb.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <poll.h>
@@ -13,18 +11,13 @@
 #include <algorithm>
 #include <cerrno>
 #include <chrono>
-#include <cstring>
 #include <filesystem>
 #include <limits>
 #include <system_error>
 #include <utility>
 
 #include <absl/cleanup/cleanup.h>
-#include <absl/strings/numbers.h>
 #include <absl/strings/str_cat.h>
-#include <absl/strings/strip.h>
-
-#include "engine/base/status.h"
 
 namespace pangolin::server {
 namespace {
@@ -33,32 +26,6 @@ constexpr int kSocketFlags = SOCK_NONBLOCK | SOCK_CLOEXEC;
 // Descriptors that connections may not take, so that the pool and gRPC can always open a file.
 constexpr int kReservedDescriptors = 32;
 constexpr std::chrono::milliseconds kAcceptRetryDelay{10};
-
-// Either a path, or a host and a port.
-struct Address {
-  std::string unix_path;
-  std::string host;
-  uint16_t port = 0;
-};
-
-absl::StatusOr<Address> ParseAddress(absl::string_view text) {
-  if (absl::ConsumePrefix(&text, "unix://") || absl::ConsumePrefix(&text, "unix:")) {
-    constexpr size_t kMaxPathBytes = sizeof(sockaddr_un::sun_path) - 1;
-    if (text.empty() || text.size() > kMaxPathBytes) {
-      return absl::InvalidArgumentError(
-          absl::StrCat("a socket's path takes 1 to ", kMaxPathBytes, " bytes"));
-    }
-    return Address{.unix_path = std::string(text)};
-  }
-  const size_t colon = text.rfind(':');
-  uint32_t port = 0;
-  if (colon == absl::string_view::npos || colon == 0 ||
-      !absl::SimpleAtoi(text.substr(colon + 1), &port) ||
-      port > std::numeric_limits<uint16_t>::max()) {
-    return absl::InvalidArgumentError("give HOST:PORT, with a port up to 65535, or unix:PATH");
-  }
-  return Address{.host = std::string(text.substr(0, colon)), .port = static_cast<uint16_t>(port)};
-}
 
 absl::Status SystemError(int error) {
   return absl::UnavailableError(std::generic_category().message(error));
@@ -73,45 +40,22 @@ void SetOption(int fd, int level, int option) {
   (void)setsockopt(fd, level, option, &on, sizeof on);
 }
 
-in_port_t& PortOf(sockaddr& address) {
-  return address.sa_family == AF_INET6 ? reinterpret_cast<sockaddr_in6&>(address).sin6_port
-                                       : reinterpret_cast<sockaddr_in&>(address).sin_port;
-}
-
-bool IsLoopback(const sockaddr& address) {
-  if (address.sa_family == AF_INET6) {
-    return IN6_IS_ADDR_LOOPBACK(&reinterpret_cast<const sockaddr_in6&>(address).sin6_addr);
-  }
-  const in_addr_t host = ntohl(reinterpret_cast<const sockaddr_in&>(address).sin_addr.s_addr);
-  return host >> IN_CLASSA_NSHIFT == IN_LOOPBACKNET;
-}
-
 // Returns a bound socket and stores its real port in `address`, or returns minus the error number.
-int BindSocket(addrinfo& address) {
-  const int fd = socket(address.ai_family, SOCK_STREAM | kSocketFlags, 0);
+int BindSocket(Endpoint& address) {
+  const int fd = socket(address.storage.ss_family, SOCK_STREAM | kSocketFlags, 0);
   if (fd < 0) return -errno;
   // Sockets with SO_REUSEADDR can share a port until one listens, so it would reserve nothing. It
   // is only the second try, for a port where an earlier run's connections linger.
-  if (bind(fd, address.ai_addr, address.ai_addrlen) != 0) {
+  if (bind(fd, address.get(), address.length) != 0) {
     SetOption(fd, SOL_SOCKET, SO_REUSEADDR);
-    if (bind(fd, address.ai_addr, address.ai_addrlen) != 0) {
+    if (bind(fd, address.get(), address.length) != 0) {
       const int error = errno;
       close(fd);
       return -error;
     }
   }
-  (void)getsockname(fd, address.ai_addr, &address.ai_addrlen);
+  (void)getsockname(fd, address.get(), &address.length);
   return fd;
-}
-
-bool IsRepeated(const addrinfo* first, const addrinfo* entry) {
-  for (; first != entry; first = first->ai_next) {
-    if (first->ai_addrlen == entry->ai_addrlen &&
-        std::memcmp(first->ai_addr, entry->ai_addr, entry->ai_addrlen) == 0) {
-      return true;
-    }
-  }
-  return false;
 }
 
 // Whether the path is a socket that no process holds. A datagram probe gets EPROTOTYPE from a held
@@ -137,47 +81,35 @@ int RaiseDescriptorLimit() {
 
 }  // namespace
 
-absl::Status Listener::CheckSyntax(const std::string& address) {
-  return ParseAddress(address).status();
-}
-
-absl::StatusOr<std::unique_ptr<Listener>> Listener::Bind(const std::string& address) {
-  PGL_ASSIGN_OR_RETURN(const Address parsed, ParseAddress(address));
+absl::StatusOr<std::unique_ptr<Listener>> Listener::Bind(const Address& address) {
   auto listener = std::make_unique<Listener>();
-  const absl::Status status = parsed.unix_path.empty() ? listener->BindTcp(parsed.host, parsed.port)
-                                                       : listener->BindUnix(parsed.unix_path);
-  if (!status.ok()) return CannotListen(address, status);
+  listener->is_unix_ = !address.unix_path.empty();
+  const absl::Status status =
+      listener->is_unix_ ? listener->BindUnix(address.unix_path) : listener->BindTcp(address);
+  if (!status.ok()) return CannotListen(address.text, status);
   return listener;
 }
 
 Listener::~Listener() { Stop(); }
 
-absl::Status Listener::BindTcp(const std::string& host, uint16_t port) {
-  const std::string name(absl::StripSuffix(absl::StripPrefix(host, "["), "]"));
-  const addrinfo hints{.ai_socktype = SOCK_STREAM};
-  addrinfo* found = nullptr;
-  if (const int error = getaddrinfo(name.c_str(), nullptr, &hints, &found); error != 0) {
-    return absl::UnavailableError(gai_strerror(error));
-  }
-  const absl::Cleanup free_found = [found] { freeaddrinfo(found); };
-
-  // A name such as localhost stands for several addresses, and clients may choose any of them.
+absl::Status Listener::BindTcp(const Address& address) {
+  // Clients may choose any of the endpoints that a name stands for, so all get the same port.
+  uint16_t port = address.port;
   int error = 0;
-  for (addrinfo* entry = found; entry != nullptr; entry = entry->ai_next) {
-    PortOf(*entry->ai_addr) = htons(port);
-    if (IsRepeated(found, entry)) continue;
-    const int fd = BindSocket(*entry);
+  for (Endpoint endpoint : address.endpoints) {
+    endpoint.set_port(port);
+    const int fd = BindSocket(endpoint);
     if (fd < 0) {
       error = -fd;
       if (error == EAFNOSUPPORT || error == EADDRNOTAVAIL) continue;
       return SystemError(error);
     }
     sockets_.push_back(fd);
-    port = ntohs(PortOf(*entry->ai_addr));
-    is_local_ = is_local_ && IsLoopback(*entry->ai_addr);
+    port = endpoint.port();
+    endpoints_.push_back(endpoint);
   }
   if (sockets_.empty()) return SystemError(error);
-  address_ = absl::StrCat(host, ":", port);
+  address_ = absl::StrCat(address.host, ":", port);
   return absl::OkStatus();
 }
 
@@ -197,13 +129,15 @@ absl::Status Listener::BindUnix(const std::string& path) {
   return absl::OkStatus();
 }
 
-absl::Status Listener::Start(Handler handler) {
+absl::Status Listener::Start(size_t max_connections, Telemetry& telemetry, Handler handler) {
   for (const int fd : sockets_) {
     // Connections inherit it, which lets the next run bind while they linger.
     SetOption(fd, SOL_SOCKET, SO_REUSEADDR);
     if (listen(fd, SOMAXCONN) != 0) return CannotListen(address_, SystemError(errno));
   }
-  thread_ = std::thread([this, handler = std::move(handler)] { AcceptUntilStopped(handler); });
+  thread_ = std::thread([=, this, &telemetry, handler = std::move(handler)] {
+    AcceptUntilStopped(max_connections, telemetry, handler);
+  });
   return absl::OkStatus();
 }
 
@@ -215,11 +149,16 @@ void Listener::Stop() {
   for (const int fd : std::exchange(sockets_, {})) close(fd);
 }
 
-void Listener::AcceptUntilStopped(const Handler& handler) const {
+void Listener::AcceptUntilStopped(size_t max_connections, Telemetry& telemetry,
+                                  const Handler& handler) {
   const int first_reserved = RaiseDescriptorLimit() - kReservedDescriptors;
   std::vector<pollfd> waits;
   waits.reserve(sockets_.size());
   for (const int fd : sockets_) waits.push_back({.fd = fd, .events = POLLIN});
+  const auto refuse = [&](int connection, const char* cause) {
+    close(connection);
+    telemetry.Refuse(Refusal::kConnections, absl::StrCat("a connection to ", address_), cause);
+  };
 
   while (true) {
     if (poll(waits.data(), waits.size(), -1) < 0) continue;
@@ -231,7 +170,9 @@ void Listener::AcceptUntilStopped(const Handler& handler) const {
         std::this_thread::sleep_for(kAcceptRetryDelay);
       } else if (connection >= first_reserved) {
         // The kernel hands out the lowest free number, so all those below are taken.
-        close(connection);
+        refuse(connection, "the process is at its limit of open files");
+      } else if (!connections_.TryAdd(connection, max_connections)) {
+        refuse(connection, "--max-connections are open");
       } else {
         SetOption(connection, IPPROTO_TCP, TCP_NODELAY);
         handler(wait.fd, connection);

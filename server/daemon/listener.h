@@ -5,7 +5,7 @@
 // removes a live unix socket, and stops accepting for good after a single EMFILE.
 #pragma once
 
-#include <cstdint>
+#include <cstddef>
 #include <functional>
 #include <memory>
 #include <string>
@@ -14,6 +14,10 @@
 
 #include <absl/status/statusor.h>
 
+#include "server/daemon/address.h"
+#include "server/daemon/connection_set.h"
+#include "server/daemon/monitor/telemetry.h"
+
 namespace pangolin::server {
 
 class Listener {
@@ -21,34 +25,36 @@ class Listener {
   // Gets a listening socket and a new non-blocking connection, and owns the second.
   using Handler = std::function<void(int listener_fd, int connection_fd)>;
 
-  // An address is HOST:PORT or unix:PATH.
-  static absl::Status CheckSyntax(const std::string& address);
-  // Reserves the address. Connections are refused until Start.
-  static absl::StatusOr<std::unique_ptr<Listener>> Bind(const std::string& address);
+  // Reserves a resolved address. Connections are refused until Start.
+  static absl::StatusOr<std::unique_ptr<Listener>> Bind(const Address& address);
 
   Listener() = default;
   Listener(const Listener&) = delete;
   Listener& operator=(const Listener&) = delete;
   ~Listener();
 
-  // Accepts on a thread of its own until Stop.
-  absl::Status Start(Handler handler);
+  // Accepts on a thread of its own until Stop. A connection past the limit is closed at once.
+  absl::Status Start(size_t max_connections, Telemetry& telemetry, Handler handler);
   void Stop();
 
   // As given to Bind, but with the real port in place of 0.
   [[nodiscard]] const std::string& address() const { return address_; }
-  // Whether only this machine can connect.
-  [[nodiscard]] bool is_local() const { return is_local_; }
+  // Those that were bound, for TCP.
+  [[nodiscard]] const std::vector<Endpoint>& endpoints() const { return endpoints_; }
+  [[nodiscard]] bool is_unix() const { return is_unix_; }
+  size_t CountConnections() { return connections_.Count(); }
 
  private:
-  absl::Status BindTcp(const std::string& host, uint16_t port);
+  absl::Status BindTcp(const Address& address);
   absl::Status BindUnix(const std::string& path);
-  void AcceptUntilStopped(const Handler& handler) const;
+  void AcceptUntilStopped(size_t max_connections, Telemetry& telemetry, const Handler& handler);
 
   std::string address_;
   std::string unix_path_;
-  bool is_local_ = true;
+  bool is_unix_ = false;
+  std::vector<Endpoint> endpoints_;
   std::vector<int> sockets_;
+  ConnectionSet connections_;
   std::thread thread_;
 };
 

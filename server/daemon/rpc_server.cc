@@ -1,10 +1,10 @@
 #include "server/daemon/rpc_server.h"
 
+#include <algorithm>
 #include <utility>
 #include <vector>
 
 #include <grpc/grpc.h>
-#include <grpcpp/ext/proto_server_reflection_plugin.h>
 #include <grpcpp/impl/service_type.h>
 #include <grpcpp/resource_quota.h>
 #include <grpcpp/security/server_credentials.h>
@@ -12,9 +12,10 @@
 #include <grpcpp/server_builder.h>
 
 #include "engine/base/status.h"
-#include "server/daemon/admin_service.h"
-#include "server/daemon/call_gate.h"
+#include "server/daemon/credentials.h"
 #include "server/daemon/kv_calls.h"
+#include "server/daemon/services.h"
+#include "server/daemon/sync_service.h"
 #include "server/daemon/wire.h"
 #include "server/daemon/worker.h"
 
@@ -24,19 +25,26 @@ namespace {
 using grpc::experimental::ExternalConnectionAcceptor;
 
 constexpr int kMaxStreamsPerConnection = 1024;
-constexpr int kMaxAdminThreads = kMaxScrubCalls + kMaxHealthWatches + 64;
 // Closing a socket can discard what it has not yet sent, so the last answers get this long to
 // leave.
 constexpr absl::Duration kLinger = absl::Milliseconds(200);
+constexpr absl::Duration kMaxHandshake = absl::Seconds(10);
 constexpr int kKeepaliveMillis = 60'000;
 constexpr int kMinClientPingMillis = 1'000;
 
-void SetLimits(grpc::ServerBuilder& builder) {
+void SetLimits(grpc::ServerBuilder& builder, const Limits& limits, int threads) {
   // By default gRPC takes messages of 4 MiB, and any number of streams and threads.
   builder.SetMaxReceiveMessageSize(kMaxMessageBytes);
   builder.SetMaxSendMessageSize(kMaxMessageBytes);
   builder.AddChannelArgument(GRPC_ARG_MAX_CONCURRENT_STREAMS, kMaxStreamsPerConnection);
-  builder.SetResourceQuota(grpc::ResourceQuota().SetMaxThreads(kMaxAdminThreads));
+  // gRPC buffers a whole request before it checks the size or tells us of it, so only its own quota
+  // can bound them. It enforces that by resetting streams, and not only the guilty ones.
+  builder.SetResourceQuota(
+      grpc::ResourceQuota().Resize(limits.max_bytes_in_flight).SetMaxThreads(threads));
+  // A connection that never speaks would keep its place for two minutes.
+  builder.AddChannelArgument(
+      GRPC_ARG_SERVER_HANDSHAKE_TIMEOUT_MS,
+      static_cast<int>(absl::ToInt64Milliseconds(std::min(limits.stall_timeout, kMaxHandshake))));
   // gRPC inflates a whole message before it checks the size, so compression would undo the limit.
   builder.SetCompressionAlgorithmSupportStatus(GRPC_COMPRESS_DEFLATE, false);
   builder.SetCompressionAlgorithmSupportStatus(GRPC_COMPRESS_GZIP, false);
@@ -50,17 +58,14 @@ void SetLimits(grpc::ServerBuilder& builder) {
 
 class GrpcServer final : public RpcServer {
  public:
-  GrpcServer(Store& store, const RpcOptions& options)
-      : kv_(MakeKvService()),
-        admin_(MakeAdminService(store, gate_, options)),
-        health_(MakeHealthService(store.pool(), gate_)) {}
+  explicit GrpcServer(ServerState& state) : state_(state), kv_(MakeKvService()), others_(state) {}
 
   ~GrpcServer() override {
     if (server_ == nullptr) return;
-    const bool was_busy = !gate_.empty();
-    gate_.Close();
+    const bool was_busy = !state_.gate.empty();
+    state_.gate.Close();
     for (const auto& worker : workers_) worker->Drain();
-    gate_.WaitUntilEmpty(absl::FromChrono(kDrainDeadline));
+    state_.gate.WaitUntilEmpty(state_.options.limits.drain_timeout);
     if (was_busy) absl::SleepFor(kLinger);
     // Shutdown alone answers a call that is just arriving with CANCELLED, and waits for idle
     // clients that never read. Closing the connections first gives the promised UNAVAILABLE.
@@ -70,21 +75,27 @@ class GrpcServer final : public RpcServer {
     for (const auto& worker : workers_) worker->Join();
   }
 
-  absl::Status Build(Store& store, unsigned worker_count) {
-    // Nothing else refers to the reflection library, so without this call the linker drops it.
-    grpc::reflection::InitProtoReflectionServerBuilderPlugin();
+  absl::Status Build() {
+    AddAdminCalls(others_);
+    AddBackupCall(others_);
+    AddHealthCalls(others_);
+    AddReflectionCalls(others_);
     grpc::ServerBuilder builder;
-    SetLimits(builder);
+    SetLimits(builder, state_.options.limits, others_.threads_needed());
     // Each connection would otherwise keep statistics that nothing reads.
     builder.AddChannelArgument(GRPC_ARG_ENABLE_CHANNELZ, 0);
-    for (grpc::Service* service : {kv_.get(), admin_.get(), health_.get()}) {
-      builder.RegisterService(service);
-    }
-    acceptor_ = builder.experimental().AddExternalConnectionAcceptor(
-        grpc::ServerBuilder::experimental_type::ExternalConnectionType::FROM_FD,
-        grpc::InsecureServerCredentials());
-    for (unsigned i = 0; i < worker_count; ++i) {
-      workers_.push_back(std::make_unique<Worker>(store, gate_, builder.AddCompletionQueue()));
+    builder.RegisterService(kv_.get());
+    builder.RegisterService(&others_);
+    const auto add_acceptor = [&](bool tls) {
+      return builder.experimental().AddExternalConnectionAcceptor(
+          grpc::ServerBuilder::experimental_type::ExternalConnectionType::FROM_FD,
+          MakeCredentials(state_, tls));
+    };
+    plain_acceptor_ = add_acceptor(false);
+    if (state_.access.certificates() != nullptr) tls_acceptor_ = add_acceptor(true);
+    for (unsigned i = 0; i < state_.options.workers; ++i) {
+      workers_.push_back(std::make_unique<Worker>(state_, state_.telemetry.requests.at(i),
+                                                  builder.AddCompletionQueue()));
     }
     server_ = builder.BuildAndStart();
     if (server_ == nullptr) return absl::InternalError("gRPC could not start its server");
@@ -95,29 +106,47 @@ class GrpcServer final : public RpcServer {
     return absl::OkStatus();
   }
 
-  void Adopt(int listener_fd, int connection_fd) override {
-    ExternalConnectionAcceptor::NewConnectionParameters connection{.listener_fd = listener_fd,
-                                                                   .fd = connection_fd};
-    acceptor_->HandleNewConnection(&connection);
+  absl::Status Serve(Listener& listener) override {
+    ExternalConnectionAcceptor& acceptor =
+        tls_acceptor_ != nullptr && !listener.is_unix() ? *tls_acceptor_ : *plain_acceptor_;
+    return listener.Start(state_.options.limits.max_connections, state_.telemetry,
+                          [&acceptor](int listener_fd, int connection_fd) {
+                            ExternalConnectionAcceptor::NewConnectionParameters connection{
+                                .listener_fd = listener_fd, .fd = connection_fd};
+                            acceptor.HandleNewConnection(&connection);
+                          });
+  }
+
+  // A Kv call may stall for as long as it likes, as under a pager, until others lack its memory.
+  void Tick() override {
+    others_.CutOffStalledCalls();
+    const absl::Time now = absl::Now();
+    const uint64_t refusals = state_.telemetry.refusals[static_cast<size_t>(Refusal::kBytes)];
+    if (std::exchange(byte_refusals_, refusals) != refusals) {
+      shortage_until_ = now + state_.options.limits.stall_timeout + absl::Seconds(1);
+    }
+    if (now > shortage_until_) return;
+    for (const auto& worker : workers_) worker->ReportShortage();
   }
 
  private:
-  CallGate gate_;
+  ServerState& state_;
+  uint64_t byte_refusals_ = 0;
+  absl::Time shortage_until_ = absl::InfinitePast();
   std::unique_ptr<grpc::Service> kv_;
-  std::unique_ptr<grpc::Service> admin_;
-  std::unique_ptr<grpc::Service> health_;
+  SyncService others_;
   std::vector<std::unique_ptr<Worker>> workers_;
-  std::unique_ptr<ExternalConnectionAcceptor> acceptor_;
+  std::unique_ptr<ExternalConnectionAcceptor> plain_acceptor_;
+  std::unique_ptr<ExternalConnectionAcceptor> tls_acceptor_;
   // Last, because services and queues must outlive it.
   std::unique_ptr<grpc::Server> server_;
 };
 
 }  // namespace
 
-absl::StatusOr<std::unique_ptr<RpcServer>> RpcServer::Start(Store& store,
-                                                            const RpcOptions& options) {
-  auto server = std::make_unique<GrpcServer>(store, options);
-  PGL_RETURN_IF_ERROR(server->Build(store, options.workers));
+absl::StatusOr<std::unique_ptr<RpcServer>> RpcServer::Start(ServerState& state) {
+  auto server = std::make_unique<GrpcServer>(state);
+  PGL_RETURN_IF_ERROR(server->Build());
   return server;
 }
 

@@ -20,9 +20,7 @@ using google::protobuf::io::CodedInputStream;
 using google::protobuf::io::CodedOutputStream;
 using Kind = Operation::Kind;
 
-// The most that a result takes in a response besides its value, or an error whose message is cut to
-// kShortErrorBytes. Setting this aside for every operation keeps any response within the limit.
-constexpr size_t kResultOverheadBytes = 48;
+// With its message cut to this, an error fits kResultOverheadBytes.
 constexpr size_t kShortErrorBytes = 40;
 
 // Txn and Pipeline share their code below.
@@ -126,13 +124,13 @@ bool DecodeOperation(std::string_view message, Operation& operation) {
   });
 }
 
-bool DecodeOperations(Method method, std::string_view request, std::vector<Operation>& operations) {
+bool DecodeOperations(Rpc method, std::string_view request, std::vector<Operation>& operations) {
   switch (method) {
-    case Method::kPut:
+    case Rpc::kPut:
       return MergeInto(operations.emplace_back(), Kind::kPut, request);
-    case Method::kGet:
+    case Rpc::kGet:
       return MergeInto(operations.emplace_back(), Kind::kGet, request);
-    case Method::kDelete:
+    case Rpc::kDelete:
       return MergeInto(operations.emplace_back(), Kind::kDelete, request);
     default:
       return ForEachField(request, [&](const Field& field) {
@@ -141,10 +139,6 @@ bool DecodeOperations(Method method, std::string_view request, std::vector<Opera
                operations.size() <= kMaxOperations;
       });
   }
-}
-
-absl::Status MalformedError() {
-  return absl::InvalidArgumentError("the request is malformed: it is not a valid protobuf message");
 }
 
 // Each response is described once, as a function of a sink, and run through both of these. Like
@@ -241,31 +235,28 @@ void WriteResult(auto& sink, Kind kind, const Result& result, size_t max_error_b
   }
 }
 
-bool HasOneOperation(Method method) {
-  return method != Method::kTxn && method != Method::kPipeline;
-}
+bool HasOneOperation(Rpc method) { return method != Rpc::kTxn && method != Rpc::kPipeline; }
 
 }  // namespace
 
-absl::Status DecodeRequest(Method method, std::string_view request, Batch& batch) {
+absl::Status DecodeRequest(Rpc method, std::string_view request, Batch& batch) {
   batch.operations.clear();
   if (!DecodeOperations(method, request, batch.operations)) {
     if (batch.operations.size() <= kMaxOperations) return MalformedError();
     return absl::InvalidArgumentError(
         absl::StrCat("too many operations: the limit is ", kMaxOperations, " a message"));
   }
-  batch.atomic = method == Method::kTxn;
+  batch.atomic = method == Rpc::kTxn;
   batch.max_read_bytes = kMaxMessageBytes - batch.operations.size() * kResultOverheadBytes;
   return absl::OkStatus();
 }
 
-absl::Status CallStatus(Method method, const Batch& batch) {
+absl::Status CallStatus(Rpc method, const Batch& batch) {
   if (HasOneOperation(method)) return batch.results.front().status;
   return batch.atomic ? batch.status : absl::OkStatus();
 }
 
-void EncodeResponse(Method method, const Batch& batch,
-                    absl::FunctionRef<uint8_t*(size_t)> allocate) {
+void EncodeResponse(Rpc method, const Batch& batch, absl::FunctionRef<uint8_t*(size_t)> allocate) {
   size_t max_error_bytes = std::string::npos;
   const auto response = [&](auto& sink) {
     if (HasOneOperation(method)) {

@@ -14,23 +14,26 @@
 #include <absl/status/statusor.h>
 #include <pangolin/store.h>
 
+#include "server/daemon/access/rules.h"
+
 namespace pangolin::server {
 
 inline constexpr size_t kMaxMessageBytes = size_t{80} << 20;
 inline constexpr size_t kMaxOperations = 10'000;
+// The most that a result takes in a response besides its value, or an error whose message is cut
+// short. Setting this aside for every operation keeps any response within the limit.
+inline constexpr size_t kResultOverheadBytes = 48;
 
-// The calls that are answered from one Batch.
-enum class Method { kPut, kGet, kDelete, kTxn, kPipeline };
+// `method` is one of the calls that are answered from one Batch: any of Kv but Scan.
 
 // Overwrites the request half of `batch`, whose keys and values then point into `request`.
-absl::Status DecodeRequest(Method method, std::string_view request, Batch& batch);
+absl::Status DecodeRequest(Rpc method, std::string_view request, Batch& batch);
 
 // Why an executed batch fails its call as a whole, if it does.
-absl::Status CallStatus(Method method, const Batch& batch);
+absl::Status CallStatus(Rpc method, const Batch& batch);
 
 // Writes the response of a call that has not failed. Calls `allocate` once, with the exact size.
-void EncodeResponse(Method method, const Batch& batch,
-                    absl::FunctionRef<uint8_t*(size_t)> allocate);
+void EncodeResponse(Rpc method, const Batch& batch, absl::FunctionRef<uint8_t*(size_t)> allocate);
 
 struct ScanPlan {
   ScanCursor cursor;

@@ -6,6 +6,9 @@
 
 #include <grpc/support/time.h>
 
+#include "server/daemon/errors.h"
+#include "server/daemon/wire.h"
+
 namespace pangolin::server {
 namespace {
 
@@ -28,8 +31,12 @@ Call::Call(Worker& worker) : worker_(worker) { worker_.calls_.insert(this); }
 
 Call::~Call() { worker_.calls_.erase(this); }
 
-Worker::Worker(Store& store, CallGate& gate, std::unique_ptr<grpc::ServerCompletionQueue> queue)
-    : store_(store), gate_(gate), queue_(std::move(queue)) {}
+Worker::Worker(ServerState& state, RequestStats& stats,
+               std::unique_ptr<grpc::ServerCompletionQueue> queue)
+    : state_(state),
+      stats_(stats),
+      budget_(state.unsent_bytes, static_cast<int64_t>(state.options.limits.max_bytes_in_flight)),
+      queue_(std::move(queue)) {}
 
 Worker::~Worker() {
   // gRPC aborts if an operation starts on a queue that is shut down, so this follows the last call.
@@ -48,15 +55,44 @@ void Worker::Drain() {
   drain_alarm_.Set(queue_.get(), gpr_inf_past(GPR_CLOCK_MONOTONIC), &drain_alarm_);
 }
 
-Batch& Worker::NextBatch() {
-  if (batches_.size() == group_.size()) batches_.emplace_back();
-  return batches_[group_.size()];
+void Worker::ReportShortage() {
+  if (shortage_alarm_set_.exchange(true)) return;
+  shortage_alarm_.Set(queue_.get(), gpr_inf_past(GPR_CLOCK_MONOTONIC), &shortage_alarm_);
 }
 
-void Worker::Submit(Call& call, size_t request_bytes) {
-  group_.push_back(&NextBatch());
-  group_calls_.push_back(&call);
+Batch& Worker::NextBatch() {
+  if (members_.size() == group_.size()) members_.emplace_back();
+  return members_[group_.size()].batch;
+}
+
+absl::Status Worker::Submit(Call& call, Rpc rpc, size_t request_bytes) {
+  Member& member = members_[group_.size()];
+  Batch& batch = member.batch;
+  member.call = &call;
+  member.rpc = rpc;
+  member.taken_bytes = 0;
+  if (!TakeFor(member, static_cast<int64_t>(batch.operations.size() * kResultOverheadBytes))) {
+    member.refused = false;
+    return RefuseBytes(rpc, state_.telemetry);
+  }
+  // Only the store knows how large a value is, and a group may ask for thousands.
+  if (!batch.may_read) {
+    batch.may_read = [this, &member](uint64_t bytes) {
+      return TakeFor(member, static_cast<int64_t>(bytes));
+    };
+  }
+  group_.push_back(&batch);
   group_bytes_ += request_bytes;
+  return absl::OkStatus();
+}
+
+bool Worker::TakeFor(Member& member, int64_t bytes) {
+  if (!budget_.TryTake(bytes, member.taken_bytes)) {
+    member.refused = true;
+    return false;
+  }
+  member.taken_bytes += bytes;
+  return true;
 }
 
 void Worker::Run() {
@@ -72,6 +108,7 @@ void Worker::GatherCompletions() {
   for (int i = 0; i < kMaxCompletionsPerRound && group_bytes_ < kMaxGroupBytes; ++i) {
     // With a deadline in the past, gRPC still looks at the sockets once.
     const bool idle = group_.empty() && turns_.empty() && !calls_.empty();
+    if (idle) budget_.ShareAnyChange();
     const gpr_timespec deadline =
         idle ? gpr_inf_future(GPR_CLOCK_MONOTONIC) : gpr_inf_past(GPR_CLOCK_MONOTONIC);
     void* tag = nullptr;
@@ -82,22 +119,31 @@ void Worker::GatherCompletions() {
 }
 
 void Worker::Dispatch(void* tag, bool ok) {
-  if (tag != &drain_alarm_) {
+  if (tag == &drain_alarm_) {
+    for (Call* call : calls_) call->OnDrain();
+  } else if (tag == &shortage_alarm_) {
+    const auto patience = absl::ToChronoMilliseconds(state_.options.limits.stall_timeout);
+    const RequestClock::time_point too_old = RequestClock::now() - patience;
+    for (Call* call : calls_) call->OnShortage(too_old);
+    shortage_alarm_set_ = false;
+  } else {
     static_cast<Call*>(tag)->OnCompletion(ok);
-    return;
   }
-  for (Call* call : calls_) call->OnDrain();
 }
 
 void Worker::ExecuteGroup() {
   if (group_.empty()) return;
-  store_.Execute(group_);
+  state_.store.Execute(group_);
   for (size_t i = 0; i < group_.size(); ++i) {
-    group_calls_[i]->OnExecuted(*group_[i]);
-    ReleaseIfLarge(*group_[i]);
+    Member& member = members_[i];
+    if (std::exchange(member.refused, false))
+      RefuseBytes(member.rpc, state_.telemetry).IgnoreError();
+    // The call takes the exact size of its response in place of this estimate.
+    member.call->OnExecuted(member.batch);
+    budget_.Add(-member.taken_bytes);
+    ReleaseIfLarge(member.batch);
   }
   group_.clear();
-  group_calls_.clear();
   group_bytes_ = 0;
 }
 

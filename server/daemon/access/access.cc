@@ -1,0 +1,77 @@
+#include "server/daemon/access/access.h"
+
+#include <filesystem>
+#include <optional>
+#include <system_error>
+#include <utility>
+
+#include <absl/strings/str_cat.h>
+
+#include "engine/base/status.h"
+
+namespace pangolin::server {
+namespace {
+
+void WarnIfPublic(const std::string& path, std::vector<std::string>& warnings) {
+  using std::filesystem::perms;
+  std::error_code error;
+  const perms mode = std::filesystem::status(path, error).permissions();
+  if (!error && (mode & (perms::others_read | perms::others_write)) != perms::none) {
+    warnings.push_back(absl::StrCat(path, " is open to every user of this machine: chmod o= it"));
+  }
+}
+
+}  // namespace
+
+absl::Status Access::Load(std::vector<std::string>& warnings) {
+  std::optional<TokenTable> table;
+  if (!options_.token_file.empty()) {
+    PGL_ASSIGN_OR_RETURN(table, TokenTable::Read(options_.token_file, warnings));
+    WarnIfPublic(options_.token_file, warnings);
+  }
+  if (!options_.tls_cert.empty()) {
+    PGL_ASSIGN_OR_RETURN(Certificates files, Certificates::Read(options_, warnings));
+    WarnIfPublic(options_.tls_key, warnings);
+    const std::scoped_lock lock(mutex_);
+    certificates_ = std::make_shared<const Certificates>(std::move(files));
+  }
+  if (table) tokens_.Replace(*std::move(table));
+  return absl::OkStatus();
+}
+
+absl::Status Access::CheckListen(const Address& address, std::vector<std::string>& warnings) const {
+  const bool encrypted = !options_.tls_cert.empty();
+  const bool authenticated = !options_.token_file.empty() || !options_.tls_client_ca.empty();
+  if (address.is_local() || (encrypted && authenticated)) return absl::OkStatus();
+  const char* lacking = encrypted ? "authentication" : "TLS";
+  const std::string problem =
+      absl::StrCat(address.text, " is beyond loopback, and has no ",
+                   encrypted || authenticated ? lacking : "TLS or authentication");
+  if (options_.insecure) {
+    warnings.push_back(absl::StrCat(problem, ": keep it off untrusted networks"));
+    return absl::OkStatus();
+  }
+  return absl::InvalidArgumentError(
+      absl::StrCat(problem, ": give --tls-cert and --tls-key, with --token-file or ",
+                   "--tls-client-ca; or accept the risk with --insecure"));
+}
+
+absl::Status Access::CheckMetricsListen(const Address& address,
+                                        std::vector<std::string>& warnings) const {
+  if (address.is_local()) return absl::OkStatus();
+  const std::string problem = absl::StrCat("--metrics-listen ", address.text,
+                                           " is beyond loopback, and has no TLS or authentication");
+  if (options_.insecure) {
+    warnings.push_back(problem);
+    return absl::OkStatus();
+  }
+  return absl::InvalidArgumentError(
+      absl::StrCat(problem, ": scrape it through a proxy, or accept the risk with --insecure"));
+}
+
+std::shared_ptr<const Certificates> Access::certificates() const {
+  const std::scoped_lock lock(mutex_);
+  return certificates_;
+}
+
+}  // namespace pangolin::server

@@ -1,0 +1,99 @@
+#include "server/daemon/address.h"
+
+#include <arpa/inet.h>
+#include <netdb.h>
+#include <netinet/in.h>
+#include <sys/un.h>
+
+#include <algorithm>
+#include <array>
+#include <cstring>
+#include <limits>
+
+#include <absl/cleanup/cleanup.h>
+#include <absl/strings/numbers.h>
+#include <absl/strings/str_cat.h>
+#include <absl/strings/strip.h>
+
+#include "engine/base/status.h"
+
+namespace pangolin::server {
+namespace {
+
+// The port is in the same place in both families.
+static_assert(offsetof(sockaddr_in, sin_port) == offsetof(sockaddr_in6, sin6_port));
+
+bool IsLoopback(const Endpoint& endpoint) {
+  if (endpoint.storage.ss_family == AF_INET6) {
+    return IN6_IS_ADDR_LOOPBACK(&reinterpret_cast<const sockaddr_in6&>(endpoint.storage).sin6_addr);
+  }
+  const auto& address = reinterpret_cast<const sockaddr_in&>(endpoint.storage);
+  return ntohl(address.sin_addr.s_addr) >> IN_CLASSA_NSHIFT == IN_LOOPBACKNET;
+}
+
+}  // namespace
+
+uint16_t Endpoint::port() const {
+  return ntohs(reinterpret_cast<const sockaddr_in&>(storage).sin_port);
+}
+
+void Endpoint::set_port(uint16_t port) {
+  reinterpret_cast<sockaddr_in&>(storage).sin_port = htons(port);
+}
+
+std::string Endpoint::ToString() const {
+  std::array<char, NI_MAXHOST> host{};
+  (void)getnameinfo(reinterpret_cast<const sockaddr*>(&storage), length, host.data(), host.size(),
+                    nullptr, 0, NI_NUMERICHOST);
+  return storage.ss_family == AF_INET6 ? absl::StrCat("[", host.data(), "]:", port())
+                                       : absl::StrCat(host.data(), ":", port());
+}
+
+bool Address::is_local() const {
+  return !unix_path.empty() || (!endpoints.empty() && std::ranges::all_of(endpoints, IsLoopback));
+}
+
+absl::StatusOr<Address> ParseAddress(const std::string& text) {
+  absl::string_view rest = text;
+  if (absl::ConsumePrefix(&rest, "unix://") || absl::ConsumePrefix(&rest, "unix:")) {
+    constexpr size_t kMaxPathBytes = sizeof(sockaddr_un::sun_path) - 1;
+    if (rest.empty() || rest.size() > kMaxPathBytes) {
+      return absl::InvalidArgumentError(
+          absl::StrCat("a socket's path takes 1 to ", kMaxPathBytes, " bytes"));
+    }
+    return Address{.text = text, .unix_path = std::string(rest)};
+  }
+  const size_t colon = rest.rfind(':');
+  uint32_t port = 0;
+  if (colon == absl::string_view::npos || colon == 0 ||
+      !absl::SimpleAtoi(rest.substr(colon + 1), &port) ||
+      port > std::numeric_limits<uint16_t>::max()) {
+    return absl::InvalidArgumentError("give HOST:PORT, with a port up to 65535, or unix:PATH");
+  }
+  return Address{.text = text, .host = text.substr(0, colon), .port = static_cast<uint16_t>(port)};
+}
+
+absl::StatusOr<Address> ResolveAddress(const std::string& text) {
+  PGL_ASSIGN_OR_RETURN(Address address, ParseAddress(text));
+  if (!address.unix_path.empty()) return address;
+
+  const std::string name(absl::StripSuffix(absl::StripPrefix(address.host, "["), "]"));
+  const addrinfo hints{.ai_socktype = SOCK_STREAM};
+  addrinfo* found = nullptr;
+  if (const int error = getaddrinfo(name.c_str(), nullptr, &hints, &found); error != 0) {
+    return absl::UnavailableError(
+        absl::StrCat("cannot listen on ", text, ": ", gai_strerror(error)));
+  }
+  const absl::Cleanup free_found = [found] { freeaddrinfo(found); };
+  for (const addrinfo* entry = found; entry != nullptr; entry = entry->ai_next) {
+    Endpoint endpoint{.length = entry->ai_addrlen};
+    std::memcpy(&endpoint.storage, entry->ai_addr, entry->ai_addrlen);
+    endpoint.set_port(address.port);
+    if (std::ranges::count(address.endpoints, endpoint.ToString(), &Endpoint::ToString) == 0) {
+      address.endpoints.push_back(endpoint);
+    }
+  }
+  return address;
+}
+
+}  // namespace pangolin::server

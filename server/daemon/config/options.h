@@ -1,0 +1,50 @@
+// Everything that an operator can set, with its default.
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include <absl/time/time.h>
+#include <pangolin/pool.h>
+
+#include "server/common/settings.h"
+
+namespace pangolin::server {
+
+// An empty path turns its feature off.
+struct AccessOptions {
+  std::string tls_cert;
+  std::string tls_key;
+  std::string tls_client_ca;
+  std::string token_file;
+  bool insecure = false;
+};
+
+struct Limits {
+  uint32_t max_connections = 4096;  // on each address
+  uint32_t max_streams = 16384;
+  uint64_t max_bytes_in_flight = uint64_t{512} << 20;  // in each direction
+  absl::Duration stall_timeout = absl::Seconds(30);
+  absl::Duration drain_timeout = absl::Seconds(5);
+};
+
+struct Options {
+  std::string pool_path;
+  uint64_t create_bytes = 0;
+  FormatFlags format;
+  PoolOptions pool;
+  absl::Duration scrub_interval = absl::Hours(24);
+
+  std::vector<std::string> listen = {"127.0.0.1:7379"};
+  unsigned workers = 1;
+  bool allow_fault_injection = false;
+  AccessOptions access;
+  Limits limits;
+
+  std::string metrics_listen;
+  std::string log_format = "text";
+  std::string log_level = "info";
+};
+
+}  // namespace pangolin::server

@@ -1,0 +1,185 @@
+#include "server/daemon/config/table.h"
+
+#include <algorithm>
+#include <limits>
+#include <thread>
+
+#include <absl/strings/ascii.h>
+#include <absl/strings/str_cat.h>
+#include <absl/strings/str_join.h>
+
+#include "server/common/command_line.h"
+#include "server/common/describe.h"
+#include "server/common/units.h"
+#include "server/daemon/address.h"
+
+namespace pangolin::server {
+namespace {
+
+constexpr unsigned kMaxDefaultWorkers = 8;
+constexpr unsigned kMaxWorkers = 256;
+constexpr uint32_t kMaxCount = 1'000'000;
+// The largest message must fit, beside the share that is kept for small ones.
+constexpr uint64_t kLeastBytesInFlight = uint64_t{128} << 20;
+constexpr uint64_t kMostBytesInFlight = uint64_t{1} << 40;
+
+// An empty path is an error, so that an unset shell variable cannot turn TLS or tokens off.
+void AddPath(CLI::App& app, const std::string& flag, std::string& path, const std::string& help) {
+  app.add_option(flag, path, help)
+      ->check([](const std::string& text) { return text.empty() ? "the path is empty" : ""; })
+      ->type_name(kPathType);
+}
+
+void AddDuration(CLI::App& app, const std::string& flag, absl::Duration& target,
+                 absl::Duration least, const std::string& help) {
+  const auto normalize = [least](std::string& text) {
+    const absl::StatusOr<absl::Duration> duration = ParseDuration(text);
+    if (!duration.ok()) return std::string(duration.status().message());
+    if (*duration < least) return absl::StrCat("the least is ", absl::FormatDuration(least));
+    // Rounded up, so that a tiny interval does not turn into "off".
+    text = absl::FormatDuration(absl::Ceil(*duration, absl::Milliseconds(1)));
+    return std::string();
+  };
+  app.add_option_function<std::string>(
+         flag, [&target](const std::string& text) { target = *ParseDuration(text); }, help)
+      ->transform(CLI::Validator(normalize, ""))
+      ->default_str(absl::FormatDuration(target))
+      ->type_name("DURATION");
+}
+
+void AddWord(CLI::App& app, const std::string& flag, std::string& target,
+             const std::vector<std::string>& words, const std::string& help) {
+  const auto normalize = [words](std::string& text) {
+    const std::string lower = absl::AsciiStrToLower(text == "warn" ? "warning" : text);
+    if (std::ranges::find(words, lower) == words.end()) {
+      return absl::StrCat("'", text, "' is not one of ", absl::StrJoin(words, ", "));
+    }
+    text = lower;
+    return std::string();
+  };
+  app.add_option(flag, target, help)
+      ->transform(CLI::Validator(normalize, ""))
+      ->capture_default_str()
+      ->type_name(absl::StrJoin(words, "|"));
+}
+
+std::string ConvertBytesInFlight(std::string& text) {
+  const absl::StatusOr<uint64_t> bytes = ParseBytes(text);
+  if (!bytes.ok()) return std::string(bytes.status().message());
+  if (*bytes < kLeastBytesInFlight || *bytes > kMostBytesInFlight) {
+    return absl::StrCat(text, " is not from ", DescribeBytes(kLeastBytesInFlight), " to ",
+                        DescribeBytes(kMostBytesInFlight));
+  }
+  text = absl::StrCat(*bytes);
+  return {};
+}
+
+std::string CheckMetricsAddress(const std::string& text) {
+  if (text.empty()) return {};
+  const absl::StatusOr<Address> address = ParseAddress(text);
+  if (address.ok() && address->unix_path.empty()) return {};
+  return absl::StrCat("'", text, "' is not HOST:PORT, such as 127.0.0.1:7380");
+}
+
+void DefinePool(CLI::App& app, Options& options) {
+  AddPath(app, "--pool", options.pool_path, "The pool: a file or a DAX device; required");
+  AddPoolSizeOption(app, "--create", options.create_bytes,
+                    "Make the pool at this size, such as 128MiB, if it does not exist");
+  AddDuration(app, "--scrub-interval", options.scrub_interval, absl::ZeroDuration(),
+              "Spread each background scrub over this time; 0 turns that off");
+  app.add_option("--scrub-every-transactions", options.pool.scrub_every_transactions,
+                 "Start a full-speed scrub after every N transactions; 0 means never")
+      ->capture_default_str()
+      ->check(CLI::Range(int64_t{0}, std::numeric_limits<int64_t>::max()).description(""))
+      ->type_name("N");
+  AddOpenFlags(app, options.pool);
+  app.add_flag("--allow-fault-injection", options.allow_fault_injection,
+               "Let clients really damage the pool, for drills and tests");
+  AddFormatFlags(
+      app, options.format,
+      "Settings of a new pool (by default full, crc32c and 100), which an old one must match");
+}
+
+void DefineAccess(CLI::App& app, Options& options) {
+  app.add_option("--listen", options.listen,
+                 "HOST:PORT or unix:PATH; port 0 picks a free one. May be given several times")
+      ->allow_extra_args(false)
+      ->default_str(options.listen.front())
+      ->check([](const std::string& address) {
+        return std::string(ParseAddress(address).status().message());
+      })
+      ->type_name(kAddressType);
+  AccessOptions& access = options.access;
+  AddPath(app, "--tls-cert", access.tls_cert, "Serve TCP with TLS: the certificate chain, in PEM");
+  AddPath(app, "--tls-key", access.tls_key, "Its private key, in PEM, with no passphrase");
+  AddPath(app, "--tls-client-ca", access.tls_client_ca,
+          "Require of each TCP client a certificate from one of these authorities");
+  AddPath(app, "--token-file", access.token_file,
+          "Require a token on every call. Each line is read, write or admin, and a token");
+  app.add_flag("--insecure", access.insecure,
+               "Allow listening beyond loopback without TLS and authentication");
+}
+
+void DefineLimits(CLI::App& app, Options& options) {
+  options.workers = std::clamp(std::thread::hardware_concurrency(), 1U, kMaxDefaultWorkers);
+  app.add_option("--workers", options.workers, "Threads that serve requests")
+      ->capture_default_str()
+      ->check(CLI::Range(1U, kMaxWorkers).description(""))
+      ->type_name("N");
+  Limits& limits = options.limits;
+  AddCountOption(app, "--max-connections", limits.max_connections, kMaxCount,
+                 "Open connections on each address");
+  AddCountOption(app, "--max-streams", limits.max_streams, kMaxCount,
+                 "Open Pipeline and Scan calls, of all clients together");
+  app.add_option("--max-bytes-in-flight", limits.max_bytes_in_flight,
+                 "Memory for requests that are arriving, and as much again for unsent responses")
+      ->transform(CLI::Validator(ConvertBytesInFlight, ""))
+      ->capture_default_str()
+      ->type_name(kSizeType);
+  AddDuration(app, "--stall-timeout", limits.stall_timeout, absl::Seconds(1),
+              "How long a client that does not read may hold a backup, or memory that others need");
+  AddDuration(app, "--drain-timeout", limits.drain_timeout, absl::ZeroDuration(),
+              "How long calls in progress get to finish after SIGTERM");
+}
+
+void DefineMonitoring(CLI::App& app, Options& options) {
+  app.add_option("--metrics-listen", options.metrics_listen,
+                 "Serve Prometheus metrics at http://HOST:PORT/metrics")
+      ->check(CheckMetricsAddress)
+      ->type_name("HOST:PORT");
+  AddWord(app, "--log-format", options.log_format, {"text", "json"},
+          "How lines on standard error are written");
+  AddWord(app, "--log-level", options.log_level, {"debug", "info", "warning", "error"},
+          "The least that is logged");
+}
+
+}  // namespace
+
+void DefineSettings(CLI::App& app, Options& options) {
+  app.option_defaults()->group("Pool");
+  DefinePool(app, options);
+  app.option_defaults()->group("Access");
+  DefineAccess(app, options);
+  app.option_defaults()->group("Limits");
+  DefineLimits(app, options);
+  app.option_defaults()->group("Monitoring");
+  DefineMonitoring(app, options);
+  app.option_defaults()->group("Options");
+}
+
+absl::Status CheckCombination(const Options& options) {
+  const AccessOptions& access = options.access;
+  if (options.pool_path.empty()) {
+    return absl::InvalidArgumentError(
+        "--pool is required: give it as a flag, as PANGOLIN_POOL, or as pool in a --config file");
+  }
+  if (access.tls_cert.empty() != access.tls_key.empty()) {
+    return absl::InvalidArgumentError("--tls-cert and --tls-key need each other");
+  }
+  if (!access.tls_client_ca.empty() && access.tls_cert.empty()) {
+    return absl::InvalidArgumentError("--tls-client-ca needs --tls-cert and --tls-key");
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace pangolin::server

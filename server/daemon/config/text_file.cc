@@ -1,0 +1,88 @@
+#include "server/daemon/config/text_file.h"
+
+#include <iconv.h>
+
+#include <algorithm>
+#include <cerrno>
+#include <cstdint>
+#include <cstdio>
+#include <string_view>
+#include <system_error>
+
+#include <absl/cleanup/cleanup.h>
+#include <absl/strings/match.h>
+#include <absl/strings/str_cat.h>
+#include <absl/strings/str_replace.h>
+#include <absl/strings/strip.h>
+
+#include "engine/base/status.h"
+
+namespace pangolin::server {
+namespace {
+
+using std::string_view_literals::operator""sv;
+
+// Keeps a wrong path, such as the pool's, from being read whole.
+constexpr size_t kMaxFileBytes = size_t{1} << 20;
+
+absl::StatusOr<std::string> ReadBytes(const std::string& path) {
+  const auto cannot_read = [&] {
+    return absl::UnavailableError(
+        absl::StrCat("cannot read ", path, ": ", std::generic_category().message(errno)));
+  };
+  std::FILE* file = std::fopen(path.c_str(), "rbe");
+  if (file == nullptr) return cannot_read();
+  const absl::Cleanup close_file = [file] { (void)std::fclose(file); };
+  std::string bytes(kMaxFileBytes + 1, '\0');
+  bytes.resize(std::fread(bytes.data(), 1, bytes.size(), file));
+  if (std::ferror(file) != 0) return cannot_read();
+  if (bytes.size() > kMaxFileBytes) {
+    return absl::InvalidArgumentError(absl::StrCat(path, " is too large: the limit is 1 MiB"));
+  }
+  return bytes;
+}
+
+// Null for an 8-bit encoding. With no mark, the zeros of the first character tell: each of these
+// files begins with ASCII.
+const char* WideEncodingOf(std::string_view bytes) {
+  if (bytes.size() < 2) return nullptr;
+  if (bytes.starts_with("\0\0"sv)) return "UTF-32BE";
+  if (bytes.starts_with("\xFE\xFF") || bytes[0] == '\0') return "UTF-16BE";
+  if (!bytes.starts_with("\xFF\xFE") && bytes[1] != '\0') return nullptr;
+  return bytes.substr(2).starts_with("\0\0"sv) ? "UTF-32LE" : "UTF-16LE";
+}
+
+bool ConvertToUtf8(const char* encoding, std::string& text) {
+  iconv_t converter = iconv_open("UTF-8", encoding);
+  if (reinterpret_cast<intptr_t>(converter) == -1) return false;
+  const absl::Cleanup close_converter = [converter] { iconv_close(converter); };
+  std::string converted(2 * text.size(), '\0');
+  char* from = text.data();
+  char* to = converted.data();
+  size_t from_left = text.size();
+  size_t to_left = converted.size();
+  if (iconv(converter, &from, &from_left, &to, &to_left) == static_cast<size_t>(-1)) return false;
+  text = converted.substr(0, converted.size() - to_left);
+  return true;
+}
+
+}  // namespace
+
+absl::StatusOr<std::string> ReadTextFile(const std::string& path) {
+  PGL_ASSIGN_OR_RETURN(std::string text, ReadBytes(path));
+  const char* encoding = WideEncodingOf(text);
+  if (encoding != nullptr && !ConvertToUtf8(encoding, text)) {
+    return absl::InvalidArgumentError(
+        absl::StrCat(path, " begins like ", encoding, ", but is cut short or mixes encodings"));
+  }
+  if (absl::StrContains(text, '\0')) {
+    return absl::InvalidArgumentError(
+        absl::StrCat(path, " is not text, or mixes encodings: it has a zero byte"));
+  }
+  // Joining files leaves marks in the middle, and DOS tools end a file with Ctrl-Z.
+  return absl::StrReplaceAll(
+      absl::StripSuffix(text, "\x1A"),
+      {{"\xEF\xBB\xBF", ""}, {"\r\r\n", "\n"}, {"\r\n", "\n"}, {"\r", "\n"}});
+}
+
+}  // namespace pangolin::server

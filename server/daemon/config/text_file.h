@@ -1,0 +1,15 @@
+// Reads the files that operators write, however their editor saved them.
+#pragma once
+
+#include <string>
+
+#include <absl/status/statusor.h>
+
+namespace pangolin::server {
+
+// Takes UTF-8, UTF-16 or UTF-32 with any line ending, and returns UTF-8 with "\n" and no byte-order
+// mark. Bytes in another code page are passed on as they are. No error quotes the file's contents.
+// kInvalidArgument if it is not text, kUnavailable if it cannot be read.
+absl::StatusOr<std::string> ReadTextFile(const std::string& path);
+
+}  // namespace pangolin::server

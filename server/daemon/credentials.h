@@ -1,0 +1,20 @@
+// TLS for a connection, and the check of the token that every call passes first.
+#pragma once
+
+#include <memory>
+
+#include <grpcpp/security/server_credentials.h>
+#include <grpcpp/server_context.h>
+
+#include "server/daemon/server_state.h"
+
+namespace pangolin::server {
+
+// With a token file, these refuse a call by its headers alone, before gRPC reads its request or any
+// service hears of it. A path that kRules lacks is refused whatever the token.
+std::shared_ptr<grpc::ServerCredentials> MakeCredentials(ServerState& state, bool tls);
+
+// For what the headers cannot settle: the writes in a batch, and a token withdrawn in mid-stream.
+Caller CallerOf(const grpc::ServerContext& context, const Tokens& tokens);
+
+}  // namespace pangolin::server

@@ -1,0 +1,85 @@
+// What all calls of the Kv service do alike: admission, roles, the budget and the counts.
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <string_view>
+#include <vector>
+
+#include <grpcpp/server_context.h>
+#include <grpcpp/support/byte_buffer.h>
+
+#include "server/daemon/worker.h"
+
+namespace pangolin::server {
+
+class KvCall : public Call {
+ public:
+  ~KvCall() override { OnSent(); }
+
+  void OnShortage(RequestClock::time_point too_old) final;
+
+ protected:
+  KvCall(Worker& worker, Rpc rpc) : Call(worker), rpc_(rpc) {}
+
+  [[nodiscard]] Rpc rpc() const { return rpc_; }
+  [[nodiscard]] ServerState& state() const { return worker().state(); }
+  grpc::ServerContext* context() { return &context_; }
+  grpc::ByteBuffer* request_buffer() { return &request_buffer_; }
+  void* tag() { return static_cast<Call*>(this); }
+
+  // Counts this call against --max-streams for the rest of its life.
+  absl::Status OpenStream();
+  absl::Status Authorize(Role needed, std::string_view what);
+
+  // Takes up the request that has arrived, unless the daemon is stopping. Its bytes stay valid
+  // until ReleaseRequest.
+  absl::StatusOr<std::string_view> Admit();
+  void ReleaseRequest() { request_ = grpc::Slice(); }
+  // Admits the request and puts it in the worker's group. If that succeeds, OnExecuted follows.
+  absl::Status Submit();
+  // The first step of OnExecuted. Returns why the call fails as a whole, if it does.
+  absl::Status Conclude(Batch& batch);
+  // Counts the request that was admitted last.
+  void Count(const absl::Status& status);
+
+  // Runs an encoder of wire.h straight into memory that gRPC sends. The response counts against the
+  // budget until OnSent.
+  template <typename Encoder, typename... Arguments>
+  grpc::ByteBuffer Encode(Encoder encoder, const Arguments&... arguments) {
+    grpc::Slice slice;
+    encoder(arguments..., [&](size_t size) {
+      slice = grpc::Slice(size);
+      // The slice is new and not yet shared, but gRPC has no mutable accessor.
+      return const_cast<uint8_t*>(slice.begin());
+    });
+    unsent_bytes_ = static_cast<int64_t>(slice.size());
+    worker().budget().Add(unsent_bytes_);
+    return {&slice, 1};
+  }
+  void OnSent() { worker().budget().Add(-std::exchange(unsent_bytes_, 0)); }
+  // For a call that sends many responses to one request.
+  void NoteProgress() { progressed_ = RequestClock::now(); }
+
+ private:
+  absl::Status AuthorizeWrites(Batch& batch);
+
+  const Rpc rpc_;
+  CallGate::Pass pass_;
+  Slots::Slot stream_slot_;
+  grpc::ServerContext context_;
+  std::optional<Caller> caller_;  // made when it is first needed, which most unary calls never do
+
+  grpc::ByteBuffer request_buffer_;
+  grpc::Slice request_;
+  RequestClock::time_point admitted_;
+  // Operations of a Pipeline message that the caller's role does not allow, and why.
+  std::vector<uint32_t> denied_;
+  absl::Status denial_;
+
+  int64_t unsent_bytes_ = 0;
+  RequestClock::time_point progressed_;
+  bool cut_off_ = false;
+};
+
+}  // namespace pangolin::server

@@ -1,0 +1,19 @@
+// Turns the daemon's counters and the pool's status into Prometheus metrics.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include <prometheus/collectable.h>
+
+#include "server/daemon/listener.h"
+#include "server/daemon/server_state.h"
+
+namespace pangolin::server {
+
+// Everything is read at the scrape. prometheus-cpp's own counters are shared by all threads and its
+// histograms take a lock, so requests never touch those.
+std::shared_ptr<prometheus::Collectable> MakeMetrics(
+    const ServerState& state, const std::vector<std::unique_ptr<Listener>>& listeners);
+
+}  // namespace pangolin::server

@@ -1,0 +1,173 @@
+#include "server/daemon/serve.h"
+
+#include <pthread.h>
+
+#include <csignal>
+#include <ctime>
+#include <memory>
+#include <utility>
+
+#include <absl/cleanup/cleanup.h>
+#include <absl/strings/str_cat.h>
+#include <spdlog/spdlog.h>
+#include <systemd/sd-daemon.h>
+
+#include "engine/base/status.h"
+#include "server/common/describe.h"
+#include "server/common/stores.h"
+#include "server/daemon/listener.h"
+#include "server/daemon/monitor/metrics.h"
+#include "server/daemon/monitor/metrics_server.h"
+#include "server/daemon/rpc_server.h"
+
+namespace pangolin::server {
+namespace {
+
+using Listeners = std::vector<std::unique_ptr<Listener>>;
+
+constexpr timespec kTickInterval{.tv_nsec = 200'000'000};
+
+// Threads inherit the mask, so this comes before any is started. SIGBUS and SIGSEGV must stay out
+// of it: the engine catches media errors through them, and a blocked one kills the process.
+sigset_t BlockSignals() {
+  sigset_t signals;
+  sigemptyset(&signals);
+  sigaddset(&signals, SIGTERM);
+  sigaddset(&signals, SIGINT);
+  sigaddset(&signals, SIGHUP);
+  pthread_sigmask(SIG_BLOCK, &signals, nullptr);
+  return signals;
+}
+
+absl::StatusOr<std::unique_ptr<Store>> OpenOrCreate(const Options& options, Telemetry& telemetry) {
+  PoolOptions pool = options.pool;
+  pool.scrub_interval = absl::ToChronoMilliseconds(options.scrub_interval);
+  pool.on_fault = [&telemetry](const FaultEvent& event) { telemetry.RecordFault(event); };
+  absl::StatusOr<std::unique_ptr<Store>> store = OpenStore(options.pool_path, pool, {});
+  if (store.ok()) {
+    PGL_RETURN_IF_ERROR(
+        options.format.CheckAgainst((*store)->pool().GetStatus().format, options.pool_path));
+  }
+  if (!absl::IsNotFound(store.status())) return store;
+  if (options.create_bytes == 0) {
+    return absl::NotFoundError(
+        absl::StrCat(store.status().message(), " (--create SIZE makes a new pool)"));
+  }
+  spdlog::info("creating {} with {}", options.pool_path, DescribeBytes(options.create_bytes));
+  return CreateStore(options.pool_path, options.create_bytes, options.format.Over({}), pool, {});
+}
+
+void LogOpened(const Options& options, const Store& store) {
+  const PoolStatus status = store.pool().GetStatus();
+  spdlog::info("opened {} in {} us: {}, {} keys, {}", options.pool_path,
+               status.recovery.duration_micros, DescribeBytes(status.space.pool_bytes),
+               store.key_count(), DescribeDurability(status.durability));
+  if (status.recovery.transactions_replayed > 0) {
+    spdlog::info("recovery replayed {} transactions", status.recovery.transactions_replayed);
+  }
+  if (status.durability == Durability::kEmulatedPmem) {
+    spdlog::warn("durability is emulated: writes survive a process crash, but not a power cut");
+  }
+  for (const std::string& weakness : DescribeWeakSettings(status)) {
+    spdlog::warn("weaker than the default: {}", weakness);
+  }
+  if (options.allow_fault_injection) {
+    spdlog::warn("fault injection is on: {} can damage the pool",
+                 options.access.token_file.empty() ? "any client" : "an admin token");
+  }
+}
+
+// It does nothing unless systemd started the daemon.
+void TellSystemd(const std::string& news) { (void)sd_notify(0, news.c_str()); }
+
+void Reload(Access& access, Telemetry& telemetry) {
+  std::vector<std::string> warnings;
+  const absl::Status status = access.Load(warnings);
+  telemetry.reload_failed = !status.ok();
+  if (!status.ok()) {
+    spdlog::error("reload failed, so the old tokens and certificates stay: {}",
+                  std::string(status.message()));
+    return;
+  }
+  for (const std::string& warning : warnings) spdlog::warn(warning);
+  spdlog::info("reloaded any tokens and certificates; other settings change only at a restart");
+}
+
+void ReportHealth(const PoolStatus& status) {
+  const std::string health = DescribeHealth(status);
+  WriteLog({.level = status.health == Health::kOk ? spdlog::level::info : spdlog::level::err,
+            .message = absl::StrCat("pool health is now ", health),
+            .fields = {{"event", "health"}, {"health", static_cast<uint64_t>(status.health)}}});
+  TellSystemd(absl::StrCat("STATUS=pool health: ", health));
+}
+
+void RunUntilStopSignal(const sigset_t& signals, ServerState& state, Access& access,
+                        RpcServer& server) {
+  Health reported = Health::kOk;
+  while (true) {
+    server.Tick();
+    state.telemetry.FlushLog(/*last=*/false);
+    const PoolStatus status = state.store.pool().GetStatus();
+    if (std::exchange(reported, status.health) != status.health) ReportHealth(status);
+
+    const int signal = sigtimedwait(&signals, nullptr, &kTickInterval);
+    if (signal == SIGHUP) {
+      Reload(access, state.telemetry);
+    } else if (signal > 0) {
+      return;
+    }
+  }
+}
+
+// Owns `metrics`, since scrapes must end before the store does.
+absl::Status ServeStore(const sigset_t& signals, ServerState& state, Access& access,
+                        const Listeners& listeners, std::unique_ptr<MetricsServer> metrics) {
+  if (metrics != nullptr) {
+    metrics->Serve(MakeMetrics(state, listeners));
+    spdlog::info("metrics at http://{}/metrics", metrics->address());
+  }
+  PGL_ASSIGN_OR_RETURN(const std::unique_ptr<RpcServer> server, RpcServer::Start(state));
+  const absl::Cleanup stop_listeners = [&] {
+    for (const auto& listener : listeners) listener->Stop();
+  };
+  for (const auto& listener : listeners) PGL_RETURN_IF_ERROR(server->Serve(*listener));
+  for (const auto& listener : listeners) {
+    spdlog::info("listening on {} with {} workers{}{}", listener->address(), state.options.workers,
+                 access.certificates() != nullptr && !listener->is_unix() ? ", TLS" : "",
+                 access.tokens().table() != nullptr ? ", tokens" : "");
+  }
+  TellSystemd("READY=1\nSTATUS=pool health: ok");
+
+  RunUntilStopSignal(signals, state, access, *server);
+
+  TellSystemd("STOPPING=1");
+  spdlog::info("stopping: calls in progress have {} to finish",
+               absl::FormatDuration(state.options.limits.drain_timeout));
+  return absl::OkStatus();
+}
+
+}  // namespace
+
+absl::Status Serve(const Options& options, const Addresses& addresses, Access& access,
+                   Telemetry& telemetry) {
+  const sigset_t signals = BlockSignals();
+
+  // The ports come first, so that a daemon that cannot serve leaves the pool alone.
+  Listeners listeners;
+  for (const Address& address : addresses.listen) {
+    PGL_ASSIGN_OR_RETURN(listeners.emplace_back(), Listener::Bind(address));
+  }
+  std::unique_ptr<MetricsServer> metrics;
+  if (addresses.metrics) {
+    PGL_ASSIGN_OR_RETURN(metrics, MetricsServer::Bind(*addresses.metrics));
+  }
+  PGL_ASSIGN_OR_RETURN(const std::unique_ptr<Store> store, OpenOrCreate(options, telemetry));
+  LogOpened(options, *store);
+
+  ServerState state{.store = *store, .options = options, .access = access, .telemetry = telemetry};
+  const absl::Status served = ServeStore(signals, state, access, listeners, std::move(metrics));
+  PGL_RETURN_IF_ERROR(served);
+  return store->Close();
+}
+
+}  // namespace pangolin::server

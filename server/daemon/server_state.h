@@ -1,0 +1,30 @@
+// What all calls share.
+#pragma once
+
+#include <atomic>
+#include <cstdint>
+
+#include <pangolin/store.h>
+
+#include "server/daemon/access/access.h"
+#include "server/daemon/call_gate.h"
+#include "server/daemon/config/options.h"
+#include "server/daemon/monitor/telemetry.h"
+#include "server/daemon/slots.h"
+
+namespace pangolin::server {
+
+// Each member is safe to use from any thread.
+struct ServerState {
+  Store& store;
+  const Options& options;
+  const Access& access;
+  Telemetry& telemetry;
+
+  // Workers write these, so they stay off the cache line of the references above.
+  alignas(64) CallGate gate;
+  Slots streams{options.limits.max_streams};
+  std::atomic<int64_t> unsent_bytes = 0;  // see ResponseBudget
+};
+
+}  // namespace pangolin::server
