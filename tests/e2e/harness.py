@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import functools
 import hashlib
 import os
 import pathlib
@@ -10,6 +11,7 @@ import signal
 import subprocess
 import threading
 import time
+import urllib.request
 
 import grpc
 import pytest
@@ -25,6 +27,9 @@ TIMEOUT = 120
 BIN = pathlib.Path(os.environ.get("PANGOLIN_BIN", protos.REPOSITORY / "build/bin")).resolve()
 SANITIZED = bool(os.environ.get("PANGOLIN_SANITIZE"))
 Code = grpc.StatusCode
+METRICS = ("--metrics-listen", "127.0.0.1:0")
+# Without window probing a client takes in little more than it is asked for.
+SMALL_WINDOW = [("grpc.http2.bdp_probe", 0)]
 
 
 class Pool:
@@ -34,7 +39,8 @@ class Pool:
         self.folder = pathlib.Path(folder)
         self.path = self.folder / "test.pool"
         self.medium = medium
-        self.environment = {k: v for k, v in os.environ.items() if not k.startswith("PMEM_")}
+        self.environment = {k: v for k, v in os.environ.items()
+                            if not k.startswith(("PMEM_", "PANGOLIN_"))}
         if medium == "pmem":
             self.environment["PMEM_IS_PMEM_FORCE"] = "1"
 
@@ -64,15 +70,29 @@ class Pool:
         return sorted(path.name for path in self.folder.iterdir())
 
 
+class _ChannelWithToken:
+    """Stock call credentials need TLS, and interceptors change how errors are raised."""
+
+    def __init__(self, channel, token):
+        self.close = channel.close
+        self._channel = channel
+        self._metadata = [("authorization", f"Bearer {token}")]
+
+    def __getattr__(self, shape):
+        return lambda *arguments, **options: functools.partial(
+            getattr(self._channel, shape)(*arguments, **options), metadata=self._metadata)
+
+
 class Client:
     """One connection."""
 
-    def __init__(self, address, options=()):
-        self.channel = grpc.insecure_channel(address, [
-            ("grpc.max_receive_message_length", 80 * MIB),
-            ("grpc.use_local_subchannel_pool", 1),
-            ("grpc.enable_http_proxy", 0),
-            *options])
+    def __init__(self, address, options=(), token=None, tls=None):
+        options = [("grpc.max_receive_message_length", 80 * MIB),
+                   ("grpc.use_local_subchannel_pool", 1), ("grpc.enable_http_proxy", 0), *options]
+        self.channel = (grpc.secure_channel(address, tls, options) if tls
+                        else grpc.insecure_channel(address, options))
+        if token:
+            self.channel = _ChannelWithToken(self.channel, token)
         self.kv = protos.kv_grpc.KvStub(self.channel)
         self.admin = protos.admin_grpc.AdminStub(self.channel)
         self.health = protos.health_grpc.HealthStub(self.channel)
@@ -135,7 +155,7 @@ class Daemon(Client):
     """A running pangolind, with a first connection to it."""
 
     def __init__(self, pool, log_path, size="64MiB", workers=2, listen="127.0.0.1:0",
-                 scrub_interval="0", flags=("--allow-fault-injection",), wrapper=()):
+                 scrub_interval="0", flags=("--allow-fault-injection",), wrapper=(), **client):
         self.log_path = log_path
         command = [*wrapper, BIN / "pangolind", "--pool", pool.path, "--create", size,
                    "--listen", listen, "--workers", str(workers),
@@ -148,7 +168,7 @@ class Daemon(Client):
             self.process.kill()
             self.process.wait()
             raise
-        super().__init__(self.address)
+        super().__init__(self.address, **client)
 
     def log(self):
         return self.log_path.read_bytes().decode("ascii")
@@ -158,6 +178,23 @@ class Daemon(Client):
             assert self.process.poll() is None, f"pangolind exited:\n{self.log()}"
             return re.search(pattern, self.log())
         return wait_until(search)
+
+    def reload(self):
+        """Sends SIGHUP, and returns whether the daemon took the new files."""
+        def outcomes():
+            return re.findall(r"reloaded|reload failed", self.log())
+        before = len(outcomes())
+        self.process.send_signal(signal.SIGHUP)
+        return wait_until(lambda: outcomes()[before:]) == ["reloaded"]
+
+    def metrics_text(self):
+        url = re.search(r"metrics at (\S+/metrics)", self.log()).group(1)
+        return http_get(url)
+
+    def metrics(self):
+        """Maps each series, written as on the page but with no prefix, to its value."""
+        samples = re.findall(r"^pangolin_(.*) (\S+)$", self.metrics_text(), re.MULTILINE)
+        return {series: float(value) for series, value in samples}
 
     def memory(self, field="RssAnon"):
         status = pathlib.Path(f"/proc/{self.process.pid}/status").read_text()
@@ -185,6 +222,12 @@ class Daemon(Client):
         self.process.kill()
         self.process.wait()
         self.channel.close()
+
+
+def http_get(url):
+    without_proxy = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with without_proxy.open(url, timeout=TIMEOUT) as response:
+        return response.read().decode()
 
 
 def wait_until(condition):

@@ -7,13 +7,14 @@ import shutil
 import signal
 import socket
 import struct
+import time
 
 import grpc
 import pytest
 
 import protos
-from harness import (KIB, MIB, PAGE, TIMEOUT, Client, Code, Pool, fails_with, repeating,
-                     wait_until)
+from harness import (KIB, MIB, PAGE, SMALL_WINDOW, TIMEOUT, Client, Code, Pool, fails_with,
+                     repeating, wait_until)
 from protos import admin, kv, put
 
 
@@ -193,6 +194,9 @@ def test_reflection_describes_every_service(daemon):
     assert names >= {"pangolin.v1.Kv", "pangolin.v1.Admin", "grpc.health.v1.Health"}
     for name in names:
         assert ask(file_containing_symbol=name).HasField("file_descriptor_response"), name
+    files = ask(file_by_filename="pangolin/v1/kv.proto").file_descriptor_response
+    assert b"PipelineRequest" in files.file_descriptor_proto[0]
+    assert ask(file_containing_symbol="no.Such").error_response.error_code == 5
 
 
 def test_health_knows_its_services(daemon):
@@ -219,7 +223,7 @@ def test_a_stop_ends_idle_streams_by_name(daemon, stop_signal):
 
 def test_a_stop_finishes_a_scan_but_does_not_wait_for_ever(daemon):
     daemon.load({b"%03d" % i: b"v" * 128 * KIB for i in range(200)})
-    reader = Client(daemon.address, [("grpc.http2.bdp_probe", 0)])
+    reader = Client(daemon.address, SMALL_WINDOW)
     moving, stalled = (reader.kv.Scan(kv.ScanRequest(), TIMEOUT) for _ in range(2))
     count = len(next(moving).entries)
     next(stalled)
@@ -229,6 +233,29 @@ def test_a_stop_finishes_a_scan_but_does_not_wait_for_ever(daemon):
     daemon.wait_for_clean_exit()
     with pytest.raises(grpc.RpcError):
         list(stalled)
+
+
+@pytest.mark.parametrize("timeout, least, most", [("0", 0, 4), ("1500ms", 1.5, 4.9)])
+def test_the_drain_has_the_deadline_that_is_set(start, timeout, least, most):
+    daemon = start(flags=("--drain-timeout", timeout))
+    daemon.load({b"%03d" % i: b"v" * 128 * KIB for i in range(50)})
+    stalled = Client(daemon.address, SMALL_WINDOW).kv.Scan(kv.ScanRequest(), TIMEOUT)
+    next(stalled)
+    began = time.monotonic()
+    daemon.stop()
+    assert least <= time.monotonic() - began < most
+
+
+def test_systemd_hears_of_readiness_and_of_the_stop(start, pool):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        pool.environment["NOTIFY_SOCKET"] = str(pool.folder / "notify")
+        systemd.bind(pool.environment["NOTIFY_SOCKET"])
+        systemd.settimeout(TIMEOUT)
+        daemon = start()
+        assert b"READY=1" in systemd.recv(1000).split()
+        assert daemon.reload() and daemon.put(b"k", b"v")
+        daemon.stop()
+        assert systemd.recv(1000) == b"STOPPING=1"
 
 
 @pytest.mark.both_media

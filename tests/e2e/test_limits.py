@@ -9,7 +9,8 @@ import pytest
 from google.protobuf.message import DecodeError
 
 from damage import assert_whole
-from harness import KIB, MIB, TIMEOUT, Client, Code, error_code, fails_with, wait_until
+from harness import (KIB, MIB, SMALL_WINDOW, TIMEOUT, Client, Code, error_code, fails_with,
+                     wait_until)
 from protos import check, get, kv, put, remove
 
 
@@ -186,10 +187,6 @@ def test_cancelled_puts_leak_nothing(start, rng):
     daemon = start()
     daemon.put(b"k", b"v")
     assert daemon.status().space.used_bytes <= used + 64 * KIB
-
-
-# Without window probing a client takes in little more than it is asked for.
-SMALL_WINDOW = [("grpc.http2.bdp_probe", 0)]
 
 
 def test_stalled_scans_hold_nothing(start):
