@@ -116,7 +116,8 @@ absl::Status RunRead(Reader& reader, const Step& step, size_t index, std::option
   if (record.header.value_bytes > step.batch->max_read_bytes - *step.read_bytes) {
     return absl::ResourceExhaustedError(absl::StrCat(kReadLimitMessage, " its size limit"));
   }
-  if (step.batch->may_read && !step.batch->may_read(record.header.value_bytes)) {
+  if (step.batch->may_read && !reader.HasBegun(record) &&
+      !step.batch->may_read(record.header.value_bytes)) {
     return absl::ResourceExhaustedError(
         absl::StrCat(kReadLimitMessage, " the limit on bytes in flight"));
   }
