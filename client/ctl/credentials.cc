@@ -1,11 +1,13 @@
 #include "client/ctl/credentials.h"
 
+#include <algorithm>
 #include <cstdlib>
 #include <utility>
 #include <vector>
 
 #include <absl/strings/ascii.h>
 #include <absl/strings/str_cat.h>
+#include <absl/strings/str_join.h>
 #include <absl/strings/str_split.h>
 
 #include "client/access.h"
@@ -26,14 +28,21 @@ absl::StatusOr<std::string> Checked(absl::string_view token, const std::string& 
   return copy;
 }
 
+using Words = std::vector<absl::string_view>;
+
+Words WordsBeforeComment(absl::string_view line) {
+  Words words = absl::StrSplit(line, absl::ByAnyChar(" \t"), absl::SkipEmpty());
+  words.erase(std::ranges::find(words, '#', &absl::string_view::front), words.end());
+  return words;
+}
+
 absl::StatusOr<std::string> ReadTokenFile(const std::string& path) {
   const std::string name = "the token file " + path;
   const absl::StatusOr<std::string> text = ReadTextFile(path, name);
   if (!text.ok()) return text.status();
-  std::vector<absl::string_view> lines;
-  for (absl::string_view line : absl::StrSplit(*text, '\n', absl::SkipWhitespace())) {
-    line = absl::StripAsciiWhitespace(line);
-    if (line.front() != '#') lines.push_back(line);
+  std::vector<Words> lines;
+  for (const absl::string_view line : absl::StrSplit(*text, '\n')) {
+    if (Words words = WordsBeforeComment(line); !words.empty()) lines.push_back(std::move(words));
   }
   if (lines.empty()) return absl::InvalidArgumentError(name + " holds no token");
   if (lines.size() > 1) {
@@ -41,11 +50,12 @@ absl::StatusOr<std::string> ReadTokenFile(const std::string& path) {
         absl::StrCat(name, " has ", lines.size(), " lines; give a file with one token alone"));
   }
   // A line copied from the daemon's file has the role first.
-  const std::vector<absl::string_view> words =
-      absl::StrSplit(lines[0], absl::ByAnyChar(" \t"), absl::SkipEmpty());
-  const bool has_role =
-      words.size() == 2 && (words[0] == "read" || words[0] == "write" || words[0] == "admin");
-  return Checked(has_role ? words[1] : lines[0], "the line in " + name);
+  Words& words = lines.front();
+  const std::string first = absl::AsciiStrToLower(words.front());
+  if (words.size() == 2 && (first == "read" || first == "write" || first == "admin")) {
+    words.erase(words.begin());
+  }
+  return Checked(absl::StrJoin(words, " "), "the line in " + name);
 }
 
 absl::StatusOr<std::string> FindToken(const CredentialArguments& given) {

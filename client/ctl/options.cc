@@ -2,8 +2,10 @@
 
 #include <algorithm>
 #include <chrono>
+#include <cmath>
 
 #include <absl/strings/ascii.h>
+#include <absl/strings/numbers.h>
 
 #include "client/address.h"
 #include "client/ctl/text.h"
@@ -20,21 +22,35 @@ absl::StatusOr<std::string> NotEmpty(const std::string& text) {
   return text;
 }
 
+// 0 if `unit` is none.
+uint64_t UnitBytes(const std::string& unit) {
+  if (!std::ranges::all_of(absl::StripAsciiWhitespace(unit), absl::ascii_isalpha)) return 0;
+  std::string bytes = "1" + unit;
+  try {
+    return CLI::AsSizeValue(/*kb_is_1000=*/true)(bytes).empty() ? ParseNumber(bytes).value_or(0)
+                                                                : 0;
+  } catch (const CLI::ValidationError&) {
+    return 0;
+  }
+}
+
 }  // namespace
 
 absl::StatusOr<uint64_t> ParsePoolSize(const std::string& text) {
-  // CLI11 would take +1GiB for 1GiB, wrap a negative number, and read 010 as eight.
-  std::string bytes = text.substr(std::min(text.find_first_not_of('0'), text.size()));
-  try {
-    if (absl::ascii_isdigit(bytes[0]) && CLI::AsSizeValue(/*kb_is_1000=*/true)(bytes).empty()) {
-      return ParseNumber(bytes);
-    }
-  } catch (const CLI::ValidationError&) {
-    // The message below is the more helpful.
+  const std::string number = text.substr(0, text.find_first_not_of("0123456789."));
+  const uint64_t unit_bytes = UnitBytes(text.substr(number.size()));
+  // 1.500GiB may mean fifteen hundred.
+  const size_t point = number.find('.');
+  const bool is_clear =
+      point == std::string::npos || (unit_bytes > 1 && number.size() - point != 4);
+  double count = 0;
+  if (is_clear && absl::SimpleAtod(number, &count)) {
+    // Exact up to 8 PiB.
+    const double bytes = std::round(count * static_cast<double>(unit_bytes));
+    if (bytes > 0 && bytes <= 0x1p53) return static_cast<uint64_t>(bytes);
   }
   return absl::InvalidArgumentError(
-      "'" + text +
-      "' is not a size: give the new total as a whole number, such as 1536MiB or 4GiB");
+      "'" + text + "' is not a size: give the new total, such as 4GiB, 1.5GiB or 1536MiB");
 }
 
 void CommonOptions::AddTo(CLI::App& app) {

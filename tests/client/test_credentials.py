@@ -58,7 +58,7 @@ def test_every_verb_sends_the_token_and_a_refusal_says_what_to_do(mock, seen, ca
     f"\ufeff{TOKEN}\n".encode("utf-16-be"),
     TOKEN.encode("utf-16-le"),
     TOKEN.encode("utf-32"),
-    f"admin  {TOKEN}\n".encode(),
+    f"admin  {TOKEN}  # for backups\n".encode(),
 ], ids=range(8))
 def test_a_token_file_works_however_it_was_saved(serve, seen, tmp_path, saved):
     (tmp_path / "token").write_bytes(saved)

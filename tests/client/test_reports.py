@@ -131,7 +131,8 @@ def test_a_full_pool_gets_a_size_to_grow_to(mock, pool_bytes, free_bytes, larges
 def test_grow_takes_sizes_as_the_daemon_does(mock):
     ctl = mock(Grow=lambda request, context: admin.GrowResponse(
         previous_pool_bytes=GIB, space={"pool_bytes": request.pool_bytes, "free_bytes": 512}))
-    for text, size in {"2GiB": 2 * GIB, "2 gb": 2 * 10**9, "010gib": 10 * GIB, "77": 77}.items():
+    for text, size in {"1.5GiB": 1536 << 20, "2 gb": 2 * 10**9, "010gib": 10 * GIB,
+                       "77": 77}.items():
         assert ctl.json("grow", text)["space"]["pool_bytes"] == size
     assert ctl.text("grow", "2GiB") == "The pool grew from 1 GiB to 2 GiB, with 512 B free.\n"
     assert ctl.text("grow", "1GiB") == "The pool is already 1 GiB, with 512 B free.\n"
