@@ -17,6 +17,11 @@ set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bin)
 
 include(GNUInstallDirs)
 
+# Whoever builds without the tests builds once, from clean.
+if(NOT BUILD_TESTING AND NOT DEFINED CMAKE_UNITY_BUILD)
+  include(deploy/unity.cmake)
+endif()
+
 if(PANGOLIN_SANITIZE)
   add_compile_options(-fsanitize=${PANGOLIN_SANITIZE} -fno-sanitize-recover=all
                       -fno-omit-frame-pointer)
@@ -57,6 +62,7 @@ if(NOT PANGOLIN_ENGINE_ONLY)
   add_subdirectory(proto)
   add_subdirectory(client)
   add_subdirectory(server)
+  add_subdirectory(deploy)
 endif()
 if(BUILD_TESTING)
   enable_testing()

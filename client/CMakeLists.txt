@@ -5,9 +5,17 @@ pkg_check_modules(ISAL REQUIRED IMPORTED_TARGET libisal)
 
 pangolin_library(pangolin_client
   SOURCES access.cc address.cc client.cc dispatcher.cc errors.cc transport.cc wire.cc
-  DEPS pangolin_proto absl::any_invocable absl::cord absl::statusor absl::str_format
-       absl::synchronization OpenSSL::Crypto Threads::Threads)
-target_include_directories(pangolin_client PUBLIC include)
+  DEPS absl::any_invocable absl::cord absl::statusor absl::str_format absl::synchronization
+       Threads::Threads)
+# PangolinConfig.cmake defines Pangolin::wire.
+target_link_libraries(pangolin_client PUBLIC
+  $<BUILD_INTERFACE:pangolin_proto> $<BUILD_INTERFACE:OpenSSL::Crypto>
+  $<INSTALL_INTERFACE:Pangolin::wire>)
+target_compile_features(pangolin_client PUBLIC cxx_std_20)
+target_include_directories(pangolin_client PUBLIC
+  $<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}/include>
+  $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
+set_target_properties(pangolin_client PROPERTIES EXPORT_NAME client)
 
 pangolin_library(pangolin_load
   SOURCES load/driver.cc load/workload.cc
@@ -27,7 +35,10 @@ target_compile_definitions(pangolinctl PRIVATE PANGOLIN_VERSION="${PROJECT_VERSI
 file(RELATIVE_PATH include_from_lib ${CMAKE_INSTALL_FULL_LIBDIR} ${CMAKE_INSTALL_FULL_INCLUDEDIR})
 configure_file(pangolin-client.pc.in pangolin-client.pc @ONLY)
 
-install(TARGETS pangolinctl pangolin_client pangolin_proto COMPONENT client)
+install(TARGETS pangolinctl pangolin_proto COMPONENT client)
+install(TARGETS pangolin_client EXPORT PangolinClientTargets COMPONENT client)
+install(EXPORT PangolinClientTargets NAMESPACE Pangolin::
+        DESTINATION ${CMAKE_INSTALL_LIBDIR}/cmake/Pangolin COMPONENT client)
 install(DIRECTORY include/pangolin TYPE INCLUDE COMPONENT client)
 install(FILES ${CMAKE_CURRENT_BINARY_DIR}/pangolin-client.pc
         DESTINATION ${CMAKE_INSTALL_LIBDIR}/pkgconfig COMPONENT client)
