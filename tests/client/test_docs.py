@@ -83,10 +83,12 @@ def test_the_client_s_benchmark_runs(ctl):
 @pytest.mark.parametrize("program, verbs", [
     ("pangolinctl", VERBS),
     ("pangolind", ()),
-    ("pangolin-pool", ("create", "info", "check", "salvage")),
+    ("pangolin-pool", ("create", "info", "check", "salvage", "restore")),
 ])
 def test_every_option_is_documented(program, verbs):
     page = (REPOSITORY / "docs/cli.md").read_text()
     section = page.split(f"\n## {program}\n")[1].split("\n## ")[0]
+    if program == "pangolind":
+        section = (REPOSITORY / "docs/configuration.md").read_text()
     options = options_in_help(program).union(*(options_in_help(program, verb) for verb in verbs))
     assert options - {"--help", "--version"} <= set(re.findall(r"--[a-z-]+", section))
