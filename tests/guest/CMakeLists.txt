@@ -1,8 +1,9 @@
 # These poison real memory, so CTest does not know them: tests/guest/run takes them into a guest.
 pangolin_library(pangolin_real_poison SOURCES real_poison.cc DEPS pangolin_media)
 
-add_executable(dax_test dax_test.cc)
-target_link_libraries(dax_test PRIVATE pangolin_real_poison GTest::gmock GTest::gtest_main)
+add_executable(dax_test dax_growth_test.cc dax_test.cc)
+target_link_libraries(dax_test
+  PRIVATE pangolin_real_poison pangolin_test_support GTest::gmock GTest::gtest_main)
 pangolin_target(dax_test)
 
 add_executable(dax_poison dax_poison.cc)
