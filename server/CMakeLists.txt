@@ -35,6 +35,7 @@ add_executable(pangolind
   daemon/backup_call.cc
   daemon/credentials.cc
   daemon/errors.cc
+  daemon/group.cc
   daemon/health_service.cc
   daemon/kv_call.cc
   daemon/kv_calls.cc
@@ -42,7 +43,9 @@ add_executable(pangolind
   daemon/main.cc
   daemon/reflection_service.cc
   daemon/rpc_server.cc
+  daemon/scan_pages.cc
   daemon/serve.cc
+  daemon/side_thread.cc
   daemon/sync_service.cc
   daemon/wire.cc
   daemon/worker.cc)
@@ -50,6 +53,8 @@ target_link_libraries(pangolind PRIVATE pangolind_support pangolin_proto pangoli
                                         pangolin_reflection_proto absl::flat_hash_set
                                         PkgConfig::ISAL PkgConfig::SYSTEMD)
 pangolin_target(pangolind)
+# One batch, so that gRPC's headers are parsed once.
+set_target_properties(pangolind PROPERTIES UNITY_BUILD_BATCH_SIZE 0)
 install(TARGETS pangolind)
 
 add_subdirectory(pool_tool)

@@ -12,10 +12,6 @@
 namespace pangolin::server {
 namespace {
 
-bool IsWrite(const Operation& operation) {
-  return operation.kind == Operation::Kind::kPut || operation.kind == Operation::Kind::kDelete;
-}
-
 void CountOperations(const Batch& batch, RequestStats& stats) {
   std::array<uint32_t, RequestStats::kOperationNames.size()> counts{};
   static_assert(counts.size() == static_cast<size_t>(Operation::Kind::kCheck) + 1);
@@ -27,8 +23,14 @@ void CountOperations(const Batch& batch, RequestStats& stats) {
 
 }  // namespace
 
+KvCall::~KvCall() {
+  OnSent();
+  if (cut_off_) --state().cut_off_calls;
+}
+
 void KvCall::OnShortage(RequestClock::time_point too_old) {
   if (unsent_bytes_ == 0 || progressed_ > too_old || std::exchange(cut_off_, true)) return;
+  ++state().cut_off_calls;
   CutOffStalled(context_, rpc_, state().telemetry);
 }
 
@@ -48,37 +50,52 @@ absl::Status KvCall::Authorize(Role needed, std::string_view what) {
   return status;
 }
 
-absl::StatusOr<std::string_view> KvCall::Admit() {
+absl::Status KvCall::Admit() {
   admitted_ = RequestClock::now();
   pass_ = state().gate.Enter();
-  if (!pass_) return StoppingError();
-  const bool whole = request_buffer_.TrySingleSlice(&request_).ok() ||
-                     request_buffer_.DumpToSingleSlice(&request_).ok();
-  if (!whole) return absl::InvalidArgumentError("the request is malformed: gRPC cannot unpack it");
-  request_buffer_.Clear();
+  return pass_ ? absl::OkStatus() : StoppingError();
+}
+
+absl::StatusOr<std::string_view> KvCall::Flatten() {
+  // A request that was put off has been here before.
+  if (request_.size() == 0) {
+    if (!request_buffer_.TrySingleSlice(&request_).ok() &&
+        !request_buffer_.DumpToSingleSlice(&request_).ok()) {
+      return absl::InvalidArgumentError("the request is malformed: gRPC cannot unpack it");
+    }
+    request_buffer_.Clear();
+  }
   return std::string_view(reinterpret_cast<const char*>(request_.begin()), request_.size());
 }
 
-absl::Status KvCall::Submit() {
-  const auto submit = [this]() -> absl::Status {
-    PGL_ASSIGN_OR_RETURN(const std::string_view bytes, Admit());
-    if (rpc_ == Rpc::kPipeline) PGL_RETURN_IF_ERROR(Authorize(Role::kRead, "Pipeline"));
-    Batch& batch = worker().NextBatch();
-    PGL_RETURN_IF_ERROR(DecodeRequest(rpc_, bytes, batch));
-    PGL_RETURN_IF_ERROR(AuthorizeWrites(batch));
-    return worker().Submit(*this, rpc_, bytes.size());
-  };
-  absl::Status status = submit();
-  if (!status.ok()) {
-    ReleaseRequest();
-    Count(status);
+void KvCall::ReleaseRequest() {
+  request_buffer_.Clear();
+  request_ = grpc::Slice();
+}
+
+void KvCall::Submit() {
+  absl::Status status = Admit();
+  if (status.ok() && request_buffer_.Length() > kLargeRequestBytes) {
+    worker().AskForSideTurn(*this);
+    return;
   }
-  return status;
+  if (status.ok()) status = AddTo(worker().group());
+  if (!status.ok()) OnReady(status);
+}
+
+absl::Status KvCall::AddTo(Group& group) {
+  if (rpc_ == Rpc::kPipeline) PGL_RETURN_IF_ERROR(Authorize(Role::kRead, "Pipeline"));
+  PGL_ASSIGN_OR_RETURN(const std::string_view bytes, Flatten());
+  Batch& batch = group.NextBatch();
+  PGL_RETURN_IF_ERROR(DecodeRequest(rpc_, bytes, batch));
+  PGL_RETURN_IF_ERROR(AuthorizeWrites(batch));
+  return group.Add(*this, rpc_, bytes.size());
 }
 
 // A Txn is refused whole. In a Pipeline each write fails by itself, as for any other cause, so that
 // the calls of other threads that share the stream go on.
 absl::Status KvCall::AuthorizeWrites(Batch& batch) {
+  denied_.clear();
   if (RuleOf(rpc_).role >= Role::kWrite || state().access.tokens().table() == nullptr ||
       std::ranges::none_of(batch.operations, IsWrite)) {
     return absl::OkStatus();
@@ -93,20 +110,34 @@ absl::Status KvCall::AuthorizeWrites(Batch& batch) {
   return absl::OkStatus();
 }
 
-absl::Status KvCall::Conclude(Batch& batch) {
+int64_t KvCall::OnExecuted(Batch& batch) {
   ReleaseRequest();
   RequestStats& stats = worker().stats();
   CountOperations(batch, stats);
   if (rpc_ == Rpc::kPipeline) {
-    for (const uint32_t index : std::exchange(denied_, {})) batch.results[index].status = denial_;
+    for (const uint32_t index : denied_) batch.results[index].status = denial_;
     for (const Result& result : batch.results) {
-      if (!result.status.ok())
-        RequestStats::Add(stats.pipeline_errors.at(ToGrpcCode(result.status.code())));
+      if (result.status.ok()) continue;
+      RequestStats::Add(stats.pipeline_errors.at(ToGrpcCode(result.status.code())));
     }
   }
-  absl::Status status = CallStatus(rpc_, batch);
-  Count(status);
-  return status;
+  outcome_ = CallStatus(rpc_, batch);
+  return outcome_.ok() ? Encode(EncodeResponse, rpc_, batch) : 0;
+}
+
+absl::Status KvCall::Conclude(const absl::Status& refusal) {
+  if (!refusal.ok()) {
+    ReleaseRequest();
+    outcome_ = refusal;
+  }
+  Count(outcome_);
+  return outcome_;
+}
+
+grpc::ByteBuffer KvCall::TakeResponse() {
+  const grpc::Slice response = std::exchange(response_, {});
+  unsent_bytes_ = static_cast<int64_t>(response.size());
+  return {&response, 1};
 }
 
 void KvCall::Count(const absl::Status& status) {

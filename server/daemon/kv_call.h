@@ -15,8 +15,10 @@ namespace pangolin::server {
 
 class KvCall : public Call {
  public:
-  ~KvCall() override { OnSent(); }
+  ~KvCall() override;
 
+  int64_t OnExecuted(Batch& batch) final;
+  absl::Status OnSideTurn(Group& group) override { return AddTo(group); }
   void OnShortage(RequestClock::time_point too_old) final;
 
  protected:
@@ -32,36 +34,38 @@ class KvCall : public Call {
   absl::Status OpenStream();
   absl::Status Authorize(Role needed, std::string_view what);
 
-  // Takes up the request that has arrived, unless the daemon is stopping. Its bytes stay valid
-  // until ReleaseRequest.
-  absl::StatusOr<std::string_view> Admit();
-  void ReleaseRequest() { request_ = grpc::Slice(); }
-  // Admits the request and puts it in the worker's group. If that succeeds, OnExecuted follows.
-  absl::Status Submit();
-  // The first step of OnExecuted. Returns why the call fails as a whole, if it does.
-  absl::Status Conclude(Batch& batch);
+  // Takes up the request that has arrived, unless the daemon is stopping.
+  absl::Status Admit();
+  // Its bytes, in one piece. They stay valid until ReleaseRequest.
+  absl::StatusOr<std::string_view> Flatten();
+  void ReleaseRequest();
+  // Admits the request and has it executed, here or on the side thread. OnReady follows.
+  void Submit();
+  // The first step of OnReady after Submit. Returns why the call fails as a whole, if it does.
+  absl::Status Conclude(const absl::Status& refusal);
   // Counts the request that was admitted last.
   void Count(const absl::Status& status);
 
-  // Runs an encoder of wire.h straight into memory that gRPC sends. The response counts against the
-  // budget until OnSent.
+  // Runs an encoder of wire.h straight into memory that gRPC will send. Returns the size, which the
+  // caller adds to its thread's budget.
   template <typename Encoder, typename... Arguments>
-  grpc::ByteBuffer Encode(Encoder encoder, const Arguments&... arguments) {
-    grpc::Slice slice;
+  int64_t Encode(Encoder encoder, const Arguments&... arguments) {
     encoder(arguments..., [&](size_t size) {
-      slice = grpc::Slice(size);
+      response_ = grpc::Slice(size);
       // The slice is new and not yet shared, but gRPC has no mutable accessor.
-      return const_cast<uint8_t*>(slice.begin());
+      return const_cast<uint8_t*>(response_.begin());
     });
-    unsent_bytes_ = static_cast<int64_t>(slice.size());
-    worker().budget().Add(unsent_bytes_);
-    return {&slice, 1};
+    return static_cast<int64_t>(response_.size());
   }
-  void OnSent() { worker().budget().Add(-std::exchange(unsent_bytes_, 0)); }
+  [[nodiscard]] bool has_response() const { return response_.size() > 0; }
+  // What was encoded, to be sent. It counts against the budget until OnSent.
+  grpc::ByteBuffer TakeResponse();
+  void OnSent() { worker().group().budget().Add(-std::exchange(unsent_bytes_, 0)); }
   // For a call that sends many responses to one request.
   void NoteProgress() { progressed_ = RequestClock::now(); }
 
  private:
+  absl::Status AddTo(Group& group);
   absl::Status AuthorizeWrites(Batch& batch);
 
   const Rpc rpc_;
@@ -77,6 +81,8 @@ class KvCall : public Call {
   std::vector<uint32_t> denied_;
   absl::Status denial_;
 
+  absl::Status outcome_;
+  grpc::Slice response_;
   int64_t unsent_bytes_ = 0;
   RequestClock::time_point progressed_;
   bool cut_off_ = false;

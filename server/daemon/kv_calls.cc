@@ -1,6 +1,5 @@
 #include "server/daemon/kv_calls.h"
 
-#include <algorithm>
 #include <string_view>
 #include <utility>
 #include <vector>
@@ -9,6 +8,7 @@
 #include "pangolin/v1/kv.grpc.pb.h"
 #include "server/daemon/errors.h"
 #include "server/daemon/kv_call.h"
+#include "server/daemon/scan_pages.h"
 #include "server/daemon/wire.h"
 
 namespace pangolin::server {
@@ -22,9 +22,6 @@ using KvService = Kv::WithRawMethod_Put<Kv::WithRawMethod_Get<Kv::WithRawMethod_
 // gRPC passes a call to another worker when its connection's own has no slot waiting. Enough slots
 // keep a burst of unary calls together, in one group.
 constexpr int kUnarySlots = 64;
-constexpr size_t kScanPageBytes = size_t{1} << 20;
-// Bounds the time that a page of tiny entries keeps a worker from other calls.
-constexpr uint64_t kScanPageEntries = 1024;
 
 class UnaryCall final : public KvCall {
  public:
@@ -41,15 +38,15 @@ class UnaryCall final : public KvCall {
     }
     accepted_ = true;
     new UnaryCall(service_, worker(), rpc());
-    if (const absl::Status status = Submit(); !status.ok()) Fail(status);
+    Submit();
   }
 
-  void OnExecuted(Batch& batch) override {
-    if (const absl::Status status = Conclude(batch); !status.ok()) {
-      Fail(status);
-      return;
+  void OnReady(const absl::Status& refusal) override {
+    if (const absl::Status status = Conclude(refusal); status.ok()) {
+      writer_.Finish(TakeResponse(), grpc::Status::OK, tag());
+    } else {
+      writer_.FinishWithError(ToGrpcStatus(status), tag());
     }
-    writer_.Finish(Encode(EncodeResponse, rpc(), batch), grpc::Status::OK, tag());
   }
 
  private:
@@ -70,8 +67,6 @@ class UnaryCall final : public KvCall {
         return &KvService::RequestTxn;
     }
   }
-
-  void Fail(const absl::Status& status) { writer_.FinishWithError(ToGrpcStatus(status), tag()); }
 
   KvService& service_;
   Writer writer_;
@@ -102,9 +97,12 @@ class PipelineCall final : public KvCall {
     }
   }
 
-  void OnExecuted(Batch& batch) override {
-    Conclude(batch).IgnoreError();  // its operations fail one by one
-    stream_.Write(Encode(EncodeResponse, Rpc::kPipeline, batch), tag());
+  void OnReady(const absl::Status& refusal) override {
+    if (const absl::Status status = Conclude(refusal); status.ok()) {
+      stream_.Write(TakeResponse(), tag());
+    } else {
+      Finish(status);
+    }
   }
 
   // Clients keep idle streams open, and would otherwise hold up every stop until its deadline.
@@ -137,10 +135,10 @@ class PipelineCall final : public KvCall {
 
   void OnRead(bool got_request) {
     state_ = State::kAnswering;
-    if (!got_request) {
+    if (got_request) {
+      Submit();
+    } else {
       Finish(absl::OkStatus());
-    } else if (const absl::Status status = Submit(); !status.ok()) {
-      Finish(status);
     }
   }
 
@@ -176,15 +174,24 @@ class ScanCall final : public KvCall {
   }
 
   void OnTurn() override {
-    const absl::StatusOr<std::vector<ScanEntry>> page = ReadPage();
-    if (!page.ok()) {
-      End(page.status());
-    } else if (page->empty()) {
-      Continue();
+    page_bytes_ = EstimatePageBytes(state().store, plan_);
+    if (page_bytes_ > kLargeValueBytes) {
+      worker().AskForSideTurn(*this);
     } else {
-      plan_.entries_left -= page->size();
+      OnReady(EncodePage(worker().group().budget()));
+    }
+  }
+
+  absl::Status OnSideTurn(Group& group) override { return EncodePage(group.budget()); }
+
+  void OnReady(const absl::Status& refusal) override {
+    if (!refusal.ok()) {
+      End(refusal);
+    } else if (has_response()) {
       NoteProgress();
-      writer_.Write(Encode(EncodeScanResponse, *page), tag());
+      writer_.Write(TakeResponse(), tag());
+    } else {
+      Continue();
     }
   }
 
@@ -202,17 +209,19 @@ class ScanCall final : public KvCall {
     }
   }
 
-  // A single larger entry can take the budget past its limit, but only once for each worker.
-  absl::StatusOr<std::vector<ScanEntry>> ReadPage() {
+  absl::Status EncodePage(ResponseBudget& budget) {
     PGL_RETURN_IF_ERROR(Authorize(Role::kRead, "Scan"));
-    if (!worker().budget().HasRoomFor(kScanPageBytes))
+    if (!budget.HasRoomFor(static_cast<int64_t>(page_bytes_))) {
       return RefuseBytes(Rpc::kScan, state().telemetry);
-    return state().store.Scan(plan_.cursor, std::min(plan_.entries_left, kScanPageEntries),
-                              kScanPageBytes);
+    }
+    PGL_ASSIGN_OR_RETURN(const std::vector<ScanEntry> page, ReadPage(state().store, plan_));
+    if (!page.empty()) budget.Add(Encode(EncodeScanResponse, page));
+    return absl::OkStatus();
   }
 
   absl::Status Plan() {
-    PGL_ASSIGN_OR_RETURN(const std::string_view bytes, Admit());
+    PGL_RETURN_IF_ERROR(Admit());
+    PGL_ASSIGN_OR_RETURN(const std::string_view bytes, Flatten());
     PGL_ASSIGN_OR_RETURN(plan_, DecodeScanRequest(bytes));
     ReleaseRequest();
     return absl::OkStatus();
@@ -227,6 +236,7 @@ class ScanCall final : public KvCall {
   }
 
   void End(const absl::Status& status) {
+    ReleaseRequest();
     Count(status);
     Finish(status);
   }
@@ -239,6 +249,7 @@ class ScanCall final : public KvCall {
   KvService& service_;
   grpc::ServerAsyncWriter<grpc::ByteBuffer> writer_;
   ScanPlan plan_;
+  uint64_t page_bytes_ = 0;
   State state_ = State::kAccepting;
 };
 

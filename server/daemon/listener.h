@@ -42,7 +42,7 @@ class Listener {
   // Those that were bound, for TCP.
   [[nodiscard]] const std::vector<Endpoint>& endpoints() const { return endpoints_; }
   [[nodiscard]] bool is_unix() const { return is_unix_; }
-  size_t CountConnections() { return connections_.Count(); }
+  ConnectionSet& connections() { return connections_; }
 
  private:
   absl::Status BindTcp(const Address& address);

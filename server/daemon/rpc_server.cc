@@ -66,10 +66,12 @@ class GrpcServer final : public RpcServer {
     state_.gate.Close();
     for (const auto& worker : workers_) worker->Drain();
     state_.gate.WaitUntilEmpty(state_.options.limits.drain_timeout);
+    state_.drain_expired = true;
     if (was_busy) absl::SleepFor(kLinger);
     // Shutdown alone answers a call that is just arriving with CANCELLED, and waits for idle
     // clients that never read. Closing the connections first gives the promised UNAVAILABLE.
     grpc_server_cancel_all_calls(server_->c_server());
+    for (Listener* listener : listeners_) listener->connections().DropAll();
     // Without a deadline this would wait for any connection that is still being set up.
     server_->Shutdown(std::chrono::system_clock::now());
     for (const auto& worker : workers_) worker->Join();
@@ -107,6 +109,7 @@ class GrpcServer final : public RpcServer {
   }
 
   absl::Status Serve(Listener& listener) override {
+    listeners_.push_back(&listener);
     ExternalConnectionAcceptor& acceptor =
         tls_acceptor_ != nullptr && !listener.is_unix() ? *tls_acceptor_ : *plain_acceptor_;
     return listener.Start(state_.options.limits.max_connections, state_.telemetry,
@@ -117,9 +120,17 @@ class GrpcServer final : public RpcServer {
                           });
   }
 
-  // A Kv call may stall for as long as it likes, as under a pager, until others lack its memory.
   void Tick() override {
     others_.CutOffStalledCalls();
+    ReportAnyShortage();
+    if (state_.cut_off_calls == 0) return;
+    const auto patience = absl::ToChronoMilliseconds(state_.options.limits.stall_timeout);
+    for (Listener* listener : listeners_) listener->connections().DropStuck(patience);
+  }
+
+ private:
+  // A Kv call may stall for as long as it likes, as under a pager, until others lack its memory.
+  void ReportAnyShortage() {
     const absl::Time now = absl::Now();
     const uint64_t refusals = state_.telemetry.refusals[static_cast<size_t>(Refusal::kBytes)];
     if (std::exchange(byte_refusals_, refusals) != refusals) {
@@ -129,8 +140,8 @@ class GrpcServer final : public RpcServer {
     for (const auto& worker : workers_) worker->ReportShortage();
   }
 
- private:
   ServerState& state_;
+  std::vector<Listener*> listeners_;
   uint64_t byte_refusals_ = 0;
   absl::Time shortage_until_ = absl::InfinitePast();
   std::unique_ptr<grpc::Service> kv_;

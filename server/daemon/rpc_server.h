@@ -20,7 +20,8 @@ class RpcServer {
   RpcServer& operator=(const RpcServer&) = delete;
   virtual ~RpcServer() = default;
 
-  // Takes over the connections of a listener, which must stop before this is destroyed.
+  // Takes over the connections of a listener, which must stop before this is destroyed, and outlive
+  // it.
   virtual absl::Status Serve(Listener& listener) = 0;
   // Cuts off calls that have stalled. Call it a few times a second.
   virtual void Tick() = 0;

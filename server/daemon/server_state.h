@@ -25,6 +25,8 @@ struct ServerState {
   alignas(64) CallGate gate;
   Slots streams{options.limits.max_streams};
   std::atomic<int64_t> unsent_bytes = 0;  // see ResponseBudget
+  std::atomic<int> cut_off_calls = 0;     // that have been told to end, and have not yet
+  std::atomic<bool> drain_expired = false;
 };
 
 }  // namespace pangolin::server

@@ -38,7 +38,10 @@ absl::Status SyncCall::Send(const Message& response) {
   const bool sent = writer_.Write(response);
   lock.lock();
   service_.sending_since_.erase(this);
-  if (stalled_) return StalledError();
+  if (std::exchange(stalled_, false)) {
+    --service_.state_.cut_off_calls;
+    return StalledError();
+  }
   return sent ? absl::OkStatus() : absl::CancelledError("the client has left");
 }
 
@@ -47,6 +50,7 @@ void SyncService::CutOffStalledCalls() {
   const std::scoped_lock lock(mutex_);
   for (const auto& [call, since] : sending_since_) {
     if (since > too_old || std::exchange(call->stalled_, true)) continue;
+    ++state_.cut_off_calls;
     CutOffStalled(call->context_, call->rpc_, state_.telemetry);
   }
 }

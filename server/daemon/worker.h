@@ -6,45 +6,18 @@
 #include <deque>
 #include <memory>
 #include <thread>
-#include <vector>
 
 #include <absl/container/flat_hash_set.h>
 #include <grpcpp/alarm.h>
 #include <grpcpp/completion_queue.h>
 #include <pangolin/store.h>
 
-#include "server/daemon/response_budget.h"
+#include "server/daemon/call.h"
+#include "server/daemon/group.h"
 #include "server/daemon/server_state.h"
+#include "server/daemon/side_thread.h"
 
 namespace pangolin::server {
-
-class Worker;
-
-// A call in progress, and its tag on the queue. It deletes itself after its last completion.
-class Call {
- public:
-  explicit Call(Worker& worker);
-  Call(const Call&) = delete;
-  Call& operator=(const Call&) = delete;
-  virtual ~Call();
-
-  // A gRPC operation that the call started has completed.
-  virtual void OnCompletion(bool ok) = 0;
-  // The batch that it submitted has been executed.
-  virtual void OnExecuted(Batch& /*batch*/) {}
-  // The turn that it asked for has come.
-  virtual void OnTurn() {}
-  // The daemon has been told to stop.
-  virtual void OnDrain() {}
-  // Memory is short: give up a response that has been waiting for its client since before this.
-  virtual void OnShortage(RequestClock::time_point /*too_old*/) {}
-
- protected:
-  [[nodiscard]] Worker& worker() const { return worker_; }
-
- private:
-  Worker& worker_;
-};
 
 // Works in rounds: take every completion that is ready, execute the batches that they bring as one
 // group, so that they share a commit, then give one long call a turn.
@@ -70,44 +43,29 @@ class Worker {
   [[nodiscard]] ServerState& state() const { return state_; }
   [[nodiscard]] RequestStats& stats() const { return stats_; }
   [[nodiscard]] grpc::ServerCompletionQueue* queue() const { return queue_.get(); }
-  ResponseBudget& budget() { return budget_; }
+  // This round's.
+  Group& group() { return group_; }
 
-  // A batch to fill, which still has the buffers of an earlier round.
-  Batch& NextBatch();
-  // Adds NextBatch() to this round's group, unless there is no room for its response.
-  absl::Status Submit(Call& call, Rpc rpc, size_t request_bytes);
   void AskForTurn(Call& call) { turns_.push_back(&call); }
+  void AskForSideTurn(Call& call) { side_.Run(call); }
 
  private:
   friend class Call;
 
-  // A place in the group.
-  struct Member {
-    Batch batch;
-    Call* call = nullptr;
-    Rpc rpc{};
-    int64_t taken_bytes = 0;  // from the budget, for the response
-    bool refused = false;     // whether the budget has denied it any
-  };
-
-  bool TakeFor(Member& member, int64_t bytes);
   void Run();
   void GatherCompletions();
   void Dispatch(void* tag, bool ok);
-  void ExecuteGroup();
   void GiveOneTurn();
 
   ServerState& state_;
   RequestStats& stats_;
-  ResponseBudget budget_;
   std::unique_ptr<grpc::ServerCompletionQueue> queue_;
   absl::flat_hash_set<Call*> calls_;
   std::deque<Call*> turns_;
 
-  // They belong to the worker, so that an idle or stalled stream holds none.
-  std::deque<Member> members_;
-  std::vector<Batch*> group_;
-  size_t group_bytes_ = 0;
+  const size_t max_group_operations_;
+  Group group_;
+  SideThread side_{*this};
 
   grpc::Alarm drain_alarm_;
   grpc::Alarm shortage_alarm_;

@@ -152,7 +152,7 @@ class Metrics final : public prometheus::Collectable {
   void AddLoad(Page& page) const {
     page.Gauge("connections", "Open connections.");
     for (const auto& listener : listeners_) {
-      page.Add(listener->CountConnections(), {{"address", listener->address()}});
+      page.Add(listener->connections().Count(), {{"address", listener->address()}});
     }
     page.Gauge("streams", "Open Pipeline and Scan calls.").Add(state_.streams.taken());
     page.Gauge("unsent_bytes", "Responses that clients have yet to take.")

@@ -1,0 +1,179 @@
+"""More connections, streams and bytes than the daemon allows, and clients that never read."""
+
+import os
+import queue
+import socket
+import subprocess
+import sys
+
+import grpc
+import pytest
+
+from harness import (KIB, METRICS, MIB, SMALL_WINDOW, TIMEOUT, Client, Code, error_code,
+                     fails_with, wait_until)
+from protos import admin, get, kv, put
+
+LIMIT = 128 * MIB
+TIGHT = ("--max-bytes-in-flight", str(LIMIT), *METRICS)
+
+
+def refusals(daemon, reason):
+    return daemon.metrics()[f'refusals_total{{reason="{reason}"}}']
+
+
+def succeeds(call):
+    try:
+        return call()
+    except grpc.RpcError as error:
+        assert error.code() in (Code.RESOURCE_EXHAUSTED, Code.UNAVAILABLE)
+        return None
+
+
+def test_connections_past_the_limit_are_closed_and_silent_ones_dropped(start, pool):
+    local = f"unix:{pool.folder}/socket"
+    daemon = start(flags=("--max-connections", "8", "--stall-timeout", "2s", "--listen", local,
+                          *METRICS))
+    daemon.put(b"k", b"v")
+    host, port = daemon.address.rsplit(":", 1)
+    flood = [socket.create_connection((host, int(port)), TIMEOUT) for _ in range(100)]
+    assert flood[-1].recv(1) == b"" and flood[6].recv(1) != b""
+    assert refusals(daemon, "connections") >= 93
+    assert daemon.value(b"k") == Client(local).value(b"k") == b"v"
+    # The flood's ends stay open, so only the daemon can make room.
+    wait_until(lambda: daemon.metrics()[f'connections{{address="{daemon.address}"}}'] == 1)
+    assert Client(daemon.address).value(b"k") == b"v"
+    assert "refused a connection" in daemon.log()
+    for connection in flood:
+        connection.close()
+
+
+def test_streams_past_the_limit_are_refused(start):
+    daemon = start(flags=("--max-streams", "3", *METRICS))
+    requests = queue.Queue()
+    streams = [Client(daemon.address).kv.Pipeline(iter(requests.get, None), TIMEOUT)
+               for _ in range(3)]
+    wait_until(lambda: daemon.metrics()["streams"] == 3)
+    for stream in (daemon.scan, lambda: daemon.pipeline([put(b"k", b"v")])):
+        with fails_with(Code.RESOURCE_EXHAUSTED, "too many streams.* 3"):
+            stream()
+    assert daemon.value(b"k") is None and refusals(daemon, "streams") == 2
+    for _ in streams:
+        requests.put(None)
+    wait_until(lambda: daemon.metrics()["streams"] == 0)
+    assert daemon.scan() == []
+
+
+@pytest.mark.parametrize("method, request_message", [
+    ("Get", kv.GetRequest(key=b"big")),
+    ("Scan", kv.ScanRequest()),
+    # With a write in it, this one cannot be moved to the side thread.
+    ("Pipeline", kv.PipelineRequest(operations=[put(b"k", b"v"), get(b"big")])),
+], ids=["get", "scan", "pipeline"])
+def test_clients_that_never_read_take_bounded_memory(start, method, request_message):
+    daemon = start(flags=(*TIGHT, "--stall-timeout", "1s"))
+    daemon.put(b"big", b"v" * 8 * MIB)
+    deaf = Client(daemon.address, SMALL_WINDOW)
+    # As a stream of responses, which Python does not read until it is asked to.
+    call = deaf.channel.unary_stream(f"/pangolin.v1.Kv/{method}")
+    with daemon.memory_bounded_by(LIMIT + 32 * MIB, "VmHWM"):
+        calls = [call(request_message.SerializeToString(), TIMEOUT) for _ in range(100)]
+        wait_until(lambda: refusals(daemon, "bytes_in_flight") >= 50)
+        assert daemon.put(b"small", b"v") and daemon.value(b"small") == b"v"
+        wait_until(lambda: refusals(daemon, "stalled") >= 10)
+        assert wait_until(lambda: succeeds(lambda: daemon.value(b"big"))) == b"v" * 8 * MIB
+    deaf.channel.close()
+    del calls
+    wait_until(lambda: daemon.metrics()["unsent_bytes"] == 0)
+
+
+def test_a_read_past_the_budget_is_told_why_and_a_pause_is_harmless_until_then(start):
+    daemon = start(size="128MiB", flags=(*TIGHT, "--stall-timeout", "1h"))
+    daemon.put(b"big", b"v" * 40 * MIB)
+    deaf = Client(daemon.address, SMALL_WINDOW)
+    paused = [deaf.kv.Scan(kv.ScanRequest(), TIMEOUT) for _ in range(2)]
+    wait_until(lambda: daemon.metrics()["unsent_bytes"] >= 80 * MIB)
+    for read in (lambda: daemon.get(b"big"), daemon.scan,
+                 lambda: daemon.txn([put(b"k", b"v"), get(b"big")])):
+        with fails_with(Code.RESOURCE_EXHAUSTED, "bytes in flight"):
+            read()
+    assert list(map(error_code, daemon.pipeline([get(b"big"), get(b"k")]))) == [
+        Code.RESOURCE_EXHAUSTED, Code.OK]
+    assert daemon.value(b"k") is None
+    paused[0].cancel()
+    assert len(list(paused[1])) == 1
+    wait_until(lambda: daemon.metrics()["unsent_bytes"] == 0)
+
+
+def test_an_oversized_request_is_not_buffered_whole(start):
+    daemon = start(flags=TIGHT)
+    with daemon.memory_bounded_by(LIMIT + 32 * MIB, "VmHWM"):
+        with fails_with(Code.RESOURCE_EXHAUSTED):
+            daemon.channel.unary_unary("/pangolin.v1.Kv/Put")(bytes(200 * MIB), TIMEOUT)
+    assert Client(daemon.address).put(b"k", b"v")
+
+
+def test_unknown_fields_to_other_services_take_bounded_memory(daemon):
+    request = b"\x78\x00" * (8 * MIB)
+    with daemon.memory_bounded_by(80 * MIB, "VmHWM"):
+        for path in ("pangolin.v1.Admin/GetStatus", "grpc.health.v1.Health/Check",
+                     "grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo"):
+            with fails_with(Code.RESOURCE_EXHAUSTED, "65536"):
+                list(daemon.channel.stream_stream(f"/{path}")(iter([request]), TIMEOUT))
+            with fails_with(Code.INVALID_ARGUMENT, "malformed"):
+                list(daemon.channel.stream_stream(f"/{path}")(iter([b"\xff"]), TIMEOUT))
+
+
+def test_a_backup_that_is_not_read_is_cut_off(start):
+    daemon = start(flags=("--stall-timeout", "1s", *METRICS))
+    daemon.load({b"%03d" % i: b"v" * 128 * KIB for i in range(60)})
+    deaf = Client(daemon.address, SMALL_WINDOW)
+    backups = [deaf.admin.Backup(admin.BackupRequest(), TIMEOUT) for _ in range(5)]
+    wait_until(lambda: daemon.log().count("failed after") == 4)
+    endings = []
+    for backup in backups:
+        with pytest.raises(grpc.RpcError) as caught:
+            list(backup)
+        endings.append(caught.value.details().split(" ")[:3])
+    assert sorted(endings) == [["the", "client", "left"]] * 4 + [["too", "many", "calls"]]
+    assert daemon.metrics()["last_backup_timestamp_seconds"] == 0
+    assert list(daemon.admin.Backup(admin.BackupRequest(), TIMEOUT))[-1].keys_copied == 60
+    daemon.wait_for_log("backup to .* done: 60 keys")
+    assert daemon.metrics()["last_backup_timestamp_seconds"] > 0
+
+
+def test_a_stop_ends_a_backup(daemon):
+    daemon.load({b"%03d" % i: b"v" * 128 * KIB for i in range(100)})
+    backup = Client(daemon.address, SMALL_WINDOW).admin.Backup(admin.BackupRequest(), TIMEOUT)
+    next(backup)
+    daemon.process.terminate()
+    wait_until(lambda: not succeeds(daemon.serving))
+    with fails_with(Code.UNAVAILABLE, "stopping"):
+        list(backup)
+    daemon.wait_for_clean_exit()
+
+
+# It opens its window wide and then stops, as under Ctrl-Z, so the daemon's socket fills up.
+SUSPENDED = """
+import os, signal, sys, grpc
+channel = grpc.insecure_channel(sys.argv[1], [("grpc.http2.lookahead_bytes", 64 << 20)])
+channel.unary_unary("/pangolin.v1.Admin/GetStatus")(b"")
+call = channel.unary_stream(sys.argv[2])(b"")
+next(call), next(call)
+os.kill(os.getpid(), signal.SIGSTOP)
+"""
+
+
+@pytest.mark.parametrize("method", ["Admin/Backup", "Kv/Scan"])
+def test_a_suspended_client_holds_neither_a_backup_nor_the_stop(start, pool, method):
+    daemon = start(listen=f"unix:{pool.folder}/socket",
+                   flags=("--stall-timeout", "1s", "--drain-timeout", "100ms"))
+    daemon.load({b"%03d" % i: b"v" * 128 * KIB for i in range(200)})
+    command = [sys.executable, "-c", SUSPENDED, daemon.address, f"/pangolin.v1.{method}"]
+    with subprocess.Popen(command) as client:
+        try:
+            assert os.WIFSTOPPED(os.waitpid(client.pid, os.WUNTRACED)[1])
+            if method == "Admin/Backup":
+                daemon.wait_for_log("backup to .* failed after .* unread")
+            daemon.stop()
+        finally:
+            client.kill()
