@@ -82,7 +82,8 @@ TableDamage LoadChunkTable(Volume& volume) {
   return damage;
 }
 
-absl::Status WriteChunkTable(Volume& volume) {
+absl::StatusOr<uint64_t> WriteChunkTable(Volume& volume) {
+  uint64_t pages = 0;
   for (const Zone& zone : volume.geometry.zones()) {
     for (uint64_t at = zone.table().offset; at < zone.table().end(); at += kPageBytes) {
       const PageChunks chunks = ChunksOn(zone, at);
@@ -90,10 +91,11 @@ absl::Status WriteChunkTable(Volume& volume) {
       const Page page = Encode(volume, chunks);
       PGL_RETURN_IF_ERROR(StreamMetadata(volume, at, page));
       PGL_RETURN_IF_ERROR(StreamMetadata(volume, at + zone.mirror_distance(), page));
+      ++pages;
     }
   }
   volume.chunks.MarkAllClean();
-  return absl::OkStatus();
+  return pages;
 }
 
 absl::Status ScrubTablePage(Volume& volume, const Zone& zone, uint64_t page, bool report) {

@@ -21,7 +21,8 @@ struct TableDamage {
 TableDamage LoadChunkTable(Volume& volume);
 
 // Stores and flushes the dirty pages of both copies. No commit may be running.
-absl::Status WriteChunkTable(Volume& volume);
+// Returns the number of pages.
+absl::StatusOr<uint64_t> WriteChunkTable(Volume& volume);
 
 // Checks one page of a zone's table, in both copies, against DRAM. No commit may be running.
 absl::Status ScrubTablePage(Volume& volume, const Zone& zone, uint64_t page, bool report);

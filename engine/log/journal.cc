@@ -7,6 +7,17 @@
 #include "engine/redundancy/bad_page.h"
 
 namespace pangolin {
+namespace {
+
+// Replay takes a page fault for each range, so in a large pool a full log would be slow to recover.
+// On persistent memory a checkpoint has little to do but the chunk table, and may come as often as
+// that stays a small part of the work. On a disk it writes every dirty page, so it waits.
+uint64_t MaxLaneRanges(const Volume& volume, uint64_t table_pages_written) {
+  if (volume.media.durability() == Durability::kMsync) return std::numeric_limits<uint64_t>::max();
+  return 4096 + 64 * table_pages_written + volume.geometry.chunk_count() / kEntriesPerTablePage;
+}
+
+}  // namespace
 
 Journal::Pause::Pause(Journal& journal) : journal_(journal) {
   for (Lane& lane : journal_.lanes_) lane.gate.lock();
@@ -35,7 +46,8 @@ absl::Status Journal::RestoreCheckpoint(const Pause& /*pause*/, bool report) {
   return page_.Restore(report);
 }
 
-std::optional<uint32_t> Journal::Reserve(uint64_t record_bytes) {
+std::optional<uint32_t> Journal::Reserve(const Lane& lane, uint64_t record_bytes) {
+  if (lane.flushed_ranges > max_lane_ranges_) return std::nullopt;
   const uint64_t position = tail_.fetch_add(record_bytes, std::memory_order_relaxed);
   if (position + record_bytes > volume_.superblock.log_bytes) return std::nullopt;
   return static_cast<uint32_t>(position);
@@ -71,6 +83,7 @@ absl::Status Journal::Append(Lane& lane, uint32_t position, MutableBytes record,
   constexpr uint64_t kFlushBatchBytes = 16 * kKiB;
   if (lane.unflushed_log_bytes >= kFlushBatchBytes) {
     volume_.media.Flush(lane.unflushed);
+    lane.flushed_ranges += lane.unflushed.size();
     lane.unflushed.clear();
     lane.unflushed_log_bytes = 0;
   }
@@ -88,9 +101,11 @@ absl::Status Journal::Checkpoint(const Pause& /*pause*/, bool clean_shutdown) {
   for (Lane& lane : lanes_) {
     volume_.media.Flush(lane.unflushed);
     lane.unflushed.clear();
+    lane.flushed_ranges = 0;
     lane.previous_end = 0;
   }
-  PGL_RETURN_IF_ERROR(WriteChunkTable(volume_));
+  PGL_ASSIGN_OR_RETURN(const uint64_t table_pages, WriteChunkTable(volume_));
+  max_lane_ranges_ = MaxLaneRanges(volume_, table_pages);
   PGL_RETURN_IF_ERROR(volume_.FenceAll());
 
   ++checkpoint_.epoch;

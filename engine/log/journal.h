@@ -4,6 +4,7 @@
 #include <array>
 #include <atomic>
 #include <cstdint>
+#include <limits>
 #include <mutex>
 #include <optional>
 #include <span>
@@ -21,6 +22,7 @@ struct alignas(kCacheLineBytes) Lane {
   uint32_t previous_end = 0;
   std::vector<Range> unflushed;      // what its last few commits wrote in place
   uint64_t unflushed_log_bytes = 0;  // the size of their records
+  uint64_t flushed_ranges = 0;       // in this epoch
 };
 
 class Journal {
@@ -55,8 +57,8 @@ class Journal {
   [[nodiscard]] uint64_t max_record_bytes() const { return volume_.superblock.log_bytes / 2; }
 
   // Claims a place in the log, which is also the record's place in the order of replay. Call it
-  // with the record's columns locked. Empty if the log is full.
-  std::optional<uint32_t> Reserve(uint64_t record_bytes);
+  // with the record's columns locked. Empty if it is time for a checkpoint.
+  std::optional<uint32_t> Reserve(const Lane& lane, uint64_t record_bytes);
 
   // Fills in the header at the front of `record` and makes both copies durable, with one fence.
   absl::Status Append(Lane& lane, uint32_t position, MutableBytes record, uint32_t body_bytes,
@@ -90,6 +92,7 @@ class Journal {
   Volume& volume_;
   MirroredPage page_;
   CheckpointPage checkpoint_{};
+  uint64_t max_lane_ranges_ = std::numeric_limits<uint64_t>::max();  // in an epoch
   std::array<Lane, kLaneCount> lanes_;
   alignas(kCacheLineBytes) std::atomic<uint64_t> tail_{0};
   alignas(kCacheLineBytes) std::array<std::atomic<uint64_t>, kAnchorCount> anchors_{};

@@ -1,5 +1,6 @@
 #include "engine/log/log_scan.h"
 
+#include <algorithm>
 #include <array>
 #include <optional>
 
@@ -17,27 +18,48 @@ namespace {
 // such record a lane, so a log that takes more checking than this is no product of ours.
 constexpr uint64_t kMaxCheckedLogs = 8;
 
-std::vector<std::byte> ReadCopy(Volume& volume, uint64_t offset) {
-  std::vector<std::byte> copy(volume.superblock.log_bytes);
-  for (uint64_t at = 0; at < copy.size(); at += kPageBytes) {
-    ReadMetadataPage(volume, offset + at, MutableBytes(copy).subspan(at, kPageBytes));
+// One copy of the log, read from front to back. It holds only the pages in view, because touching
+// enough new memory for all of it would take longer than the scan does.
+class LogWindow {
+ public:
+  LogWindow(Volume& volume, uint64_t offset) : volume_(volume), offset_(offset) {
+    volume.media.Prefault({offset, size()});
   }
-  return copy;
-}
 
-std::optional<Bytes> RecordAt(const Journal& journal, Bytes copy, uint32_t position,
+  [[nodiscard]] uint64_t size() const { return volume_.superblock.log_bytes; }
+
+  // Valid until the next call, whose position must be no lower.
+  Bytes At(uint64_t position, uint64_t length) {
+    while (start_ + pages_.size() < position + length) {
+      const uint64_t passed = std::min(RoundDown(position - start_, kPageBytes), pages_.size());
+      pages_.erase(pages_.begin(), pages_.begin() + static_cast<std::ptrdiff_t>(passed));
+      start_ += passed;
+      const uint64_t next = offset_ + start_ + pages_.size();
+      pages_.resize(pages_.size() + kPageBytes);
+      ReadMetadataPage(volume_, next, MutableBytes(pages_).last(kPageBytes));
+    }
+    return Bytes(pages_).subspan(position - start_, length);
+  }
+
+ private:
+  Volume& volume_;
+  const uint64_t offset_;
+  uint64_t start_ = 0;
+  std::vector<std::byte> pages_;
+};
+
+std::optional<Bytes> RecordAt(const Journal& journal, LogWindow& copy, uint32_t position,
                               uint64_t& checked_bytes) {
-  const auto header = LoadAs<LogHeader>(&copy[position]);
+  const auto header = LoadAs<LogHeader>(copy.At(position, sizeof(LogHeader)).data());
   const uint64_t length = sizeof header + header.body_bytes;
   if (header.epoch != journal.epoch() || header.position != position ||
       length > copy.size() - position) {
     return std::nullopt;
   }
   checked_bytes += length;
-  if (header.checksum != journal.ChecksumOf(position, copy.subspan(position, length))) {
-    return std::nullopt;
-  }
-  return copy.subspan(position, RoundUp(length, kLogAlignment));
+  const Bytes stored = copy.At(position, RoundUp(length, kLogAlignment));
+  if (header.checksum != journal.ChecksumOf(position, stored.first(length))) return std::nullopt;
+  return stored;
 }
 
 bool IsSound(const Geometry& geometry, const LogEntry& entry) {
@@ -83,9 +105,8 @@ absl::StatusOr<FoundRecord> Unpack(Volume& volume, Bytes stored, size_t& overflo
 }  // namespace
 
 LogContents ScanLog(Volume& volume, const Journal& journal) {
-  const std::array<std::vector<std::byte>, 2> copies{
-      ReadCopy(volume, kLogOffset),
-      ReadCopy(volume, kLogOffset + volume.geometry.mirror_distance())};
+  std::array<LogWindow, 2> copies{
+      {{volume, kLogOffset}, {volume, kLogOffset + volume.geometry.mirror_distance()}}};
   const uint64_t log_bytes = volume.superblock.log_bytes;
   LogContents contents;
   absl::flat_hash_set<uint32_t> record_ends = {0};

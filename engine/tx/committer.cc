@@ -53,7 +53,7 @@ absl::StatusOr<bool> Committer::TryCommit(CommitHooks& hooks, std::span<Overflow
   PGL_RETURN_IF_ERROR(volume_.ledger.Writable());
   PGL_RETURN_IF_ERROR(hooks.OnceLocked());
   PGL_RETURN_IF_ERROR(builder_.Build(entries.data()));
-  const std::optional<uint32_t> position = journal_.Reserve(record_bytes);
+  const std::optional<uint32_t> position = journal_.Reserve(lane_, record_bytes);
   if (!position) return false;
 
   // What the record names but does not hold must be durable before it is.
