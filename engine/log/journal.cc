@@ -67,17 +67,6 @@ absl::Status Journal::StreamRecord(uint32_t position, Bytes record) {
 
 absl::Status Journal::Append(Lane& lane, uint32_t position, MutableBytes record,
                              uint32_t body_bytes, uint32_t flags) {
-  LogHeader header{.body_bytes = body_bytes,
-                   .epoch = epoch(),
-                   .position = position,
-                   .previous_end = lane.previous_end,
-                   .flags = flags};
-  StoreAs(record.data(), header);
-  header.checksum = ChecksumOf(position, record.first(sizeof header + body_bytes));
-  StoreAs(record.data(), header.checksum);
-  PGL_RETURN_IF_ERROR(StreamRecord(position, record));
-  lane.previous_end = position + record.size();
-
   // The lane's last commits go out under this one's fence, which spares the checkpoint the work. A
   // fence waits about as long for many lines as for one, so they go in batches.
   constexpr uint64_t kFlushBatchBytes = 16 * kKiB;
@@ -88,6 +77,17 @@ absl::Status Journal::Append(Lane& lane, uint32_t position, MutableBytes record,
     lane.unflushed_log_bytes = 0;
   }
   lane.unflushed_log_bytes += record.size();
+
+  LogHeader header{.body_bytes = body_bytes,
+                   .epoch = epoch(),
+                   .position = position,
+                   .previous_end = lane.previous_end,
+                   .flags = flags};
+  StoreAs(record.data(), header);
+  header.checksum = ChecksumOf(position, record.first(sizeof header + body_bytes));
+  StoreAs(record.data(), header.checksum);
+  PGL_RETURN_IF_ERROR(StreamRecord(position, record));
+  lane.previous_end = position + record.size();
 
   const uint64_t first = kLogOffset + position;
   const std::array<Range, 2> copies{

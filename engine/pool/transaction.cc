@@ -45,7 +45,7 @@ absl::StatusOr<std::span<std::byte>> Transaction::Reshape(ObjectId id, uint64_t 
 
 absl::StatusOr<ObjectId> Transaction::Move(ObjectId id) { return impl_.Move(id); }
 
-absl::StatusOr<ObjectView> Transaction::Get(ObjectId id) { return impl_.Get(id, std::nullopt); }
+absl::StatusOr<ObjectView> Transaction::Get(ObjectId id) { return impl_.Get(id); }
 
 absl::StatusOr<ObjectView> Transaction::Get(ObjectId id, uint64_t offset, uint64_t length_bytes) {
   return impl_.Get(id, Range{offset, length_bytes});

@@ -102,11 +102,6 @@ FaultCounts FaultLedger::Totals() const {
           earlier_.unrepairable + recent_.unrepairable};
 }
 
-FaultCounts FaultLedger::counts() const {
-  const std::scoped_lock lock(mutex_);
-  return Totals();
-}
-
 FaultCounts FaultLedger::recent_counts() const {
   const std::scoped_lock lock(mutex_);
   return recent_;

@@ -45,8 +45,7 @@ class FaultLedger {
 
   void Record(const FaultEvent& event);
   [[nodiscard]] std::vector<FaultEvent> Events(size_t limit) const;
-  // Totals over the pool's life, and since it was opened.
-  [[nodiscard]] FaultCounts counts() const;
+  // Since the pool was opened.
   [[nodiscard]] FaultCounts recent_counts() const;
 
   // A page is being mended from before it is cleared until its contents have been verified.

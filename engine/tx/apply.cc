@@ -1,6 +1,7 @@
 #include "engine/tx/apply.h"
 
 #include "engine/log/log_entry.h"
+#include "engine/media/page_parts.h"
 #include "engine/redundancy/bad_page.h"
 #include "engine/redundancy/parity.h"
 
@@ -8,17 +9,16 @@ namespace pangolin {
 namespace {
 
 void WriteAroundBadPages(Volume& volume, uint64_t offset, Bytes bytes, std::vector<Range>& bad) {
-  const Range range{offset, bytes.size()};
-  for (uint64_t page = PagesOf(range).offset; page < range.end(); page += kPageBytes) {
-    const Range part = range.Intersect({page, kPageBytes});
-    if (!volume.media.Write(part.offset, bytes.subspan(part.offset - offset, part.length))) {
-      bad.push_back(part);
-      // With no parity to rebuild it from, a page can be saved only while it still holds nothing.
-      if (!volume.features.parity && volume.RegionAt(page) == Region::kFreeSpace) {
-        RepairBadPages(volume, part).IgnoreError();  // it is tried again
-      }
+  ForEachPagePart({offset, bytes.size()}, [&](PagePart part) {
+    if (volume.media.Write(part.range().offset, bytes.subspan(part.in_range, part.length)))
+      return true;
+    bad.push_back(part.range());
+    // With no parity to rebuild it from, a page can be saved only while it still holds nothing.
+    if (!volume.features.parity && volume.RegionAt(part.page) == Region::kFreeSpace) {
+      RepairBadPages(volume, part.range()).IgnoreError();  // it is tried again
     }
-  }
+    return true;
+  });
 }
 
 void Apply(Volume& volume, Journal& journal, const LogEntry& entry, std::vector<Range>& unflushed,

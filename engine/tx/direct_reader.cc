@@ -60,23 +60,10 @@ bool DirectReader::RepairForLoad(uint64_t offset, Range pages) {
   return repaired;
 }
 
-// What the caller is likely to load next, so that it arrives with the header. A prefetch never
-// faults, so the id need not be checked first.
-void DirectReader::Prefetch(ObjectId id, std::optional<Range> range) const {
-  const uintptr_t header =
-      reinterpret_cast<uintptr_t>(base_.load(std::memory_order_relaxed)) + OffsetOf(id);
-  const uintptr_t next = header + (range ? sizeof(SlotHeader) + range->offset : kCacheLineBytes);
-  // NOLINTBEGIN(performance-no-int-to-ptr)
-  __builtin_prefetch(reinterpret_cast<const void*>(header));
-  __builtin_prefetch(reinterpret_cast<const void*>(next));
-  // NOLINTEND(performance-no-int-to-ptr)
-}
-
 absl::StatusOr<ObjectView> DirectReader::Get(ObjectId id, std::optional<Range> range,
                                              Verification verification,
                                              uint64_t& unverified_bytes) {
   if (base_.load(std::memory_order_acquire) == nullptr) PGL_RETURN_IF_ERROR(MapView());
-  Prefetch(id, range);
   const bool verify = verification == Verification::kEveryAccess;
   const std::optional<Slot> slot = LocateSlot(volume_, id);
   absl::StatusOr<ObjectView> view =

@@ -9,7 +9,9 @@
 #include <absl/status/statusor.h>
 #include <pangolin/pool.h>
 
+#include "engine/media/fault_guard.h"
 #include "engine/tx/mender.h"
+#include "engine/tx/verified_read.h"
 
 namespace pangolin {
 
@@ -22,12 +24,31 @@ class DirectReader {
   absl::StatusOr<ObjectView> Get(ObjectId id, std::optional<Range> range, Verification verification,
                                  uint64_t& unverified_bytes);
 
+  // The usual case of an unverified Get, in few enough instructions that the CPU can run ahead of
+  // it along a chain of pointers. Empty where Get has more to do.
+  [[nodiscard]] std::optional<ObjectView> TryGetUnverified(ObjectId id) const {
+    const std::optional<Slot> slot = LocateSlot(volume_, id);
+    const std::byte* base = base_.load(std::memory_order_acquire);
+    if (!slot || base == nullptr || volume_.ledger.any_lost() || volume_.ledger.ever_stuck()) {
+      return std::nullopt;
+    }
+    const std::byte* start = base + OffsetOf(id);
+    __builtin_prefetch(start);
+    __builtin_prefetch(start + kCacheLineBytes);
+    SlotHeader header{};
+    const auto load = [](const std::byte* from, SlotHeader* to) { *to = LoadAs<SlotHeader>(from); };
+    if (!Guarded(load, start, &header) || header.state != SlotState::kLive ||
+        sizeof header + header.size > slot->range.length) {
+      return std::nullopt;
+    }
+    return ObjectView{header.type, {start + sizeof header, header.size}};
+  }
+
   // Call it when the medium has been extended, before any object can lie in the new part.
   void FollowMedia();
 
  private:
   absl::Status MapView();
-  void Prefetch(ObjectId id, std::optional<Range> range) const;
   absl::StatusOr<ObjectView> GetSlot(Range slot, bool verify);
   absl::StatusOr<ObjectView> GetLarge(ObjectId id, std::optional<Range> range, bool verify);
   [[nodiscard]] absl::Status RequireLoadable(Range range) const;

@@ -6,6 +6,7 @@
 #include <absl/strings/str_cat.h>
 
 #include "engine/base/status.h"
+#include "engine/media/page_parts.h"
 #include "engine/redundancy/parity.h"
 
 namespace pangolin {
@@ -17,6 +18,11 @@ constexpr uint64_t kMinUnloggedDiskBytes = 128 * kKiB;
 
 bool IsLargeAndFresh(const Edit& edit) {
   return edit.before == nullptr && edit.range.length >= kMinUnloggedEditBytes;
+}
+
+// The rest of a long range has been asked for already, or the CPU will see it coming.
+void PrefetchFront(const Media& media, Range range) {
+  media.PrefetchToWrite({range.offset, std::min(range.length, 8 * kCacheLineBytes)});
 }
 
 }  // namespace
@@ -61,7 +67,7 @@ void RecordBuilder::PlanWithoutParityLog() {
   for (const Edit& edit : changes_->edits) {
     const Range parity{volume_.geometry.ParityOf(edit.range.offset), edit.range.length};
     columns_.Add(parity, patches_parity_ && IsSmall(edit));
-    if (patches_parity_) volume_.media.PrefetchToWrite(parity);
+    if (patches_parity_) PrefetchFront(volume_.media, parity);
   }
 }
 
@@ -69,22 +75,24 @@ void RecordBuilder::PatchParity(std::vector<Range>& unflushed, std::vector<Range
   for (const Edit& edit : changes_->edits) {
     const Range parity{volume_.geometry.ParityOf(edit.range.offset), edit.range.length};
     unflushed.push_back(parity);
-    for (uint64_t page = PagesOf(parity).offset; page < parity.end(); page += kPageBytes) {
-      const Range part = parity.Intersect({page, kPageBytes});
+    ForEachPagePart(parity, [&](PagePart in_page) {
+      const Range part = in_page.range();
+      const uint64_t page = in_page.page;
       const uint64_t unit = IsSmall(edit) ? kGranuleBytes : kCacheLineBytes;
       const uint64_t first = RoundDown(part.offset, unit);
       Page buffer;
       const MutableBytes delta(&buffer[first - page], RoundUp(part.end(), unit) - first);
       std::ranges::fill(delta, std::byte{0});
       const auto at_part = [&](const std::byte* side) {
-        return side == nullptr ? side : side + (part.offset - parity.offset);
+        return side == nullptr ? side : side + in_page.in_range;
       };
       XorInto(&buffer[part.offset - page], at_part(edit.before), at_part(edit.after), part.length);
       if (!(IsSmall(edit) ? volume_.media.XorAtomically(first, delta)
                           : volume_.media.XorVectors(first, delta))) {
         bad.push_back(part);
       }
-    }
+      return true;
+    });
   }
 }
 
@@ -92,7 +100,7 @@ void RecordBuilder::PlanParity() {
   deltas_.clear();
   for (const Edit& edit : changes_->edits) {
     deltas_.push_back({volume_.geometry.ParityOf(edit.range.offset), &edit});
-    volume_.media.PrefetchToWrite({deltas_.back().parity_offset, edit.range.length});
+    PrefetchFront(volume_.media, {deltas_.back().parity_offset, edit.range.length});
   }
   std::ranges::sort(deltas_, {}, &Delta::parity_offset);
   for (size_t i = 0; i < deltas_.size(); ++i) {

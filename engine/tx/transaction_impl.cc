@@ -6,6 +6,7 @@
 #include <absl/strings/str_cat.h>
 
 #include "engine/base/status.h"
+#include "engine/tx/prefetch.h"
 #include "engine/tx/verified_read.h"
 
 namespace pangolin {
@@ -78,15 +79,6 @@ absl::StatusOr<Slot> Transaction::Impl::TakeSlot(uint32_t size_class, bool may_t
   return *slot;
 }
 
-// So that its cache misses overlap the object's, or the work on it.
-void Transaction::Impl::PrefetchParity(Range changing) const {
-  // More would only wait for the first of these.
-  const Range parity{volume_.geometry.ParityOf(changing.offset),
-                     std::min(changing.length, kPageBytes + 8 * kCacheLineBytes)};
-  PrefetchForStore(&volume_.locks[parity.offset / kPageBytes % kColumnLockCount]);
-  if (volume_.features.parity) volume_.media.PrefetchToWrite(parity);
-}
-
 SlotBuffer& Transaction::Impl::Keep(const SlotBuffer& buffer, uint64_t changed_bytes) {
   log_bytes_ += 2 * (LogEntry::kHeaderBytes + changed_bytes) + LogEntry::kWordEntryBytes;
   return buffers_.Add(buffer);
@@ -96,8 +88,9 @@ absl::StatusOr<NewObject> Transaction::Impl::AllocateSlot(uint32_t size_class, u
                                                           uint32_t type, bool may_take_free_chunk) {
   for (;;) {
     PGL_ASSIGN_OR_RETURN(const Slot slot, TakeSlot(size_class, may_take_free_chunk));
-    if (!slot.fresh || slot.range.length < kPageBytes) volume_.media.PrefetchToWrite(slot.range);
-    PrefetchParity(slot.range);
+    // A large slot that is fresh is neither read nor written through the cache.
+    const bool streamed = slot.fresh && slot.range.length >= kPageBytes;
+    PrefetchForChange(volume_, {slot.range.offset, streamed ? 0 : slot.range.length}, slot.range);
     std::byte* before = nullptr;
     if (!slot.fresh) {
       // Parity changes by the difference from the dead bytes, so they must be verified too. A
@@ -141,7 +134,7 @@ absl::StatusOr<NewObject> Transaction::Impl::Allocate(uint64_t size, uint32_t ty
 
 absl::Status Transaction::Impl::FreeSlot(const Slot& slot) {
   const uint64_t offset = slot.range.offset;
-  PrefetchParity({offset, sizeof(SlotHeader)});
+  PrefetchForChange(volume_, {offset, sizeof(SlotHeader)}, {offset, sizeof(SlotHeader)});
   SlotHeader header{};
   if (!volume_.media.Read(offset, MutableBytesOf(header)) ||
       !volume_.sums.HeaderHolds(slot.range, header) || volume_.ledger.IsLost(offset)) {
@@ -194,13 +187,9 @@ absl::StatusOr<SlotBuffer*> Transaction::Impl::OpenSlot(ObjectId id, std::option
   PGL_RETURN_IF_ERROR(ClaimObject(id));
   const std::optional<Slot> slot = LocateSlot(volume_, id);
   if (!slot) return nullptr;
-  volume_.media.PrefetchToWrite(slot->range);
-  // A header changes with every change to its slot.
-  const Range front{OffsetOf(id), range ? sizeof(SlotHeader) : 4 * kCacheLineBytes};
-  PrefetchParity(slot->range.Intersect(front));
-  if (range && range->offset < slot->range.length) {
-    PrefetchParity(slot->range.Intersect({front.end() + range->offset, range->length}));
-  }
+  const Range likely = range.value_or(Range{0, 3 * kCacheLineBytes});
+  const uint64_t first = OffsetOf(id) + sizeof(SlotHeader) + likely.offset;
+  PrefetchForChange(volume_, slot->range, slot->range.Intersect({first, likely.length}));
   std::byte* before = arena_.Allocate(slot->range.length);
   PGL_RETURN_IF_ERROR(ReadSlot(volume_, OffsetOf(id), {before, slot->range.length}));
   PGL_RETURN_IF_ERROR(RequireLive(OffsetOf(id), LoadAs<SlotHeader>(before)));

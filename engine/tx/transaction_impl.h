@@ -32,6 +32,15 @@ class Transaction::Impl {
   absl::StatusOr<MutableBytes> Reshape(ObjectId id, uint64_t size, uint32_t type);
   absl::StatusOr<ObjectId> Move(ObjectId id);
   absl::StatusOr<ObjectView> Get(ObjectId id, std::optional<Range> range);
+  absl::StatusOr<ObjectView> Get(ObjectId id) {
+    if (engine_.verification == Verification::kOnModification && buffers_.Find(id) == nullptr) {
+      if (const std::optional<ObjectView> view = engine_.direct.TryGetUnverified(id)) {
+        unverified_bytes_ += view->bytes.size();
+        return *view;
+      }
+    }
+    return Get(id, std::nullopt);
+  }
   absl::StatusOr<ObjectView> Read(ObjectId id, ReadBuffer& buffer);
   [[nodiscard]] std::optional<ObjectView> Peek(ObjectId id) const;
 
@@ -67,7 +76,6 @@ class Transaction::Impl {
   // Null if the object is not in a slot. `range` is the part that will change, if that is known.
   absl::StatusOr<SlotBuffer*> OpenSlot(ObjectId id, std::optional<Range> range = std::nullopt);
   absl::StatusOr<ExtentBuffer*> OpenExtent(ObjectId id);
-  void PrefetchParity(Range changing) const;
   SlotBuffer& Keep(const SlotBuffer& buffer, uint64_t changed_bytes);
   absl::Status SealAndCommit(CommitHooks& hooks);
 
