@@ -46,7 +46,12 @@ bool ExtentBuffer::HasOpened(Range range) const {
 absl::Status ExtentBuffer::LoadSegment(uint64_t at) {
   const ExtentShape& shape = object_.shape;
   const uint64_t segment = shape.payload().offset + at;
+  PrefetchForStore(payload_ + at);
   volume_.media.Prefetch({segment, kPageBytes});
+  for (uint64_t line = at; line < std::min(at + kPageBytes, object_.size);
+       line += kCacheLineBytes) {
+    PrefetchForStore(payload_ + line);
+  }
   const auto place = static_cast<uint32_t>(shape.SumSlotOf(segment) - shape.table().offset);
   if (!sum_slots_.contains(place)) {
     const MutableBytes slot(arena_.Allocate(uint64_t{2} * ExtentShape::kSlotBytes),
