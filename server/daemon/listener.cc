@@ -156,8 +156,8 @@ void Listener::AcceptUntilStopped(size_t max_connections, Telemetry& telemetry,
   waits.reserve(sockets_.size());
   for (const int fd : sockets_) waits.push_back({.fd = fd, .events = POLLIN});
   const auto refuse = [&](int connection, const char* cause) {
-    close(connection);
     telemetry.Refuse(Refusal::kConnections, absl::StrCat("a connection to ", address_), cause);
+    close(connection);
   };
 
   while (true) {

@@ -11,6 +11,15 @@
 #include "server/daemon/listener.h"
 
 namespace pangolin::server {
+namespace {
+
+// The HTTP library takes up to two seconds to stop, which every restart would have to wait for.
+void Abandon(std::unique_ptr<prometheus::Exposer> exposer) {
+  static auto& abandoned = *new std::vector<std::unique_ptr<prometheus::Exposer>>;
+  abandoned.push_back(std::move(exposer));
+}
+
+}  // namespace
 
 absl::StatusOr<std::unique_ptr<MetricsServer>> MetricsServer::Bind(const Address& address) {
   // The HTTP library does not say why it cannot bind, and fails if the host lacks any one address
@@ -36,9 +45,7 @@ absl::StatusOr<std::unique_ptr<MetricsServer>> MetricsServer::Bind(const Address
 MetricsServer::~MetricsServer() {
   if (exposer_ == nullptr) return;
   exposer_->RemoveCollectable(metrics_);
-  // The HTTP library takes up to two seconds to stop, which every restart would have to wait for.
-  static auto& abandoned = *new std::vector<std::unique_ptr<prometheus::Exposer>>;
-  abandoned.push_back(std::move(exposer_));
+  Abandon(std::move(exposer_));
 }
 
 void MetricsServer::Serve(std::shared_ptr<prometheus::Collectable> metrics) {
