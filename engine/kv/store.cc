@@ -35,6 +35,8 @@ absl::Status ClaimPool(kv::Workspace& space) {
 absl::Status RunReads(kv::Reader& reader, const kv::Step& step, std::optional<kv::Link> link,
                       uint64_t now_millis) {
   for (size_t index = 0; index < step.count; ++index) {
+    // Every slice runs the step from its start, and would repeat the operations before this one.
+    if (index > 0) reader.SliceInto(nullptr);
     if (absl::Status status = RunRead(reader, step, index, link, now_millis); !status.ok()) {
       step.Fail(status);
       return status;

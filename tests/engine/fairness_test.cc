@@ -102,5 +102,28 @@ TEST_F(FairnessTest, AValueThatIsReplacedBetweenSlicesIsNeverMixed) {
   } while (!done);
 }
 
+TEST_F(FairnessTest, SlicesNeitherRepeatNorChargeAgainTheOtherGetsOfATransaction) {
+  const std::string large = RandomBytes(random_, kLargeValueBytes);
+  const std::string medium = RandomBytes(random_, 500'000);
+  ASSERT_OK(store_->Put("large", large));
+  ASSERT_OK(store_->Put("medium", medium));
+  for (const bool large_first : {true, false}) {
+    OwnedBatch both;
+    both.batch.atomic = true;
+    both.Add(Operation::Kind::kGet, large_first ? "large" : "medium");
+    both.Add(Operation::Kind::kGet, large_first ? "medium" : "large");
+    uint64_t charged_bytes = 0;
+    both.batch.may_read = [&](uint64_t bytes) {
+      charged_bytes += bytes;
+      return true;
+    };
+    both.RunOn(*store_);
+    ASSERT_OK(both.batch.status);
+    EXPECT_TRUE(both.batch.results[large_first ? 0 : 1].value == large);
+    EXPECT_TRUE(both.batch.results[large_first ? 1 : 0].value == medium);
+    EXPECT_EQ(charged_bytes, large.size() + medium.size());
+  }
+}
+
 }  // namespace
 }  // namespace pangolin::test
