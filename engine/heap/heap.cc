@@ -179,10 +179,11 @@ std::vector<OverflowPiece> Heap::ClaimOverflow(size_t pieces) {
     claimed[i].chunks[0] = low++;
     claimed[pieces - 1 - i].chunks[1] = high--;
   }
+  // Between the data of two zones lies all of the later one's parity row.
   const auto far_apart = [&](const OverflowPiece& piece) {
     const auto [first, second] = piece.chunks;
-    return second - first > std::max(volume_.geometry.ZoneOf(first).row_chunks(),
-                                     volume_.geometry.ZoneOf(second).row_chunks());
+    const Zone& zone = volume_.geometry.ZoneOf(first);
+    return second >= zone.end_chunk() || second - first > zone.row_chunks();
   };
   if (!std::ranges::all_of(claimed, far_apart)) return {};
   for (const OverflowPiece& piece : claimed) {

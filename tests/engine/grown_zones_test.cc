@@ -1,6 +1,7 @@
 // The zones that growth adds: their sizes and their protection. On simulated media.
 #include <absl/strings/str_cat.h>
 #include <gmock/gmock.h>
+#include <pangolin/transaction.h>
 
 #include "engine/pool/growth.h"
 #include "tests/support/damage.h"
@@ -104,6 +105,24 @@ TEST_F(GrownZones, SurviveTheLossOfAPageInEachPart) {
       EXPECT_GT(pool().GetStatus().faults.repaired, repaired) << page;
     }
   }
+}
+
+TEST_F(GrownZones, TakeOverflowEvenIfTheyAreShorterThanARowOfTheZoneBefore) {
+  Restart(NewMedia(SmallLayout({200}, 4)));
+  Transaction transaction(pool());
+  const std::string bytes = RandomBytes(random_, 3 * kMinLogBytes / 4);
+  const ObjectId id = Must(transaction.Allocate(bytes.size(), 1)).id;
+  ASSERT_OK(transaction.Commit());
+  // Quicker than filling all but the last chunk.
+  Heap& heap = EngineOf(pool()).heap;
+  while (heap.ClaimExtent(1)) continue;
+  heap.Release(geometry().chunk_count() - 1);
+
+  ASSERT_OK(AddZones({40}));
+  ASSERT_LT(geometry().zones()[1].data_chunks, geometry().zones()[0].row_chunks());
+  CopyTo(Must(transaction.Open(id)).data(), AsBytes(bytes));
+  ASSERT_OK(transaction.Commit());
+  EXPECT_TRUE(Must(CheckNow(pool())).objects.at(static_cast<uint64_t>(id)).bytes == bytes);
 }
 
 TEST_F(GrownZones, AreLeftToTheNextPassByAScrubThatIsUnderWay) {
