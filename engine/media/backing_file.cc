@@ -3,12 +3,10 @@
 #include <fcntl.h>
 #include <libpmem2.h>
 #include <linux/magic.h>
-#include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/vfs.h>
 
 #include <algorithm>
-#include <limits>
 
 #include <absl/strings/str_cat.h>
 
@@ -63,13 +61,6 @@ absl::StatusOr<BadBlockList> OpenBadBlockList(const BackingFile& file) {
   PGL_RETURN_IF_ERROR(
       Pmem2Status(pmem2_badblock_context_new(&list, source.get()), kReadBadBlocks, file));
   return BadBlockList(list);
-}
-
-// Going past RLIMIT_FSIZE would raise SIGXFSZ, which kills.
-uint64_t LargestFileBytes() {
-  const uint64_t largest = std::numeric_limits<off_t>::max();
-  rlimit limit = {};
-  return getrlimit(RLIMIT_FSIZE, &limit) == 0 ? std::min(largest, limit.rlim_cur) : largest;
 }
 
 }  // namespace

@@ -1,8 +1,12 @@
 #pragma once
 
+#include <sys/resource.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <cerrno>
+#include <cstdint>
+#include <limits>
 #include <string>
 #include <utility>
 
@@ -29,6 +33,13 @@ class Descriptor {
  private:
   int fd_;
 };
+
+// RLIMIT_FSIZE. A write past it raises SIGXFSZ, which kills, even within the file's present size.
+inline uint64_t LargestFileBytes() {
+  const uint64_t largest = std::numeric_limits<off_t>::max();
+  rlimit limit = {};
+  return getrlimit(RLIMIT_FSIZE, &limit) == 0 ? std::min(largest, limit.rlim_cur) : largest;
+}
 
 // "cannot ACTION PATH: the text of the error".
 inline absl::Status FileError(const char* action, const std::string& path, int error = errno) {

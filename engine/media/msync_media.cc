@@ -4,10 +4,10 @@
 #include <libpmem.h>
 #include <linux/magic.h>
 #include <sys/mman.h>
-#include <sys/resource.h>
 #include <unistd.h>
 
 #include <algorithm>
+#include <atomic>
 #include <system_error>
 #include <utility>
 
@@ -36,12 +36,6 @@ PageRuns JoinIntoPageRuns(std::span<const Range> ranges) {
   return runs;
 }
 
-// Past that limit a write raises SIGXFSZ, even within the file's present size.
-bool FileSizeIsLimited() {
-  rlimit limit = {};
-  return getrlimit(RLIMIT_FSIZE, &limit) != 0 || limit.rlim_cur != RLIM_INFINITY;
-}
-
 class MsyncMedia final : public MappedMedia {
  public:
   using MappedMedia::MappedMedia;
@@ -49,7 +43,7 @@ class MsyncMedia final : public MappedMedia {
   // The first store to a clean page takes a fault, and its write-back then has to protect the page
   // again. Together they cost about six times what a system call does.
   bool Write(uint64_t offset, Bytes bytes) override {
-    if (by_system_call_ && !bytes.empty()) {
+    if (by_system_call_ && !bytes.empty() && offset + bytes.size() <= largest_file_bytes_) {
       // A write would not notice a page that is poisoned, or one that has been cut off the file.
       const auto loads = [this](PagePart part) {
         std::byte probe{};
@@ -63,7 +57,12 @@ class MsyncMedia final : public MappedMedia {
     return MappedMedia::Write(offset, bytes);
   }
 
-  bool Stream(uint64_t offset, Bytes bytes) override { return Write(offset, bytes); }
+  // The program may have lowered its limit meanwhile. Every commit and repair begins here.
+  bool Stream(uint64_t offset, Bytes bytes) override {
+    if (by_system_call_) largest_file_bytes_ = LargestFileBytes();
+    return Write(offset, bytes);
+  }
+
   void Flush(std::span<const Range> /*ranges*/) override {}
 
   absl::Status Fence(std::span<const Range> flushed) override {
@@ -125,7 +124,8 @@ class MsyncMedia final : public MappedMedia {
   }
 
   // tmpfs writes nothing back, so its pages stay writable.
-  const bool by_system_call_ = file().file_system() != TMPFS_MAGIC && !FileSizeIsLimited();
+  const bool by_system_call_ = file().file_system() != TMPFS_MAGIC;
+  std::atomic<uint64_t> largest_file_bytes_ = LargestFileBytes();
   std::mutex sync_mutex_;
   absl::Status failure_;
 };

@@ -63,7 +63,7 @@ TEST_F(SpillTest, AFullDiskFailsTheBackupAndGetsItsSpaceBack) {
   rlimit limit{};
   ASSERT_EQ(getrlimit(RLIMIT_FSIZE, &limit), 0);
   const rlimit low{300'000, limit.rlim_max};
-  const auto handler = std::signal(SIGXFSZ, SIG_IGN);
+  const auto handler = std::signal(SIGXFSZ, SIG_DFL);  // which kills
   ASSERT_EQ(setrlimit(RLIMIT_FSIZE, &low), 0);
   const auto backup = Outrun(spill_.path());
   ASSERT_EQ(setrlimit(RLIMIT_FSIZE, &limit), 0);

@@ -96,6 +96,21 @@ TEST_F(PoolFileTest, RefusesMoreThanTheLimitOnFileSize) {
   EXPECT_CODE(status, kResourceExhausted);
 }
 
+TEST_F(PoolFileTest, TakesWritesPastALimitOnFileSizeThatIsSetOnceItIsOpen) {
+  const auto file = Must(PoolFile::CreateUnnamed(path_, 2 * kMiB));
+  Media& media = file->media();
+  rlimit before = {};
+  ASSERT_EQ(getrlimit(RLIMIT_FSIZE, &before), 0);
+  const rlimit lower = {kMiB, before.rlim_max};
+  ASSERT_EQ(setrlimit(RLIMIT_FSIZE, &lower), 0);
+  const bool written =
+      media.Stream(kMiB, AsBytes("log ")) && media.Write(kMiB + 4, AsBytes("home"));
+  ASSERT_EQ(setrlimit(RLIMIT_FSIZE, &before), 0);
+  std::array<std::byte, 8> found{};
+  ASSERT_TRUE(written && media.Read(kMiB, found));
+  EXPECT_EQ(AsText(found), "log home");
+}
+
 TEST_F(PoolFileTest, RefusesWhatCannotHoldAPool) {
   EXPECT_CODE(PoolFile::Open(path_, kReadWrite), kNotFound);
   EXPECT_CODE(PoolFile::CreateUnnamed(folder_.File("missing/pool"), kMiB), kNotFound);

@@ -54,6 +54,9 @@ absl::Status Spool::SpillOldest() {
     PGL_ASSIGN_OR_RETURN(Descriptor file, UnnamedFile(folder_ + "/pangolin-spill").Create());
     file_ = std::make_shared<Descriptor>(std::move(file));
   }
+  if ((first_in_memory_ + 1) * kStrideBytes > LargestFileBytes()) {
+    return FileError("write", "the spill file", EFBIG);
+  }
   std::string& block = blocks_.front();
   block.append(AsText(BytesOf(SumOfBlock(first_in_memory_, block))));
   for (size_t done = 0; done < block.size();) {
