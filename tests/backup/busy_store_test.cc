@@ -92,9 +92,11 @@ TEST_F(BusyStoreTest, EveryBackupIsOneWholeMoment) {
       const uint64_t pool_bytes = engine.volume.geometry.end() + 30 * kChunkBytes;
       ASSERT_OK(AppendZones(pool.impl(), std::array<uint32_t, 1>{30}, pool_bytes));
     }
+#ifndef __SANITIZE_THREAD__  // damage races with readers by its nature, and checksums judge them
     const std::string victim = Key(random_() % kQuietKeys);
     const auto kind = round % 2 == 0 ? FaultKind::kMediaError : FaultKind::kScribble;
     ASSERT_OK(store_->InjectFault({kind, victim, 0, random_() | 1}));
+#endif
     const Contents contents = Must(Decode(Finish(*backup, file)));
     ScrubAll(*store_);
 
