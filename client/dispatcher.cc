@@ -148,14 +148,10 @@ void Dispatcher::OnClosed(const absl::Status& cause) {
   for (Message& message : std::exchange(in_flight_, {})) {
     for (Call& call : message) {
       if (call.done == nullptr) continue;
-      if (refused) {
-        Settle(call, status);
-      } else if (!IsGet(call.operation)) {
-        Settle(call, UnknownOutcome(status));
-      } else if (std::exchange(call.resent, true)) {
-        Settle(call, status);
-      } else {
+      if (IsGet(call.operation) && !refused && !std::exchange(call.resent, true)) {
         again.push_back(std::move(call));
+      } else {
+        Settle(call, IsGet(call.operation) || refused ? status : UnknownOutcome(status));
       }
     }
   }
