@@ -4,6 +4,7 @@
 #include <netdb.h>
 #include <netinet/in.h>
 #include <sys/un.h>
+#include <unistd.h>
 
 #include <algorithm>
 #include <array>
@@ -29,6 +30,34 @@ bool IsLoopback(const Endpoint& endpoint) {
   }
   const auto& address = reinterpret_cast<const sockaddr_in&>(endpoint.storage);
   return ntohl(address.sin_addr.s_addr) >> IN_CLASSA_NSHIFT == IN_LOOPBACKNET;
+}
+
+// It does unless the system is set up otherwise.
+bool Ipv6WildcardTakesIpv4() {
+  const int probe = socket(AF_INET6, SOCK_STREAM | SOCK_CLOEXEC, 0);
+  if (probe < 0) return false;
+  int only_ipv6 = 1;
+  socklen_t length = sizeof only_ipv6;
+  (void)getsockopt(probe, IPPROTO_IPV6, IPV6_V6ONLY, &only_ipv6, &length);
+  close(probe);
+  return only_ipv6 == 0;
+}
+
+// Whether a socket bound to `wide` leaves no room for one bound to `other`.
+bool Covers(const Endpoint& wide, const Endpoint& other) {
+  if (wide.port() == 0 || wide.port() != other.port()) return false;
+  const std::string text = wide.ToString();
+  const bool same_family = wide.storage.ss_family == other.storage.ss_family;
+  if (text.starts_with("[::]:")) return same_family || Ipv6WildcardTakesIpv4();
+  return text.starts_with("0.0.0.0:") ? same_family : text == other.ToString();
+}
+
+bool Covers(const Address& wide, const Address& other) {
+  if (!wide.unix_path.empty()) return wide.unix_path == other.unix_path;
+  return std::ranges::any_of(wide.endpoints, [&](const Endpoint& mine) {
+    return std::ranges::any_of(other.endpoints,
+                               [&](const Endpoint& theirs) { return Covers(mine, theirs); });
+  });
 }
 
 }  // namespace
@@ -63,6 +92,11 @@ absl::StatusOr<Address> ParseAddress(const std::string& text) {
     }
     return Address{.text = text, .unix_path = std::string(rest)};
   }
+  // The resolver would only say that it does not know the name.
+  if (text.find_first_of(",/") != std::string::npos) {
+    return absl::InvalidArgumentError(
+        "give one HOST:PORT or unix:PATH, which is neither a URL nor a list");
+  }
   const size_t colon = rest.rfind(':');
   uint32_t port = 0;
   if (colon == absl::string_view::npos || colon == 0 ||
@@ -94,6 +128,17 @@ absl::StatusOr<Address> ResolveAddress(const std::string& text) {
     }
   }
   return address;
+}
+
+absl::Status CheckNoOverlap(const std::vector<Address>& addresses) {
+  for (const Address& wide : addresses) {
+    for (const Address& other : addresses) {
+      if (&wide == &other || !Covers(wide, other)) continue;
+      return absl::InvalidArgumentError(absl::StrCat("cannot listen on both ", wide.text, " and ",
+                                                     other.text, ": the first covers the second"));
+    }
+  }
+  return absl::OkStatus();
 }
 
 }  // namespace pangolin::server

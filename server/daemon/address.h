@@ -39,5 +39,7 @@ struct Address {
 absl::StatusOr<Address> ParseAddress(const std::string& text);
 // Also looks the host up. That is done once, so that what is checked is what is bound.
 absl::StatusOr<Address> ResolveAddress(const std::string& text);
+// Refuses resolved addresses that could not all be bound at once. It binds none.
+absl::Status CheckNoOverlap(const std::vector<Address>& addresses);
 
 }  // namespace pangolin::server

@@ -26,10 +26,13 @@ absl::StatusOr<Addresses> Prepare(const Options& options, Access& access,
     PGL_RETURN_IF_ERROR(access.CheckListen(address, warnings));
     addresses.listen.push_back(address);
   }
+  std::vector<Address> all = addresses.listen;
   if (!options.metrics_listen.empty()) {
     PGL_ASSIGN_OR_RETURN(addresses.metrics, ResolveAddress(options.metrics_listen));
     PGL_RETURN_IF_ERROR(access.CheckMetricsListen(*addresses.metrics, warnings));
+    all.push_back(*addresses.metrics);
   }
+  PGL_RETURN_IF_ERROR(CheckNoOverlap(all));
   PGL_RETURN_IF_ERROR(access.Load(warnings));
   return addresses;
 }

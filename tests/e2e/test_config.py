@@ -149,6 +149,9 @@ def test_units_mean_the_same_in_every_layer(check, key, spellings):
     ("workers = 0", "workers: "),
     ("workers = ['1', '2']", "one value, not a list"),
     ("listen = []", "the list is empty"),
+    ("listen = '127.0.0.1:1,127.0.0.1:2'", "neither a URL nor a list"),
+    ("listen = 'http://127.0.0.1:1'", "neither a URL nor a list"),
+    ("metrics_listen = 'http://127.0.0.1:1'", "is not HOST:PORT"),
     ("listen = 127.0.0.1:7379", "text goes in quotes"),
     ("log_level = \u201cinfo\u201d", "straight quotes"),
     ("log_level: info", "key = value"),
@@ -163,6 +166,19 @@ def test_a_mistake_names_its_line_and_cause(check, line, cause):
     contents = f"pool = '/p'\n# note\n{line}\nrows = 50\n".encode(errors="surrogateescape")
     message = mistake(check(contents, "--workers", "1"))
     assert "p.toml:3: " in message and cause in message
+
+
+def test_addresses_that_overlap_fail_the_check(check):
+    def listening(first, second, flag="--listen"):
+        return check("pool = '/p'", "--insecure", "--listen", first, flag, second)
+
+    for pair in (("127.0.0.1:1", "127.0.0.1:1"), ("127.0.0.1:1", "0.0.0.0:1"),
+                 ("[::]:1", "[::1]:1"), ("unix:/s", "unix:///s"),
+                 ("localhost:1", "127.0.0.1:1", "--metrics-listen")):
+        assert "cannot listen on both" in mistake(listening(*pair))
+    for pair in (("127.0.0.1:0", "127.0.0.1:0"), ("127.0.0.1:1", "127.0.0.2:1"),
+                 ("0.0.0.0:1", "[::1]:1"), ("0.0.0.0:1", "0.0.0.0:2"), ("unix:/s", "unix:/t")):
+        assert values(listening(*pair))["listen"] == list(pair)
 
 
 def test_other_mistakes_name_their_source(check, pool):

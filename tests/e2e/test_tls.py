@@ -129,7 +129,7 @@ def test_beyond_loopback_needs_tls_and_authentication(pool, pki, address):
         assert result.returncode == 0 and "untrusted networks" in result.stderr
     for flags in (tokens, ("--tls-client-ca", pki / "ca.crt")):
         assert check(*serving(pki), *flags).returncode == 0
-    metrics = (*serving(pki), *tokens, "--metrics-listen", address)
+    metrics = (*serving(pki), *tokens, "--metrics-listen", address.replace(":7379", ":7380"))
     assert check(*metrics).returncode == 2 and check(*metrics, "--insecure").returncode == 0
 
 
