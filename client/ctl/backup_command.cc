@@ -1,5 +1,6 @@
 // The verb that copies a live store.
 #include <algorithm>
+#include <chrono>
 #include <cstdint>
 #include <iostream>
 
@@ -11,9 +12,13 @@
 #include "client/ctl/backup_file.h"
 #include "client/ctl/commands.h"
 #include "client/ctl/text.h"
+#include "client/errors.h"
 
 namespace pangolin::ctl {
 namespace {
+
+// The least that a server's --stall-timeout can be.
+constexpr std::chrono::seconds kLongWrite(1);
 
 struct Received {
   uint64_t bytes = 0;
@@ -40,6 +45,7 @@ int PercentCopied(const v1::BackupChunk& chunk) {
 absl::StatusOr<Received> Receive(const client::Options& connection, BackupFile& file) {
   ProgressBar bar;
   Received received;
+  std::chrono::steady_clock::duration longest_write{};
   const absl::Status status = AdminClient(connection).Backup([&](v1::BackupChunk& chunk) {
     if (ExtendCrc32c(received.last.crc32c(), *chunk.mutable_data()) != chunk.crc32c()) {
       // Not kDataLoss: the pool has lost nothing.
@@ -47,13 +53,22 @@ absl::StatusOr<Received> Receive(const client::Options& connection, BackupFile& 
           "the backup was damaged on its way here: wrong checksum after byte %d; run it again",
           received.bytes));
     }
+    const auto start = std::chrono::steady_clock::now();
     absl::Status written = file.Append(chunk.data());
+    longest_write = std::max(longest_write, std::chrono::steady_clock::now() - start);
     received.bytes += chunk.data().size();
     chunk.clear_data();
     received.last = chunk;
     bar.Show(PercentCopied(chunk), DescribeCopy(received));
     return written;
   });
+  // A server that gives up on a full socket cannot say why through it.
+  if (client::IsUnreachable(status) && longest_write >= kLongWrite) {
+    return client::WithRemark(
+        status, absl::StrFormat("the output was blocked for %d s, and a server ends a backup that "
+                                "waits longer than its --stall-timeout",
+                                std::chrono::floor<std::chrono::seconds>(longest_write).count()));
+  }
   if (!status.ok()) return status;
   if (!received.last.done()) {
     return absl::InternalError("the server ended the backup before it was done");

@@ -7,6 +7,7 @@ import random
 import re
 import signal
 import subprocess
+import time
 
 import grpc
 import pytest
@@ -145,6 +146,21 @@ def test_a_refused_or_killed_restore_leaves_no_pool(daemon, pool, target, file, 
     target.path.write_text("precious")
     restore(file, target, status=1, pattern="exists")
     assert target.path.read_text() == "precious"
+
+
+def test_a_backup_into_a_blocked_pipe_names_the_cause(start, pool):
+    daemon = start(flags=("--stall-timeout", "1s"))
+    for i in range(48):
+        daemon.put(b"%d" % i, bytes(MIB))
+    with subprocess.Popen([BIN / "pangolinctl", "--server", daemon.address, "backup", "-"],
+                          env=pool.environment, stdout=subprocess.PIPE,
+                          stderr=subprocess.PIPE) as process:
+        os.read(process.stdout.fileno(), 1)  # the write that will block has begun
+        time.sleep(1.2)
+        wait_until(lambda: "failed after" in daemon.log())
+        errors = process.communicate(timeout=TIMEOUT)[1].decode()
+    assert process.returncode == 4
+    assert "the output was blocked" in errors and "--stall-timeout" in errors
 
 
 def test_restore_names_the_keys_that_the_backup_left_out(start, pool, target, file, rng):
