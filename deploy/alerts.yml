@@ -72,7 +72,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} keeps turning clients away: {{ $labels.reason }}"
-          description: "Find the client in the log, or raise the limit."
+          description: "The log names the limit. Raise it, or have the clients send less."
 
       - alert: PangolinAccessDenied
         expr: rate(pangolin_refusals_total{reason=~"token|role"}[5m]) > 0
