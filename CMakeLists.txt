@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.25)
-project(Pangolin VERSION 0.1.0 LANGUAGES C CXX)
+project(Pangolin VERSION 0.2.0 LANGUAGES C CXX)
 
 option(BUILD_TESTING "Build the tests" ON)
 option(PANGOLIN_ENGINE_ONLY "Leave out everything that needs gRPC" OFF)
@@ -32,6 +32,8 @@ endif()
 function(pangolin_target name)
   target_compile_options(${name} PRIVATE -Wall -Wextra -Wshadow -Wno-missing-field-initializers
                                          $<$<BOOL:${PANGOLIN_WERROR}>:-Werror>)
+  # A failed check names its file, which should not tell where the package was built.
+  target_compile_options(${name} PRIVATE -fmacro-prefix-map=${PROJECT_SOURCE_DIR}/=)
   target_include_directories(${name} PRIVATE ${PROJECT_SOURCE_DIR})
 endfunction()
 
