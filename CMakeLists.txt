@@ -37,6 +37,12 @@ function(pangolin_target name)
   target_include_directories(${name} PRIVATE ${PROJECT_SOURCE_DIR})
 endfunction()
 
+# For code that no request runs. Its option parsers and test macros take twice as long to compile
+# at full optimisation.
+function(pangolin_cold_target name)
+  target_compile_options(${name} PRIVATE $<$<CONFIG:Release>:-O1>)
+endfunction()
+
 # pangolin_library(NAME SOURCES file... DEPS target...)
 function(pangolin_library name)
   cmake_parse_arguments(ARG "" "" "SOURCES;DEPS" ${ARGN})
@@ -51,6 +57,7 @@ function(pangolin_test name)
   add_executable(${name} ${ARG_SOURCES})
   target_link_libraries(${name} PRIVATE ${ARG_DEPS} GTest::gmock GTest::gtest_main)
   pangolin_target(${name})
+  pangolin_cold_target(${name})
   add_test(NAME ${name} COMMAND ${name})
   set_tests_properties(${name} PROPERTIES TIMEOUT 900)
 endfunction()

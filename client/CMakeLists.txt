@@ -29,6 +29,7 @@ target_link_libraries(pangolinctl
   PRIVATE pangolin_load absl::cleanup absl::time CLI11::CLI11 nlohmann_json::nlohmann_json
           PkgConfig::ISAL)
 pangolin_target(pangolinctl)
+pangolin_cold_target(pangolinctl)
 target_compile_definitions(pangolinctl PRIVATE PANGOLIN_VERSION="${PROJECT_VERSION}")
 
 # The .pc file finds the prefix from its own place, so that `cmake --install --prefix` works.

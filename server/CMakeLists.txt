@@ -12,12 +12,14 @@ pangolin_library(pangolin_server_common
           common/stores.cc common/units.cc
   DEPS pangolin_base pangolin_engine CLI11::CLI11 absl::synchronization absl::time)
 target_compile_definitions(pangolin_server_common PUBLIC PANGOLIN_VERSION="${PROJECT_VERSION}")
+pangolin_cold_target(pangolin_server_common)
 
 # These two know nothing of gRPC, whose headers are slow to compile and to lint.
 pangolin_library(pangolind_config
   SOURCES daemon/address.cc daemon/config/config_file.cc daemon/config/layers.cc
           daemon/config/table.cc daemon/config/text_file.cc
   DEPS pangolin_server_common tomlplusplus::tomlplusplus)
+pangolin_cold_target(pangolind_config)
 
 pangolin_library(pangolind_support
   SOURCES daemon/access/access.cc daemon/access/certificates.cc daemon/access/tokens.cc
