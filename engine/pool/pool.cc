@@ -172,6 +172,12 @@ PoolStatus Pool::GetStatus() const {
   volume.ledger.Report(status);
 
   const std::scoped_lock lock(impl_->publishing);
+  if (impl_->contents_health != Health::kOk && impl_->contents_health >= status.health) {
+    status.health_detail = impl_->contents_health == status.health
+                               ? absl::StrCat(status.health_detail, "; ", impl_->contents_detail)
+                               : impl_->contents_detail;
+    status.health = impl_->contents_health;
+  }
   status.zones = volume.geometry.zones().size();
   Space& space = status.space;
   const uint64_t data_bytes = volume.geometry.chunk_count() * kChunkBytes;
@@ -183,6 +189,14 @@ PoolStatus Pool::GetStatus() const {
   space.metadata_bytes = space.pool_bytes - data_bytes - space.parity_bytes;
   return status;
 }
+
+void Pool::Impl::ReportContents(Health health, std::string detail) {
+  const std::scoped_lock lock(publishing);
+  contents_health = health;
+  contents_detail = std::move(detail);
+}
+
+absl::Status Pool::GiveUpUnreadable() { return Writable(); }
 
 std::vector<FaultEvent> Pool::ListEvents(size_t limit) const {
   return impl_->engine->volume.ledger.Events(limit);

@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <memory>
 #include <mutex>
+#include <string>
 
 #include <pangolin/pool.h>
 
@@ -29,6 +30,10 @@ class Pool::Impl {
                                                                  const PoolFormat& format);
   absl::Status Publish();
 
+  // For a layer above, which alone knows whether the objects make sense together. Status shows
+  // this health if the pool's own is no worse. kOk takes it back.
+  void ReportContents(Health health, std::string detail);
+
   std::unique_ptr<PoolFile> file;
   bool needs_name = false;  // the file does, from Publish
   std::unique_ptr<Engine> engine;
@@ -41,6 +46,9 @@ class Pool::Impl {
   std::mutex growing;     // held for a whole Grow
   std::mutex publishing;  // held while the size and the zones change, so that status sees both
   std::atomic<uint64_t> pool_bytes = 0;
+  // From ReportContents, under `publishing`.
+  Health contents_health = Health::kOk;
+  std::string contents_detail;
 };
 
 }  // namespace pangolin

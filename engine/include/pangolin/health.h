@@ -125,6 +125,10 @@ struct PoolStatus {
   // and since the last scrub pass ended.
   uint64_t unverified_bytes = 0;
   uint64_t unverified_bytes_since_scrub = 0;
+  // Pages that the device does not give back now, and that parity cannot rebuild.
+  uint64_t unreadable_pages = 0;
+  // Names the file system and what it lacks, if it keeps less than a pool promises. Else empty.
+  std::string file_system_warning;
 };
 
 }  // namespace pangolin

@@ -1,6 +1,7 @@
 // A pool of persistent objects that finds and repairs damage to itself.
 #pragma once
 
+#include <array>
 #include <chrono>
 #include <cstddef>
 #include <cstdint>
@@ -36,6 +37,13 @@ struct ObjectView {
 // Holds the bytes behind an ObjectView until its next use. Reuse one to avoid allocating.
 using ReadBuffer = std::vector<std::byte>;
 
+// What a pool will be once it is open.
+struct PoolPreview {
+  PoolFormat format;
+  std::array<uint64_t, kAnchors> anchors{};
+  bool has_objects = false;
+};
+
 struct PoolOptions {
   // Recovers and repairs in DRAM only: the file is opened read-only and never changes.
   bool dry_run = false;
@@ -59,6 +67,8 @@ struct PoolOptions {
   // Called for each fault, on any thread, with locks held. It must not use the pool, nor take a
   // lock that is held around a load through a pointer from Get.
   std::function<void(const FaultEvent&)> on_fault;
+  // Asked before an open changes anything. An error refuses the pool.
+  std::function<absl::Status(const PoolPreview&)> admit;
 };
 
 // Called as a pass goes on. Returning false cancels it.
@@ -150,6 +160,10 @@ class Pool {
 
   // Verifies and repairs everything, at full speed, on the calling thread. kCancelled if stopped.
   absl::StatusOr<ScrubProgress> Scrub(ScrubObserver observer);
+
+  // Stops waiting for the pages that are still unreadable: clears them, so that what they held is
+  // beyond repair for good. Only an operator's explicit choice should call it.
+  absl::Status GiveUpUnreadable();
 
   // Really damages the pool, and tells the repair code nothing. Returns what was hit.
   absl::StatusOr<FaultSite> InjectFault(FaultKind kind, FaultSite site, uint64_t seed);
