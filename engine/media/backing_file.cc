@@ -39,6 +39,7 @@ absl::Status Pmem2Status(int result, const char* action, const BackingFile& file
 }
 
 absl::StatusOr<Pmem2Source> OpenPmem2Source(const BackingFile& file) {
+  ReserveStandardDescriptors();  // libpmem2 opens files in /sys, and devices
   pmem2_source* source = nullptr;
   PGL_RETURN_IF_ERROR(Pmem2Status(pmem2_source_from_fd(&source, file.fd().get()), "examine", file));
   return Pmem2Source(source);
@@ -147,7 +148,7 @@ void BackingFile::UndoExtend(uint64_t length_before) {
 // a commit's sync, which would then succeed.
 absl::Status BackingFile::SyncSize() const {
   if (is_device_) return absl::OkStatus();
-  const Descriptor own(open(fd_.ProcPath().c_str(), O_RDWR | O_CLOEXEC));
+  const Descriptor own = OpenDescriptor(fd_.ProcPath(), O_RDWR);
   if (!own.valid()) return absl::FailedPreconditionError(FileError("reopen", path_).message());
   if (fsync(own.get()) == 0) return absl::OkStatus();
   return absl::UnavailableError(FileError("sync", path_).message());

@@ -91,7 +91,7 @@ absl::StatusOr<std::unique_ptr<PoolFile>> PoolFile::Open(const std::string& path
     return absl::FailedPreconditionError(
         absl::StrCat(path, " is neither a regular file nor a DAX device"));
   }
-  Descriptor fd(open(path.c_str(), (access == Access::kDryRun ? O_RDONLY : O_RDWR) | O_CLOEXEC));
+  Descriptor fd = OpenDescriptor(path, access == Access::kDryRun ? O_RDONLY : O_RDWR);
   if (!fd.valid()) return FileError("open", path);
   PGL_ASSIGN_OR_RETURN(auto file, LockAndAdopt(std::move(fd), path, access));
   return MappedPoolFile::Map(std::move(file), access, nullptr);

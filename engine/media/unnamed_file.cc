@@ -21,7 +21,7 @@ std::string UnnamedFile::Folder() const {
 }
 
 absl::StatusOr<Descriptor> UnnamedFile::Create() {
-  Descriptor fd(open(Folder().c_str(), O_TMPFILE | O_RDWR | O_CLOEXEC, S_IRUSR | S_IWUSR));
+  Descriptor fd = OpenDescriptor(Folder(), O_TMPFILE | O_RDWR, S_IRUSR | S_IWUSR);
   if (fd.valid()) return fd;
   // A kernel that does not know O_TMPFILE sees an attempt to write to a folder.
   if (errno == EOPNOTSUPP || errno == EISDIR) return CreateUnderTemporaryName();
@@ -30,9 +30,11 @@ absl::StatusOr<Descriptor> UnnamedFile::Create() {
 
 absl::StatusOr<Descriptor> UnnamedFile::CreateUnderTemporaryName() {
   std::string name = path_ + ".creating-XXXXXX";
-  Descriptor fd(mkostemp(name.data(), O_CLOEXEC));
+  ReserveStandardDescriptors();
+  const int made = mkostemp(name.data(), O_CLOEXEC);
+  if (made >= 0) temporary_path_ = std::move(name);
+  Descriptor fd = AboveStandardDescriptors(made);
   if (!fd.valid()) return FileError("create", path_);
-  temporary_path_ = std::move(name);
   return fd;
 }
 
@@ -55,7 +57,7 @@ absl::Status UnnamedFile::Link(const Descriptor& fd) {
 }
 
 absl::Status UnnamedFile::Publish(const Descriptor& fd) {
-  const Descriptor folder(open(Folder().c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
+  const Descriptor folder = OpenDescriptor(Folder(), O_RDONLY | O_DIRECTORY);
   if (!folder.valid()) return FileError("open the folder of", path_);
   if (fsync(fd.get()) != 0) return FileError("sync", path_);
   PGL_RETURN_IF_ERROR(Link(fd));
