@@ -64,7 +64,7 @@ bool MappedMedia::XorVectors(uint64_t offset, Bytes delta) {
   const auto patch = [](std::byte* to, size_t length, const std::byte* from) {
     std::array<void*, 3> operands{const_cast<std::byte*>(from), to, to};
     PGL_CHECK(xor_gen(operands.size(), static_cast<int>(length), operands.data()) == 0);
-    pmem_drain();  // the SSE and AVX forms end in non-temporal stores, with no fence
+    StoreFence();  // the SSE and AVX forms end in non-temporal stores, with no fence
   };
   return Access({offset, delta.size()}, patch, delta.data());
 }

@@ -6,6 +6,7 @@
 
 #include "engine/media/mapped_media.h"
 #include "engine/media/page_parts.h"
+#include "engine/media/store_fence.h"
 
 namespace pangolin {
 namespace {
@@ -14,7 +15,7 @@ class PmemMedia final : public MappedMedia {
  public:
   using MappedMedia::MappedMedia;
 
-  // Until a drain, non-temporal stores are neither durable nor visible to other threads. Left to
+  // Until a fence, non-temporal stores are neither durable nor visible to other threads. Left to
   // itself libpmem would store and flush below 256 bytes, which takes half as long again.
   bool Stream(uint64_t offset, Bytes bytes) override {
     const auto stream = [](void* to, size_t length, const void* from) {
@@ -33,7 +34,7 @@ class PmemMedia final : public MappedMedia {
   absl::Status Fence(std::span<const Range> /*flushed*/) override { return FenceAll(); }
 
   absl::Status FenceAll() override {
-    pmem_drain();
+    StoreFence();
     return absl::OkStatus();
   }
 

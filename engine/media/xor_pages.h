@@ -1,7 +1,6 @@
 #pragma once
 
 #include <isa-l/raid.h>
-#include <libpmem.h>
 
 #include <cstring>
 #include <span>
@@ -12,6 +11,7 @@
 #include "engine/base/bytes.h"
 #include "engine/base/status.h"
 #include "engine/media/media.h"
+#include "engine/media/store_fence.h"
 
 namespace pangolin {
 
@@ -28,7 +28,7 @@ inline void XorIntoLast(std::span<void*> operands) {
     std::memcpy(operands[1], operands[0], kPageBytes);
   } else {
     PGL_CHECK(xor_gen(static_cast<int>(operands.size()), kPageBytes, operands.data()) == 0);
-    pmem_drain();  // the SSE and AVX forms end in non-temporal stores, with no fence
+    StoreFence();  // the SSE and AVX forms end in non-temporal stores, with no fence
   }
 }
 
