@@ -38,7 +38,7 @@ pangolin_library(pangolin_scrub SOURCES scrub/scrub_pass.cc scrub/scrubber.cc DE
 
 pangolin_library(pangolin_pool
   SOURCES pool/blank_zone.cc pool/growth.cc pool/injection.cc pool/open.cc pool/pool.cc
-          pool/superblock.cc pool/transaction.cc
+          pool/superblock.cc pool/transaction.cc pool/watchman.cc
   DEPS pangolin_scrub)
 
 add_subdirectory(kv)

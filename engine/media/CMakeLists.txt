@@ -2,7 +2,7 @@ pkg_check_modules(PMEM REQUIRED IMPORTED_TARGET libpmem libpmem2)
 
 pangolin_library(pangolin_media
   SOURCES backing_file.cc direct_view.cc dry_run_media.cc fault_guard.cc mapped_media.cc mapping.cc media.cc
-         
+          block_map.cc file_name.cc file_system.cc
           msync_media.cc pmem_media.cc pool_file.cc unnamed_file.cc
   DEPS pangolin_base absl::flat_hash_map absl::flat_hash_set absl::inlined_vector
        PkgConfig::PMEM PkgConfig::ISAL)

@@ -11,6 +11,7 @@
 #include <absl/strings/str_cat.h>
 
 #include "engine/base/status.h"
+#include "engine/media/block_map.h"
 
 namespace pangolin {
 namespace {
@@ -64,6 +65,36 @@ absl::StatusOr<BadBlockList> OpenBadBlockList(const BackingFile& file) {
   return BadBlockList(list);
 }
 
+// Where a file may lack blocks, and how many bytes of them at least.
+struct Wanting {
+  std::vector<Range> ranges;
+  uint64_t bytes = 0;
+};
+
+// XFS and OpenZFS want as much free space as fallocate is asked for, even over blocks that the file
+// has. So it is asked for the holes alone, or where those are unknown, for a slice at a time.
+Wanting FindWanting(const Descriptor& fd, const struct stat& info, int64_t file_system,
+                    Range range) {
+  constexpr uint64_t kSliceBytes = 64 * kMiB;
+  Wanting wanting;
+  if (std::optional<BlockMap> map = MapBlocks(fd, range)) {
+    wanting.ranges = std::move(map->holes);
+    for (const Range hole : wanting.ranges) wanting.bytes += hole.length;
+    return wanting;
+  }
+  const uint64_t length_bytes = info.st_size;
+  const uint64_t held_bytes = info.st_blocks * kStatBlockBytes;
+  // tmpfs would visit every page. Elsewhere st_blocks counts extent trees too, and can hide a hole.
+  if (file_system == TMPFS_MAGIC && range.end() <= length_bytes && length_bytes <= held_bytes) {
+    return wanting;
+  }
+  wanting.bytes = range.end() - std::min(range.end(), held_bytes);
+  for (uint64_t at = range.offset; at < range.end(); at += kSliceBytes) {
+    wanting.ranges.push_back(range.Intersect({at, kSliceBytes}));
+  }
+  return wanting;
+}
+
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<BackingFile>> BackingFile::Adopt(Descriptor fd, std::string path) {
@@ -97,17 +128,13 @@ absl::Status BackingFile::Allocate(Range range) {
   }
   const uint64_t size_bytes = range.end();
   const uint64_t length_bytes = info.st_size;
-  const uint64_t held_bytes = info.st_blocks * kStatBlockBytes;
-  const uint64_t missing_bytes = size_bytes - std::min(size_bytes, held_bytes);
-  // tmpfs would visit every page. Elsewhere st_blocks counts extent trees too, and can hide a hole.
-  const bool whole =
-      file_system_ == TMPFS_MAGIC && size_bytes <= length_bytes && length_bytes <= held_bytes;
-  if (range.length == 0 || whole) return absl::OkStatus();
+  if (range.length == 0) return absl::OkStatus();
+  const Wanting wanting = FindWanting(fd_, info, file_system_, range);
   // A doomed fallocate fills the disk, for everybody, before it fails.
   const uint64_t free_bytes = disk.f_bavail * disk.f_frsize;
-  if (disk.f_blocks != 0 && missing_bytes > free_bytes) {
+  if (disk.f_blocks != 0 && wanting.bytes > free_bytes) {
     return absl::ResourceExhaustedError(absl::StrCat("the disk is too full for ", path_,
-                                                     ": it needs ", missing_bytes,
+                                                     ": it needs ", wanting.bytes,
                                                      " more bytes and ", free_bytes, " are free"));
   }
   if (size_bytes > length_bytes && size_bytes > LargestFileBytes()) {
@@ -115,7 +142,9 @@ absl::Status BackingFile::Allocate(Range range) {
                                                      " bytes long: the limit on a file's size is ",
                                                      LargestFileBytes(), " bytes"));
   }
-  PGL_RETURN_IF_ERROR(AllocateRange(range));
+  for (const Range part : wanting.ranges) PGL_RETURN_IF_ERROR(AllocateRange(part));
+  // A crash can leave blocks past the end of a file, which are no hole and yet add no length.
+  if (size_bytes > length_bytes) PGL_RETURN_IF_ERROR(AllocateRange({size_bytes - 1, 1}));
   size_ = std::max(size(), size_bytes);
   return absl::OkStatus();
 }

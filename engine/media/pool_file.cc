@@ -5,7 +5,9 @@
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
 
+#include <atomic>
 #include <filesystem>
+#include <optional>
 #include <system_error>
 #include <utility>
 
@@ -14,6 +16,8 @@
 #include "engine/base/status.h"
 #include "engine/media/backing_file.h"
 #include "engine/media/dry_run_media.h"
+#include "engine/media/file_name.h"
+#include "engine/media/file_system.h"
 #include "engine/media/mapped_media.h"
 #include "engine/media/mapping.h"
 #include "engine/media/unnamed_file.h"
@@ -55,6 +59,7 @@ class MappedPoolFile final : public PoolFile {
     pool_file->access_ = access;
     pool_file->file_ = std::move(file);
     pool_file->unnamed_ = std::move(unnamed);
+    if (pool_file->unnamed_ == nullptr) pool_file->NoteName();
     return pool_file;
   }
 
@@ -71,14 +76,32 @@ class MappedPoolFile final : public PoolFile {
     }
     PGL_RETURN_IF_ERROR(unnamed_->Publish(file_->fd()));
     unnamed_.reset();
+    NoteName();
     return absl::OkStatus();
   }
 
+  absl::Status CheckInPlace() const override {
+    if (named_) PGL_RETURN_IF_ERROR(name_->Check());
+    const absl::Status whole = file_->CheckNotTruncated(RoundDown(file_->size(), kPageBytes));
+    return absl::IsOutOfRange(whole) ? whole : absl::OkStatus();
+  }
+
+  [[nodiscard]] std::string FileSystemWarning() const override {
+    return file_->is_device() ? "" : WarningAbout(ExamineFileSystem(*file_));
+  }
+
  private:
+  void NoteName() {
+    name_.emplace(file_->fd(), file_->path());
+    named_ = true;
+  }
+
   Access access_ = Access::kReadWrite;
   std::unique_ptr<UnnamedFile> unnamed_;
   std::unique_ptr<BackingFile> file_;
   std::unique_ptr<Media> media_;
+  std::optional<FileName> name_;
+  std::atomic<bool> named_ = false;  // after name_, which another thread checks
 };
 
 }  // namespace

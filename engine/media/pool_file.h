@@ -41,6 +41,12 @@ class PoolFile {
   virtual absl::Status Allocate(uint64_t pool_bytes) = 0;
   // Durably gives a file from CreateUnnamed its name. Never replaces another file.
   virtual absl::Status Publish() = 0;
+
+  // An error that says why and what to do, if the file has been deleted, replaced, moved or cut
+  // short. OK if it has no name yet, or if that cannot be told now. It may wait for the disk.
+  virtual absl::Status CheckInPlace() const = 0;
+  // For PoolStatus::file_system_warning.
+  [[nodiscard]] virtual std::string FileSystemWarning() const = 0;
 };
 
 }  // namespace pangolin

@@ -1,4 +1,5 @@
 // Creating, opening and closing a pool.
+#include <algorithm>
 #include <chrono>
 #include <utility>
 
@@ -14,6 +15,15 @@ namespace {
 
 absl::Status About(const std::string& path, const absl::Status& status) {
   return {status.code(), absl::StrCat(path, ": ", status.message())};
+}
+
+// The watchman's round.
+void LookAfter(Pool::Impl& pool) {
+  FaultLedger& ledger = pool.engine->volume.ledger;
+  if (ledger.Writable().ok()) {
+    const absl::Status in_place = pool.file->CheckInPlace();
+    if (!in_place.ok()) ledger.StopWrites(in_place).IgnoreError();
+  }
 }
 
 absl::StatusOr<std::unique_ptr<Pool>> OpenFile(const std::string& path,
@@ -48,6 +58,11 @@ absl::StatusOr<std::unique_ptr<Pool>> MakePool(const std::string& path, uint64_t
                                                const PoolOptions& options, const PoolFormat& format,
                                                bool publish) {
   constexpr uint64_t kMaxPoolBytes = kMaxZones * kMaxZoneChunks * kChunkBytes;
+  const bool is_device = PoolFile::IsDaxDevice(path);
+  if (is_device && size_bytes == 0) {
+    PGL_ASSIGN_OR_RETURN(const auto device, PoolFile::Open(path, PoolFile::Access::kReadWrite));
+    size_bytes = std::min(device->media().size(), kMaxPoolBytes);
+  }
   if (size_bytes < kMinPoolBytes) {
     return absl::InvalidArgumentError(absl::StrCat(
         "a size of ", size_bytes, " bytes is too small: a pool needs at least 64 MiB"));
@@ -65,7 +80,6 @@ absl::StatusOr<std::unique_ptr<Pool>> MakePool(const std::string& path, uint64_t
   }
   if (options.dry_run) return absl::InvalidArgumentError("a dry run cannot create a pool");
 
-  const bool is_device = PoolFile::IsDaxDevice(path);
   PGL_ASSIGN_OR_RETURN(auto file, is_device ? OpenBlankDevice(path, size_bytes)
                                             : PoolFile::CreateUnnamed(path, size_bytes));
   const PoolLayout layout = PoolLayout::ForSize(size_bytes, format);
@@ -120,6 +134,10 @@ absl::StatusOr<std::unique_ptr<Pool>> Pool::Impl::Open(Media& media, const PoolO
   impl->recovery.repaired = engine.volume.ledger.recent_counts().repaired;
   impl->recovery.duration_micros =
       (std::chrono::steady_clock::now() - start) / std::chrono::microseconds(1);
+  if (impl->file) impl->file_system_warning = impl->file->FileSystemWarning();
+  if (impl->file && !options.dry_run) {
+    PGL_ASSIGN_OR_RETURN(impl->watchman, Watchman::Start([&pool = *impl] { LookAfter(pool); }));
+  }
   impl->scrubber = std::make_unique<Scrubber>(engine, options);
   return std::make_unique<Pool>(std::move(impl));
 }
@@ -157,6 +175,7 @@ Pool::~Pool() { Close().IgnoreError(); }
 
 absl::Status Pool::Close() {
   if (std::exchange(impl_->closed, true)) return absl::OkStatus();
+  impl_->watchman.reset();
   impl_->scrubber->Stop();
   Engine& engine = *impl_->engine;
   engine.mender.Settle();

@@ -169,6 +169,7 @@ PoolStatus Pool::GetStatus() const {
   const uint64_t at_last_scrub = impl_->engine->unverified_bytes_at_last_scrub;
   status.unverified_bytes = impl_->engine->unverified_bytes;
   status.unverified_bytes_since_scrub = status.unverified_bytes - at_last_scrub;
+  status.file_system_warning = impl_->file_system_warning;
   volume.ledger.Report(status);
 
   const std::scoped_lock lock(impl_->publishing);

@@ -10,6 +10,7 @@
 #include <pangolin/pool.h>
 
 #include "engine/media/pool_file.h"
+#include "engine/pool/watchman.h"
 #include "engine/scrub/scrubber.h"
 #include "engine/tx/engine.h"
 
@@ -38,6 +39,8 @@ class Pool::Impl {
   bool needs_name = false;  // the file does, from Publish
   std::unique_ptr<Engine> engine;
   std::unique_ptr<Scrubber> scrubber;
+  std::unique_ptr<Watchman> watchman;  // only for a file that is open for writing
+  std::string file_system_warning;
   RecoveryReport recovery;
   absl::Status bad_block_list;
   absl::Status unsafe_shutdown_count;

@@ -109,5 +109,29 @@ TEST_F(DaxGrowthTest, APoolGrowsOverWhatADeviceHeldAndUpToItsEnd) {
   EXPECT_OK(CheckNow(*pool_));
 }
 
+TEST_F(DaxGrowthTest, APoolOfNoStatedSizeTakesAllOfADevice) {
+  const std::string path = PathIn("PANGOLIN_TEST_DAX_DEVICE");
+  const auto erase = [&] {
+    const auto device = Must(PoolFile::Open(path, PoolFile::Access::kReadWrite));
+    EXPECT_TRUE(device->media().Write(0, AsBytes(std::string(kMinPoolBytes, '\0'))));
+    return device->media().size();
+  };
+  const uint64_t device_bytes = erase();
+  pool_ = Must(Pool::Impl::CreateUnpublished(path, 0, {}, {}));
+  EXPECT_EQ(pool_->GetStatus().space.pool_bytes, device_bytes);
+  pool_.reset();
+
+  erase();
+  pool_ = Must(Pool::Create(path, 0));
+  const ObjectId id = AddObject();
+  pool_.reset();
+  EXPECT_CODE(Pool::Create(path, 0), kAlreadyExists);
+  pool_ = Must(Pool::Open(path));
+  EXPECT_EQ(pool_->GetStatus().space.pool_bytes, device_bytes);
+  EXPECT_EQ(pool_->GetStatus().file_system_warning, "");
+  EXPECT_TRUE(AsText(Must(pool_->Get(id)).bytes) == bytes_);
+  EXPECT_CODE(Pool::Create(PathIn("PANGOLIN_TEST_DAX_FOLDER") + "/pool", 0), kInvalidArgument);
+}
+
 }  // namespace
 }  // namespace pangolin::test

@@ -7,6 +7,7 @@
 
 #include <gmock/gmock.h>
 
+#include "engine/media/block_map.h"
 #include "engine/media/unnamed_file.h"
 #include "tests/media/media_testing.h"
 
@@ -150,6 +151,32 @@ TEST_F(PoolFileTest, OnlyAllocateFillsHoles) {
   ASSERT_OK(file->Allocate(file->media().size()));
   EXPECT_GE(AllocatedBytes(), 4 * kMiB);
   EXPECT_EQ(ReadText(file->media(), 0, 4), "head");
+}
+
+TEST_F(PoolFileTest, AllocateFindsEachOfManyHoles) {
+  constexpr uint64_t kPages = 1200;
+  {
+    std::ofstream sparse(path_);
+    for (uint64_t page = 1; page < kPages; page += 2) sparse.seekp(page * kPageBytes) << "data";
+  }
+  const auto file = Must(PoolFile::Open(path_, kReadWrite));
+  const Descriptor fd = OpenDescriptor(path_, O_RDONLY);
+  const Range all = {0, file->media().size()};
+  if (const auto map = MapBlocks(fd, all)) {
+    EXPECT_EQ(map->holes.size(), kPages / 2);
+  }
+  ASSERT_OK(file->Allocate(all.length));
+  EXPECT_THAT(MapBlocks(fd, all).value_or(BlockMap()).holes, testing::IsEmpty());
+  EXPECT_GE(AllocatedBytes(), kPages * kPageBytes);
+  EXPECT_EQ(std::filesystem::file_size(path_), all.length);
+  EXPECT_EQ(ReadText(file->media(), all.length - 4, 4), "data");
+}
+
+TEST_F(PoolFileTest, GrowsOverBlocksThatACrashLeftPastTheEnd) {
+  const auto file = CreatePoolFile(path_, kMiB);
+  ASSERT_EQ(fallocate(OpenDescriptor(path_, O_RDWR).get(), FALLOC_FL_KEEP_SIZE, kMiB, 2 * kMiB), 0);
+  ASSERT_OK(file->media().Extend({kMiB, kMiB}));
+  EXPECT_EQ(std::filesystem::file_size(path_), 2 * kMiB);
 }
 
 TEST_F(PoolFileTest, ADryRunNeverChangesTheFile) {

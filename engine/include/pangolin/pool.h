@@ -85,12 +85,14 @@ class Pool {
   class Impl;
 
   // Makes a pool in a new file, or on a blank DAX device. A failure or crash leaves no file.
+  // A size of 0 takes all of a device.
   // kAlreadyExists if `path` is a file or holds a pool; kInvalidArgument for a size out of range.
   static absl::StatusOr<std::unique_ptr<Pool>> Create(const std::string& path, uint64_t size_bytes,
                                                       const PoolOptions& options = {},
                                                       const PoolFormat& format = {});
   // Locks the pool against other processes and recovers it. A refused file is left untouched.
   // kNotFound if `path` is missing or a blank DAX device; kDataLoss if it is too damaged to open.
+  // An open pool becomes read-only about a second after `path` has ceased to lead to its file.
   static absl::StatusOr<std::unique_ptr<Pool>> Open(const std::string& path,
                                                     const PoolOptions& options = {});
 
