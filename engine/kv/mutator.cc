@@ -23,6 +23,11 @@ uint64_t ExpiryFor(uint64_t ttl_millis, uint64_t now_millis) {
 
 absl::Status Mutator::Run(const Step& step, const Options& options) {
   changed_ = false;
+  PGL_RETURN_IF_ERROR(step.Wanted());
+  // What a failed commit wrote may yet turn up, so no condition of a write can be judged.
+  if (absl::Status writable = space_.pool.Writable(); !writable.ok() && step.Writes()) {
+    return writable;
+  }
   for (size_t index = 0; index < step.count; ++index) {
     const Operation::Kind kind = step.operations()[index].kind;
     if (kind == Operation::Kind::kPut) {
@@ -31,6 +36,10 @@ absl::Status Mutator::Run(const Step& step, const Options& options) {
       PGL_RETURN_IF_ERROR(Delete(step, index, options));
     } else {
       PGL_RETURN_IF_ERROR(RunRead(space_.reader, step, index, options.link, options.now_millis));
+    }
+    if (step.count > 1 && space_.transaction.memory_bytes() > max_transaction_bytes_) {
+      changed_ = true;  // even if it has only opened records, their buffers must go
+      return TooLargeForMemory(max_transaction_bytes_);
     }
   }
   return absl::OkStatus();

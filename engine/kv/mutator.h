@@ -21,11 +21,17 @@ class Mutator {
     bool squeeze = false;              // waste space in a slot rather than fail
   };
 
-  explicit Mutator(Workspace& space) : space_(space) {}
+  Mutator(Workspace& space, uint64_t max_transaction_bytes)
+      : space_(space), max_transaction_bytes_(max_transaction_bytes) {}
 
   // On an error the transaction must be aborted, unless changed() is false.
   absl::Status Run(const Step& step, const Options& options);
   [[nodiscard]] bool changed() const { return changed_; }
+  // Whether the transaction should take another step.
+  [[nodiscard]] bool HasRoom() const {
+    return space_.transaction.HasLogRoom() &&
+           space_.transaction.memory_bytes() <= max_transaction_bytes_ / 2;
+  }
 
   // Removes a key whatever its version.
   absl::Status Remove(std::string_view key, Link link);
@@ -61,6 +67,7 @@ class Mutator {
   absl::Status Relink(std::string_view key, Link from, Link to);
 
   Workspace& space_;
+  const uint64_t max_transaction_bytes_;
   bool changed_ = false;
   uint64_t earliest_expiry_ = kNever;
   uint64_t lost_dropped_ = 0;

@@ -11,6 +11,7 @@ namespace pangolin::kv {
 namespace {
 
 constexpr absl::string_view kReadLimitMessage = "the values read would take the response past";
+constexpr absl::string_view kMemoryLimitMessage = "the transaction needs more memory than";
 
 void Clear(Result& result) {
   result.status = absl::OkStatus();
@@ -130,9 +131,15 @@ absl::Status RunRead(Reader& reader, const Step& step, size_t index, std::option
   return absl::OkStatus();
 }
 
+absl::Status TooLargeForMemory(uint64_t limit_bytes) {
+  return absl::ResourceExhaustedError(
+      absl::StrCat(kMemoryLimitMessage, " the limit of ", limit_bytes, " bytes; split it"));
+}
+
 bool IsPoolFull(const absl::Status& status) {
   return absl::IsResourceExhausted(status) &&
-         !absl::StartsWith(status.message(), kReadLimitMessage);
+         !absl::StartsWith(status.message(), kReadLimitMessage) &&
+         !absl::StartsWith(status.message(), kMemoryLimitMessage);
 }
 
 }  // namespace pangolin::kv

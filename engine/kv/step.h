@@ -33,6 +33,11 @@ struct Step {
     return std::span(batch->results).subspan(first, count);
   }
   [[nodiscard]] bool Writes() const;
+  // kCancelled if nobody waits for it any more.
+  [[nodiscard]] absl::Status Wanted() const {
+    if (!batch->abandoned || !batch->abandoned()) return absl::OkStatus();
+    return absl::CancelledError("the call was given up before it took effect");
+  }
 
   // Takes back its results, so that it can be run again.
   void Reset() const;
@@ -53,7 +58,8 @@ absl::Status CheckVersion(const Operation& operation, uint64_t version);
 absl::Status RunRead(Reader& reader, const Step& step, size_t index, std::optional<Link> link,
                      uint64_t now_millis);
 
-// Unlike the other kResourceExhausted, more free space would not help.
+absl::Status TooLargeForMemory(uint64_t limit_bytes);
+// Whether more free space would help, as it does not with a limit on memory.
 bool IsPoolFull(const absl::Status& status);
 
 }  // namespace pangolin::kv

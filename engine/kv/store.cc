@@ -23,17 +23,19 @@ void DescribeObject(ObjectView object, FaultEvent& event) {
 absl::Status ClaimPool(kv::Workspace& space) {
   const Pool& pool = space.pool;
   if (pool.anchor(kv::kMagicAnchor) == kv::kStoreMagic) return absl::OkStatus();
-  bool is_new = pool.GetStatus().space.used_bytes == 0;
-  for (size_t index = 0; index < kAnchors; ++index) is_new &= pool.anchor(index) == 0;
-  if (!is_new) {
-    return absl::FailedPreconditionError("the pool holds another program's objects, not a store");
-  }
+  PoolPreview preview{.has_objects = pool.GetStatus().space.used_bytes != 0};
+  for (size_t index = 0; index < kAnchors; ++index) preview.anchors[index] = pool.anchor(index);
+  PGL_RETURN_IF_ERROR(Store::Admit(preview));
   space.transaction.SetAnchor(kv::kMagicAnchor, kv::kStoreMagic);
   return space.Commit();
 }
 
 absl::Status RunReads(kv::Reader& reader, const kv::Step& step, std::optional<kv::Link> link,
                       uint64_t now_millis) {
+  if (absl::Status wanted = step.Wanted(); !wanted.ok()) {
+    step.Fail(wanted);
+    return wanted;
+  }
   for (size_t index = 0; index < step.count; ++index) {
     // Every slice runs the step from its start, and would repeat the operations before this one.
     if (index > 0) reader.SliceInto(nullptr);
@@ -76,6 +78,12 @@ absl::StatusOr<Result> ExecuteOne(Store& store, const Operation& operation) {
 }
 
 }  // namespace
+
+absl::Status Store::Admit(const PoolPreview& preview) {
+  const bool is_new = !preview.has_objects && preview.anchors == decltype(preview.anchors){};
+  if (is_new || preview.anchors[kv::kMagicAnchor] == kv::kStoreMagic) return absl::OkStatus();
+  return absl::FailedPreconditionError("the pool holds another program's objects, not a store");
+}
 
 absl::StatusOr<std::unique_ptr<Store>> Store::Open(std::unique_ptr<Pool> pool,
                                                    const StoreOptions& options) {
@@ -132,6 +140,32 @@ absl::StatusOr<std::vector<ScanEntry>> Store::Scan(ScanCursor& cursor, size_t ma
 
 uint64_t Store::key_count() const { return impl_->pool->anchor(kv::kKeyCountAnchor); }
 
+uint64_t Store::expired_key_count() const {
+  uint64_t count = 0;
+  kv::Workspace& space = impl_->space;
+  if (space.pool.anchor(kv::kExpiringCountAnchor) == 0) return 0;
+  std::optional<std::string> from = "";
+  for (int leaves = 0; from && leaves < 64; ++leaves) {
+    kv::LeafSpan span;
+    uint64_t in_leaf = 0;
+    space
+        .Read([&](kv::Reader& reader) {
+          in_leaf = 0;
+          PGL_RETURN_IF_ERROR(reader.Seek(from, false, span));
+          for (size_t index = span.leaf.LowerBound(*from); index < span.leaf.count(); ++index) {
+            PGL_ASSIGN_OR_RETURN(const kv::RecordView record,
+                                 reader.Record(span.leaf.link(index), span.leaf.key(index)));
+            in_leaf += record.IsExpiredAt(space.Now()) ? 1 : 0;
+          }
+          return absl::OkStatus();
+        })
+        .IgnoreError();
+    count += in_leaf;
+    from = span.upper;
+  }
+  return count;
+}
+
 uint64_t Store::LargestValueBytes() const { return kv::LargestValueBytes(impl_->space); }
 
 absl::StatusOr<uint64_t> Store::ReapExpired() {
@@ -156,6 +190,11 @@ absl::StatusOr<ScrubProgress> Store::Scrub(ScrubObserver observer) {
 
 absl::StatusOr<LostKeys> Store::ListLostKeys(size_t limit) {
   return kv::ListLostKeys(impl_->space, limit);
+}
+
+absl::Status Store::AcceptLoss() {
+  PGL_RETURN_IF_ERROR(impl_->pool->GiveUpUnreadable());
+  return Scrub([](const ScrubProgress&) { return true; }).status();
 }
 
 Pool& Store::pool() const { return *impl_->pool; }

@@ -14,11 +14,13 @@ namespace pangolin {
 class Store::Impl {
  public:
   Impl(std::unique_ptr<Pool> own_pool, const StoreOptions& options)
-      : pool(std::move(own_pool)), space(*pool, options.clock) {}
+      : pool(std::move(own_pool)),
+        space(*pool, options.clock, options.on_clock_step),
+        mutator(space, options.max_transaction_bytes) {}
 
   std::unique_ptr<Pool> pool;
   kv::Workspace space;
-  kv::Mutator mutator{space};
+  kv::Mutator mutator;
   kv::Reaper reaper{space, mutator};
   kv::Writer writer{space, mutator, reaper};
   std::optional<kv::Janitor> janitor;

@@ -15,8 +15,10 @@ void SortUnique(std::vector<ObjectId>& ids) {
 
 }  // namespace
 
-Workspace::Workspace(Pool& store_pool, std::function<uint64_t()> clock)
+Workspace::Workspace(Pool& store_pool, std::function<uint64_t()> clock,
+                     std::function<void(int64_t)> on_clock_step)
     : clock_(std::move(clock)),
+      on_clock_step_(std::move(on_clock_step)),
       pool(store_pool),
       transaction(pool),
       reader(pool, cache_, buffers_, &transaction, write_millis_),
@@ -28,6 +30,10 @@ uint64_t Workspace::Now() {
              : std::chrono::system_clock::now().time_since_epoch() / std::chrono::milliseconds(1);
   uint64_t latest = latest_millis_;
   while (latest < now && !latest_millis_.compare_exchange_weak(latest, now)) {
+  }
+  const bool behind = latest > now + 1000;
+  if (behind_ != behind && behind_.exchange(behind) != behind && behind && on_clock_step_) {
+    on_clock_step_(static_cast<int64_t>(now - latest));
   }
   return std::max(latest, now);
 }

@@ -20,7 +20,8 @@ namespace pangolin::kv {
 // commit that is already durable copies its bytes into place.
 class Workspace {
  public:
-  Workspace(Pool& store_pool, std::function<uint64_t()> clock);
+  Workspace(Pool& store_pool, std::function<uint64_t()> clock,
+            std::function<void(int64_t)> on_clock_step = nullptr);
 
   // Unix time in milliseconds. It never goes back while the store is open, or a key that has
   // expired could return.
@@ -44,6 +45,8 @@ class Workspace {
   void FillCache(std::vector<ObjectId>& ids);
 
   std::function<uint64_t()> clock_;
+  std::function<void(int64_t)> on_clock_step_;
+  std::atomic<bool> behind_{false};
   std::atomic<uint64_t> latest_millis_{0};
   std::atomic<uint64_t> write_millis_{kNever};
   PublishLock publishing_;

@@ -18,6 +18,11 @@ bool IsLargePut(const Operation& operation) {
 
 bool HasLargePut(const Step& step) { return std::ranges::any_of(step.operations(), IsLargePut); }
 
+// Its next run fails before it changes anything.
+bool IsNewlyAbandoned(const Step& step) {
+  return step.batch->abandoned && step.results()[0].status.ok() && !step.Wanted().ok();
+}
+
 bool IsLong(std::span<const Step> steps) {
   size_t value_bytes = 0;
   for (const Step& step : steps) {
@@ -65,7 +70,7 @@ size_t Writer::FillTransaction(std::span<const Step> steps, bool& spoiled) {
     const size_t window = LookAhead(space_.reader, steps.subspan(done), links);
     for (size_t i = 0; i < window; ++i, ++done) {
       const Step& step = steps[done];
-      if (HasLargePut(step) || !space_.transaction.HasLogRoom()) return done;
+      if (HasLargePut(step) || (done > 0 && !mutator_.HasRoom())) return done;
       options.link = links[i];
       const absl::Status status = mutator_.Run(step, options);
       if (status.ok()) continue;
@@ -87,8 +92,20 @@ size_t Writer::RunGroup(std::span<const Step> steps) {
     bool spoiled = false;
     const size_t count = FillTransaction(steps, spoiled);
     if (count == 0) break;
+    const std::span<const Step> group = steps.first(count);
+    if (!spoiled && std::ranges::any_of(group, IsNewlyAbandoned)) {
+      space_.Abort();
+      for (const Step& step : group) step.Reset();
+      steps = group;
+      continue;
+    }
     if (!spoiled && space_.Commit().ok()) return count;
-    for (const Step& step : steps.first(count)) step.Reset();
+    // The commit may be there after a restart, and each answer of the group rests on all of it.
+    if (const absl::Status writable = space_.pool.Writable(); !spoiled && !writable.ok()) {
+      for (const Step& step : group) step.Fail(writable);
+      return count;
+    }
+    for (const Step& step : group) step.Reset();
     if (!spoiled && count == 1) break;
     // After a failed commit, the last step is the one that may have made it too large.
     steps = steps.first(spoiled ? count : count - 1);
@@ -105,8 +122,9 @@ void Writer::RunAlone(const Step& step) {
       step.Reset();
       // The list holds just this step's drafts, and it takes them all or fails.
       if (!drafts.empty()) space_.transaction.SetAnchor(kDraftsAnchor, 0);
-      return mutator_.Run(
-          step, {.now_millis = space_.BeginWrite(), .drafts = drafts, .squeeze = last_try});
+      PGL_RETURN_IF_ERROR(mutator_.Run(
+          step, {.now_millis = space_.BeginWrite(), .drafts = drafts, .squeeze = last_try}));
+      return step.Wanted();
     });
   }
   if (!status.ok()) step.Fail(AsStoreError(status));
@@ -140,6 +158,7 @@ absl::Status Writer::WriteAhead(const Step& step, std::vector<ObjectId>& drafts)
     if (!IsLargePut(operation)) continue;
     const ValueLayout layout(operation.key, operation.value);
     for (size_t written = 0; written < layout.piece_count();) {
+      PGL_RETURN_IF_ERROR(step.Wanted());
       size_t next = 0;
       PGL_RETURN_IF_ERROR(CommitMakingRoom([&](bool /*last_try*/) {
         if (written == 0) {
@@ -161,7 +180,9 @@ absl::Status Writer::CommitMakingRoom(absl::FunctionRef<absl::Status(bool)> chan
     if (last_try) space_.transaction.AllowLargerSlots();
     absl::Status status = change(last_try);
     if (status.ok()) status = space_.Commit();
-    if (!status.ok()) space_.Abort();
+    if (status.ok()) return status;
+    space_.Abort();
+    PGL_RETURN_IF_ERROR(space_.pool.Writable());  // else the outcome may be unknown
     if (!IsPoolFull(status) || last_try) return status;
 
     if (space_.pool.anchor(kDraftsAnchor) == space_.first_kept_draft) {

@@ -65,6 +65,8 @@ void Transaction::AllowLargerSlots() { impl_.AllowLargerSlots(); }
 
 bool Transaction::HasLogRoom() const { return impl_.HasLogRoom(); }
 
+uint64_t Transaction::memory_bytes() const { return impl_.memory_bytes(); }
+
 absl::Status Transaction::Commit() {
   return Commit([] {}, [] {});
 }

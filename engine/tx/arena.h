@@ -40,6 +40,11 @@ class Arena {
     return large.memory.get();
   }
 
+  // Without the large ones.
+  [[nodiscard]] uint64_t used_bytes() const {
+    return blocks_in_use_ == 0 ? 0 : (blocks_in_use_ - 1) * kBlockBytes + used_;
+  }
+
   void Reset() {
     for (size_t i = 0; i < large_in_use_; ++i) {
       ASAN_UNPOISON_MEMORY_REGION(large_[i].memory.get(), large_[i].bytes);

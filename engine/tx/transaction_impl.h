@@ -50,6 +50,7 @@ class Transaction::Impl {
   [[nodiscard]] bool HasLogRoom() const {
     return log_bytes_ < engine_.journal.max_record_bytes() / 2;
   }
+  [[nodiscard]] uint64_t memory_bytes() const { return arena_.used_bytes() + log_bytes_; }
 
   void BeginNested() { ++nested_open_; }
   void EndNested() { --nested_open_; }

@@ -202,7 +202,8 @@ TEST_P(StoreTest, AFailedSyncStopsWritesAndKeepsReads) {
   work.Add(Kind::kGet, "key");
   work.RunOn(*store_);
   EXPECT_CODE(work.batch.results[0].status, kUnavailable);
-  EXPECT_EQ(work.batch.results[1].value, "old");
+  EXPECT_CODE(work.batch.results[1].status, kUnavailable);
+  EXPECT_EQ(Must(store_->Get("key")), "old");
   EXPECT_CODE(store_->Delete("key"), kUnavailable);
   EXPECT_EQ(store_->pool().GetStatus().health, Health::kReadOnly);
   EXPECT_CODE(store_->Close(), kUnavailable);

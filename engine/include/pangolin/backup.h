@@ -60,7 +60,7 @@ class Backup {
 using BackupSource = absl::FunctionRef<absl::StatusOr<size_t>(std::span<char>)>;
 
 struct RestoreOptions {
-  uint64_t size_bytes = 0;  // 0 means that of the pool that was backed up
+  uint64_t size_bytes = 0;  // 0 means that of the pool that was backed up, or all of a DAX device
   PoolFormat format;
   std::function<void(const BackupProgress&)> on_progress;
 };

@@ -9,6 +9,7 @@
 #include <span>
 #include <string>
 #include <string_view>
+#include <utility>
 #include <variant>
 #include <vector>
 
@@ -33,8 +34,8 @@ struct Operation {
 };
 
 struct Result {
-  // kInvalidArgument, kAborted, kResourceExhausted and kDataLoss mean that nothing was written.
-  // After kUnavailable the outcome of a write is unknown.
+  // kInvalidArgument, kAborted, kCancelled, kResourceExhausted and kDataLoss mean that nothing was
+  // written. After kUnavailable the outcome of a write is unknown.
   absl::Status status;
   bool found = false;               // get, delete
   uint64_t version = 0;             // put, get
@@ -53,6 +54,10 @@ struct Batch {
   // kResourceExhausted. It may be asked again about a get that has to be run again. Calls for the
   // batches of one Execute never overlap, but may come on another thread.
   std::function<bool(uint64_t value_bytes)> may_read;
+  // If set, it is asked before operations run and again before they commit. Once it says true, all
+  // that have not committed fail with kCancelled. It must be quick and must not use the store. It
+  // is called as `may_read` is.
+  std::function<bool()> abandoned;
 
   // Set by Execute: one result an operation, and for an atomic batch why it failed, if it did.
   std::vector<Result> results;
@@ -88,7 +93,11 @@ inline constexpr size_t kScanEntryOverheadBytes = 40;
 struct LostKeys {
   std::vector<std::string> keys;
   bool truncated = false;         // there are more than the limit
-  uint64_t lost_index_nodes = 0;  // each hides a range of keys, which salvage can recover
+  uint64_t lost_index_nodes = 0;  // each hides a range of keys, until the index has been rebuilt
+  // Where keys that nobody can name may have been lost, so that a key that is not there reads as
+  // kDataLoss until AcceptLoss. A range includes its first key and not its second; an empty one
+  // means no bound. At most `limit` are given, and `truncated` covers these too.
+  std::vector<std::pair<std::string, std::string>> ranges;
 };
 
 struct Injection {
@@ -107,8 +116,15 @@ struct SalvageReport {
 struct StoreOptions {
   // Unix time in milliseconds; the system clock if empty.
   std::function<uint64_t()> clock;
-  // Runs a thread that frees expired keys. They are hidden from every call either way.
+  // Runs a thread that frees expired keys, which are hidden from every call either way. It also
+  // verifies the store after each background scrub, and rebuilds a damaged index.
   bool reap_in_background = true;
+  // Told by how much the clock has jumped; less than zero is back. It is called on any thread, with
+  // locks held, and must not use the store.
+  std::function<void(int64_t step_millis)> on_clock_step;
+  // Bounds the memory for one commit: micro-buffers and log record. An atomic batch that needs more
+  // fails with kResourceExhausted. A single operation is never refused, and needs under 8 MiB.
+  uint64_t max_transaction_bytes = std::numeric_limits<uint64_t>::max();
 };
 
 // Every method but Close is safe to call from any number of threads. Reads run side by side, and
@@ -120,6 +136,9 @@ class Store {
   // Takes over a pool that is new or holds a store.
   static absl::StatusOr<std::unique_ptr<Store>> Open(std::unique_ptr<Pool> pool,
                                                      const StoreOptions& options = {});
+
+  // For PoolOptions::admit: refuses a pool that Open would, before anything in it is changed.
+  static absl::Status Admit(const PoolPreview& preview);
 
   // Copies every record of `from` that verifies into the empty store `to`, with its version and
   // expiry. Needs no index, and leaves out deleted and overwritten values.
@@ -148,6 +167,8 @@ class Store {
 
   // Includes expired keys until they are freed.
   [[nodiscard]] uint64_t key_count() const;
+  // Those of them that have expired. It does bounded work, so it may lag behind a great many.
+  [[nodiscard]] uint64_t expired_key_count() const;
   // The largest value that a put of a new key would fit now, or a little less; 0 if the pool is
   // full or read-only. A key of over 256 bytes leaves less: it is stored in each 32 KiB of a value.
   [[nodiscard]] uint64_t LargestValueBytes() const;
@@ -158,6 +179,10 @@ class Store {
   absl::StatusOr<ScrubProgress> Scrub(ScrubObserver observer);
   // Keys known to be beyond repair; a scrub finds them all. Walks the index if there are any.
   absl::StatusOr<LostKeys> ListLostKeys(size_t limit);
+  // Gives up what is unreadable, scrubs, and lets the keys that may have been lost without a name
+  // read as absent. Keys that are listed as lost stay so until they are put or deleted. Only an
+  // operator's explicit choice should call it.
+  absl::Status AcceptLoss();
   // kNotFound for a missing key; kFailedPrecondition if nothing is in use in the region.
   absl::StatusOr<FaultSite> InjectFault(const Injection& injection);
 

@@ -77,6 +77,8 @@ class Transaction {
   // Whether the transaction is small enough to add an object to without a risk that its log
   // record overflows into the heap, which takes free space.
   [[nodiscard]] bool HasLogRoom() const;
+  // About how much memory its micro-buffers take, with what Commit will need for the log record.
+  [[nodiscard]] uint64_t memory_bytes() const;
 
   // Durable when it returns OK. After kUnavailable the outcome is unknown until the pool is opened
   // again; after any other error nothing has changed.

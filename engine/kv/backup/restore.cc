@@ -58,8 +58,9 @@ absl::StatusOr<RestoreReport> Restore(BackupSource source, const std::string& pa
                                       const RestoreOptions& options) {
   kv::Decoder decoder(source);
   PGL_ASSIGN_OR_RETURN(const kv::BeginEntry begin, decoder.Begin());
-  const uint64_t size_bytes =
-      options.size_bytes != 0 ? options.size_bytes : std::max(begin.pool_bytes, kMinPoolBytes);
+  const uint64_t size_bytes = options.size_bytes != 0 || PoolFile::IsDaxDevice(path)
+                                  ? options.size_bytes
+                                  : std::max(begin.pool_bytes, kMinPoolBytes);
   PGL_ASSIGN_OR_RETURN(std::unique_ptr<Pool> pool,
                        Pool::Impl::CreateUnpublished(path, size_bytes, {}, options.format));
   // With the clock stopped nothing expires, so this host's clock has no say in what is restored.
