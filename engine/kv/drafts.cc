@@ -1,6 +1,7 @@
 #include "engine/kv/drafts.h"
 
 #include "engine/base/status.h"
+#include "engine/base/unreadable.h"
 
 namespace pangolin::kv {
 namespace {
@@ -16,16 +17,17 @@ absl::Status FreeSomeOfFirstDraft(Workspace& space) {
   Transaction& transaction = space.transaction;
   const ObjectId id{transaction.anchor(kDraftsAnchor)};
   const absl::StatusOr<MutableBytes> bytes = transaction.Open(id);
-  if (absl::IsUnavailable(bytes.status())) return bytes.status();
+  const bool unreadable = IsUnreadable(bytes.status());
+  if (absl::IsUnavailable(bytes.status()) && !unreadable) return bytes.status();
   std::optional<RecordView> draft;
   if (transaction.Peek(id).value_or(ObjectView()).type == kDraftType) {
     draft = RecordView::Parse(*bytes);
   }
   if (!draft) {
-    // The rest of the list is lost with it, and is left to a sweep.
+    // The rest of the list is left to a sweep, and so is this draft if it may be read again.
     transaction.SetAnchor(kDraftsAnchor, 0);
     space.AddToAnchor(kSweepAnchor, 1);
-    return bytes.ok() ? absl::OkStatus() : FreeIfThere(space, id);
+    return bytes.ok() || unreadable ? absl::OkStatus() : FreeIfThere(space, id);
   }
   std::vector<ObjectId> pieces(draft->header.piece_count);
   for (size_t index = 0; index < pieces.size(); ++index) pieces[index] = draft->piece(index);

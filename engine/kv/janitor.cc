@@ -1,10 +1,14 @@
 #include "engine/kv/janitor.h"
 
-#include <optional>
-
-#include "engine/kv/loss.h"
+#include <algorithm>
 
 namespace pangolin::kv {
+namespace {
+
+constexpr std::chrono::milliseconds kIdlePeriod{200};
+constexpr int kRestPerWork = 9;  // so that it takes a tenth of a core at most
+
+}  // namespace
 
 Janitor::~Janitor() {
   {
@@ -15,29 +19,52 @@ Janitor::~Janitor() {
   thread_.join();
 }
 
-bool Janitor::Rest(Clock::duration time) {
-  std::unique_lock lock(mutex_);
-  return !wake_.wait_for(lock, time, [&] { return stopping_; });
+bool Janitor::RestUntil(Clock::time_point time) {
+  do {
+    ReapIfDue();
+    std::unique_lock lock(mutex_);
+    if (wake_.wait_until(lock, std::min(time, next_reaping_), [&] { return stopping_; })) {
+      return false;
+    }
+  } while (Clock::now() < time);
+  return true;
 }
 
 // Errors are left for status to show: they mean damage, or a pool that is read-only.
+void Janitor::ReapIfDue() {
+  if (Clock::now() < next_reaping_) return;
+  const std::scoped_lock lock(space_.writing);
+  const Clock::time_point start = Clock::now();
+  if (reaper_.in_pass() || reaper_.IsDue()) reaper_.RunSlice().IgnoreError();
+  const Clock::time_point end = Clock::now();
+  next_reaping_ = end + (reaper_.in_pass() ? kRestPerWork * (end - start) : kIdlePeriod);
+}
+
+// It runs at full speed once it is known that there is damage.
+void Janitor::Audit() {
+  constexpr std::chrono::milliseconds kWorkPeriod{2};
+  bool urgent = auditor_.IsUrgent();
+  Clock::duration worked{};
+  Clock::time_point resumed = Clock::now();
+  const auto go_on = [&] {
+    const Clock::time_point now = Clock::now();
+    if (now - resumed < kWorkPeriod) return true;
+    worked += now - resumed;
+    urgent = urgent || auditor_.IsUrgent();
+    const bool rested = RestUntil(urgent ? now : now + kRestPerWork * (now - resumed));
+    resumed = Clock::now();
+    return rested;
+  };
+  const absl::StatusOr<Auditor::Outcome> outcome = auditor_.Run(Auditor::Mode::kBackground, go_on);
+  if (outcome.ok() && !outcome->obstacle.ok()) {
+    next_audit_ = Clock::now() + std::max<Clock::duration>(5 * kIdlePeriod, kRestPerWork * worked);
+  }
+}
+
 void Janitor::Run() {
-  constexpr std::chrono::milliseconds kIdlePeriod{200};
-  constexpr int kRestPerWork = 9;  // so reaping takes a tenth of the writer's time at most
-  std::optional<std::pair<uint64_t, uint64_t>> swept_at;
-  for (Clock::duration rest = kIdlePeriod; Rest(rest);) {
-    std::unique_lock lock(space_.writing);
-    const Clock::time_point start = Clock::now();
-    if (reaper_.in_pass() || reaper_.IsDue()) reaper_.RunSlice().IgnoreError();
-    rest = reaper_.in_pass() ? kRestPerWork * (Clock::now() - start) : kIdlePeriod;
-    const std::pair losses(space_.pool.anchor(kSweepAnchor), mutator_.lost_dropped());
-    lock.unlock();
-    if (losses.first == 0 || swept_at == losses) continue;
-    swept_at = losses;
-    Sweep(space_, [&] {
-      const std::scoped_lock stop_lock(mutex_);
-      return !stopping_;
-    }).IgnoreError();
+  next_reaping_ = Clock::now() + kIdlePeriod;
+  while (RestUntil(Clock::now() + kIdlePeriod)) {
+    if (Clock::now() >= next_audit_ && (auditor_.IsUrgent() || auditor_.IsDue())) Audit();
   }
 }
 

@@ -1,4 +1,4 @@
-// The store's background thread: it frees expired keys, and sweeps after a loss.
+// The store's background thread: it frees expired keys, and audits after a scrub or a loss.
 #pragma once
 
 #include <chrono>
@@ -6,14 +6,15 @@
 #include <mutex>
 #include <thread>
 
+#include "engine/kv/audit/auditor.h"
 #include "engine/kv/reaper.h"
 
 namespace pangolin::kv {
 
 class Janitor {
  public:
-  Janitor(Workspace& space, Mutator& mutator, Reaper& reaper)
-      : space_(space), mutator_(mutator), reaper_(reaper), thread_([this] { Run(); }) {}
+  Janitor(Workspace& space, Reaper& reaper, Auditor& auditor)
+      : space_(space), reaper_(reaper), auditor_(auditor), thread_([this] { Run(); }) {}
   Janitor(const Janitor&) = delete;
   Janitor& operator=(const Janitor&) = delete;
   ~Janitor();
@@ -22,12 +23,16 @@ class Janitor {
   using Clock = std::chrono::steady_clock;
 
   void Run();
-  // Returns false if the janitor is stopping.
-  bool Rest(Clock::duration time);
+  void ReapIfDue();
+  void Audit();
+  // Reaps meanwhile. Returns false if the janitor is stopping.
+  bool RestUntil(Clock::time_point time);
 
   Workspace& space_;
-  Mutator& mutator_;
   Reaper& reaper_;
+  Auditor& auditor_;
+  Clock::time_point next_reaping_;
+  Clock::time_point next_audit_;
   std::mutex mutex_;
   std::condition_variable wake_;
   bool stopping_ = false;

@@ -6,11 +6,12 @@
 
 #include "engine/base/status.h"
 #include "engine/kv/drafts.h"
+#include "engine/pool/pool_impl.h"
 
 namespace pangolin::kv {
 namespace {
 
-// `lost` is sorted. An error other than kDataLoss is passed on.
+// `lost` is sorted. What is unreadable counts as lost.
 absl::StatusOr<bool> IsLost(Workspace& space, Reader& reader, Cell cell,
                             const std::vector<ObjectId>& lost) {
   const auto is_lost = [&](ObjectId id) {
@@ -19,7 +20,7 @@ absl::StatusOr<bool> IsLost(Workspace& space, Reader& reader, Cell cell,
   if (is_lost(cell.link.id())) return true;
   if (!cell.link.has_pieces()) return false;
   const absl::StatusOr<RecordView> record = reader.Record(cell.link, cell.key);
-  if (absl::IsDataLoss(record.status())) return true;
+  if (IsLostOrUnreadable(record.status())) return true;
   PGL_RETURN_IF_ERROR(record.status());
   for (size_t index = 0; index < record->header.piece_count; ++index) {
     if (is_lost(record->piece(index))) return true;
@@ -27,14 +28,21 @@ absl::StatusOr<bool> IsLost(Workspace& space, Reader& reader, Cell cell,
   return false;
 }
 
-absl::StatusOr<LostKeys> Survey(Workspace& space, const std::vector<ObjectId>& lost, size_t limit) {
+absl::StatusOr<LostKeys> Survey(Workspace& space, size_t limit) {
+  std::vector<ObjectId> lost = space.pool.LostObjects();
+  std::ranges::sort(lost);
   LostKeys result;
+  KeyRanges rebuilding;
   for (std::optional<std::string> from = ""; from;) {
     LeafSpan span;
     std::vector<std::string> keys;
     const absl::Status status = space.Read([&](Reader& reader) {
       keys.clear();
       PGL_RETURN_IF_ERROR(reader.Seek(from, false, span, true));
+      for (const KeyRange& range :
+           reader.doubts().rebuilding.Overlapping({*from, span.upper.value_or("")})) {
+        rebuilding.Add(range);
+      }
       for (size_t index = span.leaf.LowerBound(*from); index < span.leaf.count(); ++index) {
         PGL_ASSIGN_OR_RETURN(const bool is_lost,
                              IsLost(space, reader, span.leaf.cell(index), lost));
@@ -42,7 +50,7 @@ absl::StatusOr<LostKeys> Survey(Workspace& space, const std::vector<ObjectId>& l
       }
       return absl::OkStatus();
     });
-    if (absl::IsDataLoss(status)) {
+    if (IsLostOrUnreadable(status)) {
       ++result.lost_index_nodes;
     } else {
       PGL_RETURN_IF_ERROR(status);
@@ -53,6 +61,15 @@ absl::StatusOr<LostKeys> Survey(Workspace& space, const std::vector<ObjectId>& l
     }
     from = span.upper;
   }
+  result.lost_index_nodes += rebuilding.all().size();
+  const auto list_ranges = [&](Reader& reader) {
+    for (const KeyRange& range : reader.doubts().lost.all()) {
+      result.truncated |= result.ranges.size() == limit;
+      if (result.ranges.size() < limit) result.ranges.emplace_back(range.first, range.end);
+    }
+    return absl::OkStatus();
+  };
+  PGL_RETURN_IF_ERROR(space.Read(list_ranges));
   return result;
 }
 
@@ -72,26 +89,36 @@ absl::Status FreeIfOrphan(Workspace& space, ObjectId id) {
   const absl::StatusOr<ObjectView> object = space.reader.Object(id, buffer);
   if (!object.ok()) return absl::OkStatus();
   if (object->type == kDraftType) return FreeIfThere(space, id);
-  const std::optional<PieceView> piece = PieceView::Parse(*object);
-  if (!piece) return absl::OkStatus();
-  const absl::StatusOr<Link> link = space.reader.Find(piece->key);
-  if (!link.ok()) return absl::OkStatus();  // salvage may still need it
-  if (*link) {
-    const absl::StatusOr<RecordView> record = space.reader.Record(*link, piece->key);
-    if (!record.ok() || record->IndexOfPiece(id)) return absl::OkStatus();
+  if (object->type != kPieceType || MayBeNamedPiece(space.reader, id, *object).value_or(true)) {
+    return absl::OkStatus();
   }
   return FreeIfThere(space, id);
 }
 
 }  // namespace
 
+uint64_t UnreadableMeetings(const Pool& pool) { return pool.GetStatus().unreadable_pages; }
+
+absl::StatusOr<bool> MayBeNamedPiece(Reader& reader, ObjectId id, ObjectView object) {
+  const std::optional<PieceView> piece = PieceView::Parse(object);
+  if (!piece) return false;
+  PGL_ASSIGN_OR_RETURN(const Link link, reader.Find(piece->key));
+  if (!link) return !reader.doubts().ConfirmAbsent(piece->key).ok();
+  const absl::StatusOr<RecordView> record = reader.Record(link, piece->key);
+  if (absl::IsDataLoss(record.status())) return true;
+  PGL_RETURN_IF_ERROR(record.status());
+  return record->IndexOfPiece(id).has_value();
+}
+
 absl::StatusOr<LostKeys> ListLostKeys(Workspace& space, size_t limit) {
-  if (space.pool.GetStatus().health == Health::kOk) return LostKeys();
-  return Survey(space, space.pool.LostObjects(), limit);
+  const PoolStatus status = space.pool.GetStatus();
+  if (status.health == Health::kOk && status.unreadable_pages == 0) return LostKeys();
+  return Survey(space, limit);
 }
 
 absl::Status Sweep(Workspace& space, absl::FunctionRef<bool()> go_on) {
   const uint64_t requests = space.pool.anchor(kSweepAnchor);
+  const uint64_t unreadable_meetings = UnreadableMeetings(space.pool);
   if (requests != 0) {
     PGL_RETURN_IF_ERROR(space.pool.ForEachObject([&](ObjectId id, ObjectView object) {
       if (!go_on()) return absl::CancelledError("the sweep was stopped");
@@ -103,7 +130,7 @@ absl::Status Sweep(Workspace& space, absl::FunctionRef<bool()> go_on) {
   if (!lost.empty()) {
     // While anything lost is still named, a slot that nothing names may be one of its pieces. Or it
     // may be free, and freeing it would make the allocator take the named one for free instead.
-    PGL_ASSIGN_OR_RETURN(const LostKeys named, Survey(space, lost, 0));
+    PGL_ASSIGN_OR_RETURN(const LostKeys named, Survey(space, 0));
     if (named.truncated || named.lost_index_nodes > 0) return absl::OkStatus();
   }
   for (const ObjectId id : lost) {
@@ -113,7 +140,8 @@ absl::Status Sweep(Workspace& space, absl::FunctionRef<bool()> go_on) {
       return still_lost ? FreeIfThere(space, id) : absl::OkStatus();
     }));
   }
-  if (requests == 0) return absl::OkStatus();
+  if (requests == 0 || UnreadableMeetings(space.pool) != unreadable_meetings)
+    return absl::OkStatus();
   return AsWriter(space, [&] {
     if (space.pool.anchor(kSweepAnchor) == requests) space.transaction.SetAnchor(kSweepAnchor, 0);
     return absl::OkStatus();

@@ -51,18 +51,21 @@ absl::StatusOr<Mutator::Old> Mutator::OpenOld(std::string_view key, std::optiona
     PGL_ASSIGN_OR_RETURN(link, space_.reader.Find(key));
   }
   Old old{.link = *link};
-  if (!old.link) return old;
-  const absl::StatusOr<MutableBytes> bytes = space_.transaction.Open(old.link.id());
-  if (!bytes.ok()) {
-    old.loss = AsStoreError(bytes.status());
-    if (!absl::IsDataLoss(old.loss)) return old.loss;
+  if (!old.link) {
+    old.loss = space_.doubts().ConfirmAbsent(key);
+    if (!old.loss.ok() && space_.doubts().rebuilding.Contains(key)) return old.loss;
     return old;
   }
-  const absl::StatusOr<RecordView> record = space_.reader.Record(old.link, key);
-  old.loss = record.status();
-  old.foreign = !record.ok();
-  old.record_bytes = bytes->size();
-  if (record.ok()) old.record = *record;
+  const absl::StatusOr<MutableBytes> bytes = space_.transaction.Open(old.link.id());
+  if (IsLostOrUnreadable(bytes.status())) {
+    old.loss = bytes.status();
+    return old;
+  }
+  if (!absl::IsNotFound(bytes.status())) PGL_RETURN_IF_ERROR(bytes.status());
+  // A link that leads astray must wait for the audit. The key's real record may be live elsewhere,
+  // and would outlast a delete.
+  PGL_ASSIGN_OR_RETURN(old.record, space_.reader.Record(old.link, key));
+  old.record_bytes = bytes.value_or(MutableBytes()).size();
   return old;
 }
 
@@ -137,7 +140,7 @@ absl::Status Mutator::Delete(const Step& step, size_t index, const Options& opti
     PGL_RETURN_IF_ERROR(old.loss);
     PGL_RETURN_IF_ERROR(CheckVersion(operation, version));
   }
-  if (!old.link) return absl::OkStatus();
+  if (!old.link) return old.loss;
   changed_ = true;
   Preserve(operation.key, old);
   PGL_RETURN_IF_ERROR(Drop(old));
@@ -148,6 +151,7 @@ absl::Status Mutator::Delete(const Step& step, size_t index, const Options& opti
 
 absl::Status Mutator::Remove(std::string_view key, Link link) {
   PGL_ASSIGN_OR_RETURN(const Old old, OpenOld(key, link));
+  PGL_RETURN_IF_ERROR(old.loss);
   Preserve(key, old);
   PGL_RETURN_IF_ERROR(Drop(old));
   return Relink(key, link, Link());
@@ -163,10 +167,11 @@ absl::Status Mutator::FreePieces(const Old& old) {
 }
 
 absl::Status Mutator::Drop(const Old& old) {
-  if (!old.link || old.foreign) return absl::OkStatus();
+  if (!old.link) return absl::OkStatus();
   if (!old.record) {
-    ++lost_dropped_;
-    if (old.link.has_pieces()) space_.AddToAnchor(kSweepAnchor, 1);
+    // A sweep frees what it cut off, and the lost slots that were kept for its sake.
+    if (old.link.has_pieces() || space_.transaction.anchor(kSweepAnchor) != 0)
+      space_.AddToAnchor(kSweepAnchor, 1);
   } else if (old.record->header.piece_count > kMaxPiecesFreedAtOnce) {
     return Discard(space_, old.link.id());
   }
@@ -176,9 +181,10 @@ absl::Status Mutator::Drop(const Old& old) {
 
 absl::Status Mutator::Relink(std::string_view key, Link from, Link to) {
   if (from == to) return absl::OkStatus();
-  if (!from || !to) space_.AddToAnchor(kKeyCountAnchor, to ? 1 : -1);
-  if (from.expires() != to.expires())
-    space_.AddToAnchor(kExpiringCountAnchor, to.expires() ? 1 : -1);
+  const Tally::Counts change = Tally::Counts::Between(from, to);
+  if (change.keys != 0) space_.AddToAnchor(kKeyCountAnchor, change.keys);
+  if (change.expiring != 0) space_.AddToAnchor(kExpiringCountAnchor, change.expiring);
+  space_.tally.Note(key, change);
   return to ? space_.tree.Set(key, to) : space_.tree.Remove(key);
 }
 

@@ -39,8 +39,6 @@ class Mutator {
   // The earliest expiry that has been written since the last call.
   uint64_t TakeEarliestExpiry() { return std::exchange(earliest_expiry_, kNever); }
   [[nodiscard]] uint64_t earliest_expiry() const { return earliest_expiry_; }
-  // Counts the lost records that have been dropped.
-  [[nodiscard]] uint64_t lost_dropped() const { return lost_dropped_; }
 
  private:
   // What a key holds before the write.
@@ -48,8 +46,7 @@ class Mutator {
     Link link;
     std::optional<RecordView> record;  // in its micro-buffer; empty if it is absent or lost
     size_t record_bytes = 0;
-    absl::Status loss;
-    bool foreign = false;  // the link leads to an object that is not this key's
+    absl::Status loss;  // why it is not known what the key holds
   };
 
   absl::StatusOr<Old> OpenOld(std::string_view key, std::optional<Link> link);
@@ -70,7 +67,6 @@ class Mutator {
   const uint64_t max_transaction_bytes_;
   bool changed_ = false;
   uint64_t earliest_expiry_ = kNever;
-  uint64_t lost_dropped_ = 0;
 };
 
 }  // namespace pangolin::kv

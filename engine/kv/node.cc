@@ -70,21 +70,27 @@ Link NodeView::Find(std::string_view wanted) const {
   return index < count() && key(index) == wanted ? link(index) : Link();
 }
 
+bool NodeView::IsWellFormed() const {
+  const size_t start = header_.cells_start;
+  size_t cell_bytes = 0;
+  for (size_t index = 0; index < count(); ++index) {
+    if (At(index) < start || key(index).size() > kMaxKeyBytes) return false;
+    cell_bytes += Cell::kFixedBytes + key(index).size();
+  }
+  return start >= OffsetsEnd(count()) && cell_bytes == header_.cell_bytes &&
+         start + cell_bytes <= bytes_.size();
+}
+
+// Each new cell goes just below the last one.
+bool NodeView::EndsAscendingRun(size_t index) const {
+  return index >= 2 && At(index - 1) == header_.cells_start &&
+         At(index - 2) == At(index - 1) + Cell::kFixedBytes + key(index - 1).size();
+}
+
 std::optional<NodeEditor> NodeEditor::Parse(uint32_t type, MutableBytes bytes) {
   const std::optional<NodeView> view = NodeView::Parse({type, bytes});
-  if (!view) return std::nullopt;
-  const NodeEditor node(*view, bytes);
-  const size_t start = node.header_.cells_start;
-  size_t cell_bytes = 0;
-  for (size_t index = 0; index < node.count(); ++index) {
-    if (node.At(index) < start || node.key(index).size() > kMaxKeyBytes) return std::nullopt;
-    cell_bytes += Cell::kFixedBytes + node.key(index).size();
-  }
-  if (start < OffsetsEnd(node.count()) || cell_bytes != node.header_.cell_bytes ||
-      start + cell_bytes > bytes.size()) {
-    return std::nullopt;
-  }
-  return node;
+  if (!view || !view->IsWellFormed()) return std::nullopt;
+  return NodeEditor(*view, bytes);
 }
 
 size_t NodeEditor::BytesFor(std::span<const Cell> cells) {

@@ -54,6 +54,11 @@ class NodeView {
   // In a leaf. Null if the key is not there.
   [[nodiscard]] Link Find(std::string_view wanted) const;
 
+  // Checks every cell, so that no change can reach outside the node.
+  [[nodiscard]] bool IsWellFormed() const;
+  // Whether the two cells before `index` were the last to be added, and in that order.
+  [[nodiscard]] bool EndsAscendingRun(size_t index) const;
+
  protected:
   [[nodiscard]] size_t At(size_t index) const {
     const size_t offset = LoadAs<uint16_t>(&bytes_[sizeof(NodeHeader) + index * sizeof(uint16_t)]);
@@ -67,7 +72,7 @@ class NodeView {
 // Changes a node in its micro-buffer, touching as few bytes as it can.
 class NodeEditor : public NodeView {
  public:
-  // Checks every cell, so that no change can reach outside the node.
+  // Empty unless the node is well formed.
   static std::optional<NodeEditor> Parse(uint32_t type, MutableBytes bytes);
   static size_t BytesFor(std::span<const Cell> cells);
   // The cells must fit, and must not lie in `bytes`.

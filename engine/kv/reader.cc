@@ -6,6 +6,7 @@
 #include <absl/strings/str_cat.h>
 
 #include "engine/base/status.h"
+#include "engine/base/unreadable.h"
 
 namespace pangolin::kv {
 
@@ -16,14 +17,26 @@ absl::Status Inconsistent(ObjectId id) {
                                           " is not what the index says it is"));
 }
 
+bool IsLostOrUnreadable(const absl::Status& status) {
+  return absl::IsDataLoss(status) || IsUnreadable(status);
+}
+
 absl::Status AsStoreError(const absl::Status& status) {
   return absl::IsNotFound(status) ? absl::DataLossError(status.message()) : status;
 }
 
 // Bytes that were not verified may only be in need of repair.
 absl::Status Reader::Doubt(ObjectId id) {
-  if (transaction_ == nullptr && verification_ != Verification::kEveryAccess) stumbled_on_ = id;
+  if (transaction_ != nullptr || verification_ == Verification::kEveryAccess) {
+    return Suspect(Inconsistent(id));
+  }
+  stumbled_on_ = id;
   return Inconsistent(id);
+}
+
+absl::Status Reader::Suspect(absl::Status status) {
+  if (absl::IsDataLoss(status)) shared_.index_suspect = true;
+  return status;
 }
 
 ObjectId Reader::root() const {
@@ -32,11 +45,13 @@ ObjectId Reader::root() const {
 }
 
 absl::StatusOr<ObjectView> Reader::Object(ObjectId id, ReadBuffer& buffer) {
-  if (transaction_ != nullptr) {
-    absl::StatusOr<ObjectView> object = transaction_->Read(id, buffer);
-    if (!object.ok()) return AsStoreError(object.status());
-    return object;
-  }
+  absl::StatusOr<ObjectView> object = Fetch(id, buffer);
+  if (!object.ok()) object = AsStoreError(object.status());
+  return object;
+}
+
+absl::StatusOr<ObjectView> Reader::Fetch(ObjectId id, ReadBuffer& buffer) {
+  if (transaction_ != nullptr) return transaction_->Read(id, buffer);
   if (const std::optional<ObjectView> object = pool_.TryRead(id, buffer, verification_))
     return *object;
   stumbled_on_ = id;
@@ -45,14 +60,15 @@ absl::StatusOr<ObjectView> Reader::Object(ObjectId id, ReadBuffer& buffer) {
 
 absl::StatusOr<NodeView> Reader::Node(ObjectId id, std::optional<int> level, bool skip_cache) {
   std::optional<NodeView> node;
-  const CachedNode* cached = level == 0 ? nullptr : cache_.Find(id);
+  const CachedNode* cached = level == 0 ? nullptr : shared_.cache.Find(id);
   if (cached != nullptr && !skip_cache && (transaction_ == nullptr || !transaction_->Peek(id))) {
     node = cached->view();
   } else {
-    PGL_ASSIGN_OR_RETURN(const ObjectView object, Object(id, buffers_.node));
-    node = NodeView::Parse(object);
+    const absl::StatusOr<ObjectView> object = Object(id, buffers_.node);
+    if (!object.ok()) return Suspect(object.status());
+    node = NodeView::Parse(*object);
     constexpr size_t kMaxUncached = 256;
-    if (node && cached == nullptr && cache_.HasRoomFor(node->level()) &&
+    if (node && cached == nullptr && shared_.cache.HasRoomFor(node->level()) &&
         buffers_.uncached.size() < kMaxUncached) {
       buffers_.uncached.push_back(id);
     }
@@ -63,7 +79,7 @@ absl::StatusOr<NodeView> Reader::Node(ObjectId id, std::optional<int> level, boo
 }
 
 const CachedNode* Reader::Cached(ObjectId id, std::optional<int> level) const {
-  const CachedNode* cached = level == 0 ? nullptr : cache_.Find(id);
+  const CachedNode* cached = level == 0 ? nullptr : shared_.cache.Find(id);
   if (cached == nullptr || level.value_or(cached->view().level()) != cached->view().level() ||
       (transaction_ != nullptr && transaction_->Peek(id))) {
     return nullptr;
@@ -127,16 +143,17 @@ absl::Status Reader::Seek(std::optional<std::string_view> key, bool before, Leaf
 }
 
 absl::StatusOr<RecordView> Reader::Record(Link link, std::string_view key) {
-  PGL_ASSIGN_OR_RETURN(const ObjectView object, Object(link.id(), buffers_.record));
-  const std::optional<RecordView> record = RecordView::Parse(object.bytes);
-  if (object.type != kRecordType || !record || record->key != key) return Doubt(link.id());
+  const absl::StatusOr<ObjectView> object = Fetch(link.id(), buffers_.record);
+  if (!object.ok()) return absl::IsNotFound(object.status()) ? Doubt(link.id()) : object.status();
+  const std::optional<RecordView> record = RecordView::Parse(object->bytes);
+  if (object->type != kRecordType || !record || record->key != key) return Doubt(link.id());
   return *record;
 }
 
 // A write that began before the expiry may be renewing the key, so the answer must wait for it.
 absl::StatusOr<bool> Reader::HasExpired(const RecordView& record, uint64_t now_millis) {
   if (!record.IsExpiredAt(now_millis)) return false;
-  if (transaction_ != nullptr || record.IsExpiredAt(write_millis_)) return true;
+  if (transaction_ != nullptr || record.IsExpiredAt(shared_.write_millis)) return true;
   stumbled_on_ = ObjectId::kNull;
   return absl::InternalError("a write may be renewing the key");
 }
@@ -164,8 +181,9 @@ absl::Status Reader::Value(const RecordView& record, std::string& value) {
     value.reserve(std::min<size_t>(record.header.value_bytes, (count + 1) * kMaxSlotObjectBytes));
   }
   for (size_t index = first; index < end; ++index) {
-    PGL_ASSIGN_OR_RETURN(const ObjectView object, Object(record.piece(index), buffers_.piece));
-    const std::optional<PieceView> piece = PieceView::Parse(object);
+    const absl::StatusOr<ObjectView> object = Fetch(record.piece(index), buffers_.piece);
+    if (!object.ok() && !absl::IsNotFound(object.status())) return object.status();
+    const std::optional<PieceView> piece = PieceView::Parse(object.value_or(ObjectView()));
     if (!piece || piece->key != record.key || piece->value_offset != value.size()) {
       return Doubt(record.piece(index));
     }

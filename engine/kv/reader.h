@@ -13,6 +13,7 @@
 #include <absl/status/statusor.h>
 #include <pangolin/transaction.h>
 
+#include "engine/kv/doubts.h"
 #include "engine/kv/node_cache.h"
 #include "engine/kv/record.h"
 
@@ -63,7 +64,18 @@ struct PartialValue {
   bool paused = false;  // the reader stumbled only to let commits through
 };
 
+// What all readers of a store share. The first two change only while no reader runs.
+struct SharedState {
+  NodeCache cache;
+  Doubts doubts;
+  // The time by which the running write judges expiry, if one is running.
+  std::atomic<uint64_t> write_millis{kNever};
+  std::atomic<bool> index_suspect{false};  // a read has met something that an audit can mend
+};
+
 absl::Status Inconsistent(ObjectId id);
+// Whether an object cannot be had, for good or for now.
+bool IsLostOrUnreadable(const absl::Status& status);
 // To the store, an object that is missing is lost.
 absl::Status AsStoreError(const absl::Status& status);
 
@@ -71,14 +83,11 @@ absl::Status AsStoreError(const absl::Status& status);
 class Reader {
  public:
   // Without a transaction it never waits and never repairs: it stumbles, and fails.
-  // `write_millis` is the time by which the running write judges expiry, if one is running.
-  Reader(Pool& pool, const NodeCache& cache, ReadBuffers& buffers, Transaction* transaction,
-         const std::atomic<uint64_t>& write_millis)
+  Reader(Pool& pool, SharedState& shared, ReadBuffers& buffers, Transaction* transaction)
       : pool_(pool),
-        cache_(cache),
+        shared_(shared),
         buffers_(buffers),
         transaction_(transaction),
-        write_millis_(write_millis),
         verification_(pool.verification()) {}
 
   // The object that a read without a transaction has failed on.
@@ -94,6 +103,10 @@ class Reader {
   void VerifyAll() { verification_ = Verification::kEveryAccess; }
 
   [[nodiscard]] ObjectId root() const;
+  [[nodiscard]] const NodeCache& cache() const { return shared_.cache; }
+  [[nodiscard]] const Doubts& doubts() const { return shared_.doubts; }
+  // Unlike Object, Fetch tells a missing object from a lost one.
+  absl::StatusOr<ObjectView> Fetch(ObjectId id, ReadBuffer& buffer);
   absl::StatusOr<ObjectView> Object(ObjectId id, ReadBuffer& buffer);
   // `level` is what the node's must be, if that is known.
   absl::StatusOr<NodeView> Node(ObjectId id, std::optional<int> level, bool skip_cache = false);
@@ -117,6 +130,8 @@ class Reader {
 
   // The error for an object that makes no sense; null if it is not known which.
   absl::Status Doubt(ObjectId id);
+  // Asks for an audit if `status` is kDataLoss, and returns it.
+  absl::Status Suspect(absl::Status status);
 
  private:
   // Null unless the cache has the node as this reader sees it.
@@ -126,10 +141,9 @@ class Reader {
   void StepAllDown(std::span<const std::string_view> keys, int level, std::span<ObjectId> ids);
 
   Pool& pool_;
-  const NodeCache& cache_;
+  SharedState& shared_;
   ReadBuffers& buffers_;
   Transaction* transaction_;
-  const std::atomic<uint64_t>& write_millis_;
   Verification verification_;
   std::optional<ObjectId> stumbled_on_;
   PartialValue* partial_ = nullptr;

@@ -21,7 +21,7 @@ absl::StatusOr<uint64_t> Reaper::ReapSomeLeaves() {
   for (int leaves = 0; leaves < kLeavesPerSlice && in_pass_; ++leaves) {
     LeafSpan span;
     const absl::Status found = space_.reader.Seek(cursor_, false, span);
-    if (!found.ok() && !absl::IsDataLoss(found)) return found;
+    if (!found.ok() && !IsLostOrUnreadable(found)) return found;
     std::vector<std::pair<std::string, Link>> expired;
     for (size_t index = 0; index < span.leaf.count(); ++index) {
       const Cell cell = span.leaf.cell(index);

@@ -3,6 +3,7 @@
 #include <string>
 
 #include "engine/base/status.h"
+#include "engine/base/unreadable.h"
 
 namespace pangolin::kv {
 namespace {
@@ -34,7 +35,7 @@ absl::Status RelocateAll(Workspace& space, std::span<const ObjectId> ids) {
     if (const absl::Status status = Relocate(space, id, buffer); !status.ok()) {
       space.Abort();
       // Slots that are beyond repair count as room, and then turn out not to be.
-      return absl::IsUnavailable(status) ? status : absl::OkStatus();
+      return space.pool.Writable();
     }
     if (!space.transaction.HasLogRoom()) PGL_RETURN_IF_ERROR(space.Commit());
   }
@@ -44,8 +45,10 @@ absl::Status RelocateAll(Workspace& space, std::span<const ObjectId> ids) {
 }  // namespace
 
 absl::StatusOr<uint64_t> Compact(Workspace& space, uint64_t wanted_bytes) {
-  return space.pool.Compact(wanted_bytes,
-                            [&](std::span<const ObjectId> ids) { return RelocateAll(space, ids); });
+  absl::StatusOr<uint64_t> gained_bytes = space.pool.Compact(
+      wanted_bytes, [&](std::span<const ObjectId> ids) { return RelocateAll(space, ids); });
+  if (IsUnreadable(gained_bytes.status())) return 0;
+  return gained_bytes;
 }
 
 }  // namespace pangolin::kv

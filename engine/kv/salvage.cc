@@ -1,4 +1,5 @@
 // Copies what can still be read of one store into another, without its index.
+#include <algorithm>
 #include <string>
 #include <utility>
 
@@ -31,7 +32,8 @@ absl::StatusOr<SalvageReport> Store::Salvage(Pool& from, Store& to) {
   }));
   PGL_RETURN_IF_ERROR(copier.Finish(from.anchor(kv::kVersionAnchor)));
   report.records_copied = to.key_count();
-  report.objects_lost = from.GetStatus().lost_objects;
+  report.objects_lost =
+      std::max<uint64_t>(from.GetStatus().lost_objects, from.LostObjects().size());
   return report;
 }
 

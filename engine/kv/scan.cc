@@ -42,11 +42,17 @@ class PageFiller {
 
   // After an error it can be called again, and goes on where it was.
   absl::Status ReadLeaf(Reader& reader) {
+    // The last key of the range may have been passed before an error.
+    cursor_.done = end_ && first_ >= *end_;
+    if (cursor_.done) return absl::OkStatus();
     LeafSpan span;
     const std::optional<std::string> from = options_.reverse ? end_ : first_;
     PGL_RETURN_IF_ERROR(reader.Seek(from, options_.reverse, span));
-    const size_t begin = span.leaf.LowerBound(first_);
-    const size_t end = end_ ? span.leaf.LowerBound(*end_) : span.leaf.count();
+    if (reader.doubts().any()) PGL_RETURN_IF_ERROR(StopShortOfDoubts(reader.doubts(), span));
+    const size_t begin = span.leaf.LowerBound(span.lower ? std::max(first_, *span.lower) : first_);
+    const std::optional<std::string>& bound =
+        span.upper && (!end_ || *span.upper < *end_) ? span.upper : end_;
+    const size_t end = bound ? span.leaf.LowerBound(*bound) : span.leaf.count();
     for (size_t i = begin; i < end && !full_; ++i) {
       PGL_RETURN_IF_ERROR(Take(reader, span.leaf.cell(options_.reverse ? begin + end - 1 - i : i)));
     }
@@ -59,6 +65,22 @@ class PageFiller {
   }
 
  private:
+  // Narrows the span to what comes before the next key that may be missing.
+  absl::Status StopShortOfDoubts(const Doubts& doubts, LeafSpan& span) const {
+    for (const KeyRanges* list : {&doubts.rebuilding, &doubts.lost}) {
+      const std::span<const KeyRange> ahead = list->Overlapping({first_, end_.value_or("")});
+      if (ahead.empty()) continue;
+      const KeyRange& next = options_.reverse ? ahead.back() : ahead.front();
+      if (options_.reverse ? next.end.empty() || (end_ && *end_ <= next.end)
+                           : next.first <= first_) {
+        return doubts.ConfirmAbsent(next.first);
+      }
+      if (options_.reverse) span.lower = std::max(next.end, span.lower.value_or(""));
+      if (!options_.reverse) span.upper = std::min(next.first, span.upper.value_or(next.first));
+    }
+    return absl::OkStatus();
+  }
+
   void Pass(std::string_view key) {
     cursor_.last_key = key;
     if (options_.reverse) {

@@ -19,12 +19,21 @@ inline constexpr size_t kExpiringCountAnchor = 5;
 inline constexpr size_t kDraftsAnchor = 6;
 inline constexpr size_t kSweepAnchor = 7;  // not zero if pieces may have lost their record
 
+// The id of the object that lists the ranges in doubt, with these flags in its low bits. Without
+// that object, a list whose flag is set covers all keys.
+inline constexpr size_t kDoubtAnchor = 8;
+inline constexpr uint64_t kRebuildingFlag = 1;
+inline constexpr uint64_t kLostFlag = 2;
+inline constexpr uint64_t kTornFlag = 4;
+inline constexpr uint64_t kContradictedFlag = 8;
+
 // Object types.
 inline constexpr uint32_t kNodeType = 0x4b560001;
 inline constexpr uint32_t kRecordType = 0x4b560002;
 inline constexpr uint32_t kPieceType = 0x4b560003;
 // A record that the index does not name: its pieces are still being written, or being freed.
 inline constexpr uint32_t kDraftType = 0x4b560004;
+inline constexpr uint32_t kDoubtType = 0x4b560005;
 
 // Followed by the key, the ids of the pieces, and the end of the value that no piece holds.
 struct RecordHeader {

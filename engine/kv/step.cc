@@ -107,7 +107,10 @@ absl::Status RunRead(Reader& reader, const Step& step, size_t index, std::option
   if (!link) {
     PGL_ASSIGN_OR_RETURN(link, reader.Find(operation.key));
   }
-  if (!*link) return CheckVersion(operation, 0);
+  if (!*link) {
+    PGL_RETURN_IF_ERROR(reader.doubts().ConfirmAbsent(operation.key));
+    return CheckVersion(operation, 0);
+  }
   PGL_ASSIGN_OR_RETURN(const RecordView record, reader.Record(*link, operation.key));
   PGL_ASSIGN_OR_RETURN(const bool expired, reader.HasExpired(record, now_millis));
   if (expired) return CheckVersion(operation, 0);

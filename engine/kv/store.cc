@@ -1,4 +1,5 @@
 #include <algorithm>
+#include <chrono>
 #include <utility>
 #include <vector>
 
@@ -92,7 +93,7 @@ absl::StatusOr<std::unique_ptr<Store>> Store::Open(std::unique_ptr<Pool> pool,
   impl->pool->SetDescriber(DescribeObject);
   // What a crash cut short. A read-only pool keeps its drafts, and serves all the same.
   kv::FreeDrafts(impl->space).IgnoreError();
-  if (options.reap_in_background) impl->janitor.emplace(impl->space, impl->mutator, impl->reaper);
+  if (options.reap_in_background) impl->janitor.emplace(impl->space, impl->reaper, impl->auditor);
   return std::make_unique<Store>(std::move(impl));
 }
 
@@ -174,16 +175,25 @@ absl::StatusOr<uint64_t> Store::ReapExpired() {
 }
 
 absl::StatusOr<ScrubProgress> Store::Scrub(ScrubObserver observer) {
-  // The last report waits for the sweep, which may free some of what the pass found lost.
+  // The last report waits for the audit, which may mend some of what the pass found lost.
   PGL_ASSIGN_OR_RETURN(ScrubProgress progress, impl_->pool->Scrub([&](const ScrubProgress& some) {
     return some.done || observer(some);
   }));
-  if (impl_->pool->Writable().ok()) {
-    const uint64_t lost_before = impl_->pool->GetStatus().lost_objects;
-    PGL_RETURN_IF_ERROR(kv::Sweep(impl_->space, [] { return true; }));
-    const uint64_t lost_now = std::min(lost_before, impl_->pool->GetStatus().lost_objects);
-    progress.unrepairable -= std::min(progress.unrepairable, lost_before - lost_now);
-  }
+  progress.done = false;
+  auto next_report = std::chrono::steady_clock::now();
+  const auto go_on = [&] {
+    if (std::chrono::steady_clock::now() < next_report) return true;
+    next_report = std::chrono::steady_clock::now() + std::chrono::milliseconds(50);
+    return observer(progress);
+  };
+  const uint64_t lost_before = impl_->pool->GetStatus().lost_objects;
+  PGL_ASSIGN_OR_RETURN(const kv::Auditor::Outcome audit,
+                       impl_->auditor.Run(kv::Auditor::Mode::kScrub, go_on));
+  const uint64_t lost_now = std::min(lost_before, impl_->pool->GetStatus().lost_objects);
+  progress.unrepairable -= std::min(progress.unrepairable, lost_before - lost_now);
+  if (audit.doubts_left) progress.unrepairable = std::max<uint64_t>(progress.unrepairable, 1);
+  progress.repaired += audit.repaired;
+  progress.done = true;
   observer(progress);
   return progress;
 }
@@ -194,7 +204,11 @@ absl::StatusOr<LostKeys> Store::ListLostKeys(size_t limit) {
 
 absl::Status Store::AcceptLoss() {
   PGL_RETURN_IF_ERROR(impl_->pool->GiveUpUnreadable());
-  return Scrub([](const ScrubProgress&) { return true; }).status();
+  PGL_RETURN_IF_ERROR(impl_->pool->Writable());
+  PGL_RETURN_IF_ERROR(impl_->pool->Scrub([](const ScrubProgress&) { return true; }).status());
+  PGL_ASSIGN_OR_RETURN(const kv::Auditor::Outcome audit,
+                       impl_->auditor.Run(kv::Auditor::Mode::kAcceptLoss, [] { return true; }));
+  return audit.obstacle;
 }
 
 Pool& Store::pool() const { return *impl_->pool; }

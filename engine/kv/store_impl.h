@@ -23,6 +23,7 @@ class Store::Impl {
   kv::Mutator mutator;
   kv::Reaper reaper{space, mutator};
   kv::Writer writer{space, mutator, reaper};
+  kv::Auditor auditor{space};
   std::optional<kv::Janitor> janitor;
 };
 

@@ -47,10 +47,10 @@ std::string_view Separator(std::string_view left, std::string_view right) {
 
 absl::StatusOr<NodeEditor> TreeWriter::Edit(ObjectId id) {
   const absl::StatusOr<MutableBytes> bytes = transaction_.Open(id);
-  if (!bytes.ok()) return AsStoreError(bytes.status());
+  if (!bytes.ok()) return reader_.Suspect(AsStoreError(bytes.status()));
   const std::optional<NodeEditor> node =
       NodeEditor::Parse(transaction_.Peek(id).value_or(ObjectView()).type, *bytes);
-  if (!node) return Inconsistent(id);
+  if (!node) return reader_.Doubt(id);
   if (node->level() > 0) changed_inner_nodes_.push_back(id);
   return *node;
 }
@@ -109,6 +109,7 @@ absl::Status TreeWriter::InsertAt(int depth, size_t index, Cell cell) {
   if (node.Insert(index, cell)) return absl::OkStatus();
 
   const int level = node.level();
+  const bool ascending = path_.rightmost || node.EndsAscendingRun(index);
   CellList list;
   list.Append(node);
   list.cells.insert(list.cells.begin() + static_cast<std::ptrdiff_t>(index), cell);
@@ -118,10 +119,18 @@ absl::Status TreeWriter::InsertAt(int depth, size_t index, Cell cell) {
     return Repoint(depth, grown);
   }
 
-  // Keys that arrive in order leave full nodes behind them.
-  const size_t split = path_.rightmost ? cells.size() - 1 : BalancedSplit(cells);
-  const std::string_view separator = level == 0 ? Separator(cells[split - 1].key, cells[split].key)
-                                                : std::exchange(cells[split].key, {});
+  // Keys that arrive in order leave full nodes behind them. Greater keys that are in their way move
+  // out, under a bound that lets none of the run follow.
+  size_t split = ascending ? index : BalancedSplit(cells);
+  const bool moves_out = ascending && index + 1 < cells.size() &&
+                         NodeEditor::BytesFor(cells.first(index + 1)) <= node.bytes().size();
+  if (moves_out) ++split;
+  std::string_view separator = cells[split].key;
+  if (level > 0) {
+    cells[split].key = {};
+  } else if (!moves_out) {
+    separator = Separator(cells[split - 1].key, separator);
+  }
   PGL_ASSIGN_OR_RETURN(const ObjectId left, Write(level, cells.first(split), id));
   PGL_ASSIGN_OR_RETURN(const ObjectId right, Write(level, cells.subspan(split), ObjectId::kNull));
   if (depth > 0) {
@@ -133,21 +142,41 @@ absl::Status TreeWriter::InsertAt(int depth, size_t index, Cell cell) {
   return Repoint(0, root);
 }
 
-absl::Status TreeWriter::Remove(std::string_view key) {
+absl::Status TreeWriter::Remove(std::string_view key, bool may_merge) {
   PGL_RETURN_IF_ERROR(reader_.Descend(key, path_));
-  if (!path_.found) return absl::DataLossError("the index's keys are out of order");
-  return EraseAt(path_.depth - 1, path_.turns[path_.depth - 1].index);
+  if (!path_.found) {
+    return reader_.Suspect(absl::DataLossError("the index's keys are out of order"));
+  }
+  return EraseAt(path_.depth - 1, path_.turns[path_.depth - 1].index, may_merge);
 }
 
-absl::Status TreeWriter::EraseAt(int depth, size_t index) {
+// No merge, since the neighbours may be wrong as well.
+absl::Status TreeWriter::Cut(const Path& path) {
+  path_ = path;
+  const int depth = path.depth - 1;
+  changed_inner_nodes_.push_back(path.turns[depth].node);
+  if (depth == 0) return Repoint(0, ObjectId::kNull);
+  return EraseAt(depth - 1, path.turns[depth - 1].index, false);
+}
+
+absl::Status TreeWriter::Replace(const Path& path, Bytes node) {
+  path_ = path;
+  changed_inner_nodes_.push_back(path.turns[path.depth - 1].node);
+  PGL_ASSIGN_OR_RETURN(const NewObject copy, transaction_.Allocate(node.size(), kNodeType));
+  CopyTo(copy.bytes.data(), node);
+  return Repoint(path.depth - 1, copy.id);
+}
+
+absl::Status TreeWriter::EraseAt(int depth, size_t index, bool may_merge) {
   const ObjectId id = path_.turns[depth].node;
   PGL_ASSIGN_OR_RETURN(NodeEditor node, Edit(id));
   node.Erase(index);
   if (node.count() == 0) {
     PGL_RETURN_IF_ERROR(Free(id, node.level()));
     if (depth == 0) return Repoint(0, ObjectId::kNull);
-    return EraseAt(depth - 1, path_.turns[depth - 1].index);
+    return EraseAt(depth - 1, path_.turns[depth - 1].index, may_merge);
   }
+  if (!may_merge) return absl::OkStatus();
   if (depth == 0) return node.level() > 0 && node.count() == 1 ? ShortenTree() : absl::OkStatus();
 
   // Merging is a saving, not a need, so a delete skips it rather than overflow the log.
@@ -155,7 +184,7 @@ absl::Status TreeWriter::EraseAt(int depth, size_t index) {
     return absl::OkStatus();
   }
   PGL_ASSIGN_OR_RETURN(const std::optional<size_t> emptied, TryMerge(depth, node.level()));
-  return emptied ? EraseAt(depth - 1, *emptied) : absl::OkStatus();
+  return emptied ? EraseAt(depth - 1, *emptied, true) : absl::OkStatus();
 }
 
 absl::StatusOr<std::optional<size_t>> TreeWriter::TryMerge(int depth, int level) {

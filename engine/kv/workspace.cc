@@ -21,7 +21,7 @@ Workspace::Workspace(Pool& store_pool, std::function<uint64_t()> clock,
       on_clock_step_(std::move(on_clock_step)),
       pool(store_pool),
       transaction(pool),
-      reader(pool, cache_, buffers_, &transaction, write_millis_),
+      reader(pool, shared_, buffers_, &transaction),
       tree(transaction, reader) {}
 
 uint64_t Workspace::Now() {
@@ -40,14 +40,14 @@ uint64_t Workspace::Now() {
 
 void Workspace::FillCache(std::vector<ObjectId>& ids) {
   SortUnique(ids);
-  for (const ObjectId id : ids) cache_.Load(pool, id);
+  for (const ObjectId id : ids) shared_.cache.Load(pool, id);
   ids.clear();
 }
 
 std::optional<ObjectId> Workspace::TryRead(absl::FunctionRef<void(Reader&)> read,
                                            PartialValue& partial) {
   thread_local ReadBuffers buffers;
-  Reader optimist(pool, cache_, buffers, nullptr, write_millis_);
+  Reader optimist(pool, shared_, buffers, nullptr);
   partial.paused = false;
   optimist.SliceInto(&partial);
   {
@@ -83,9 +83,20 @@ absl::Status Workspace::Read(absl::FunctionRef<absl::Status(Reader&)> read, Part
   return status;
 }
 
+void Workspace::SetDoubts(Doubts doubts) {
+  snapshots.NoteDoubts(doubts);
+  const std::scoped_lock exclusive(publishing_);
+  shared_.doubts = std::move(doubts);
+}
+
+void Workspace::ClearCache() {
+  const std::scoped_lock exclusive(publishing_);
+  shared_.cache = NodeCache();
+}
+
 uint64_t Workspace::BeginWrite() {
-  write_millis_ = 0;  // first, so that a reader who misses this has read the clock earlier
-  return write_millis_ = Now();
+  shared_.write_millis = 0;  // first, so that a reader who misses this has read the clock earlier
+  return shared_.write_millis = Now();
 }
 
 absl::Status Workspace::Commit() {
@@ -93,23 +104,26 @@ absl::Status Workspace::Commit() {
   bool published = false;
   const auto refresh_cache = [&] {
     published = true;
-    std::erase_if(changed, [&](ObjectId id) { return cache_.Find(id) == nullptr; });
+    tally.EndTransaction(true);
+    std::erase_if(changed, [&](ObjectId id) { return shared_.cache.Find(id) == nullptr; });
     FillCache(changed);
     FillCache(buffers_.uncached);
     publishing_.unlock();
   };
   absl::Status status = transaction.Commit([&] { publishing_.lock(); }, refresh_cache);
   snapshots.EndTransaction(published);
+  tally.EndTransaction(false);
   changed.clear();
-  write_millis_ = kNever;
+  shared_.write_millis = kNever;
   return status;
 }
 
 void Workspace::Abort() {
   transaction.Abort();
   snapshots.EndTransaction(false);
+  tally.EndTransaction(false);
   tree.changed_inner_nodes().clear();
-  write_millis_ = kNever;
+  shared_.write_millis = kNever;
 }
 
 }  // namespace pangolin::kv

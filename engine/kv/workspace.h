@@ -12,6 +12,7 @@
 #include "engine/kv/backup/snapshots.h"
 #include "engine/kv/publish_lock.h"
 #include "engine/kv/reader.h"
+#include "engine/kv/tally.h"
 #include "engine/kv/tree_writer.h"
 
 namespace pangolin::kv {
@@ -33,7 +34,14 @@ class Workspace {
   // Runs `read` until it does not stumble, repairing in between. Its last run gives the answer.
   absl::Status Read(absl::FunctionRef<absl::Status(Reader&)> read, PartialValue partial = {});
 
+  // Whether a read has met damage to the index since ClearSuspicion.
+  [[nodiscard]] bool index_suspect() const { return shared_.index_suspect; }
+  void ClearSuspicion() { shared_.index_suspect = false; }
+
   // These, and all the members below, need `writing`.
+  [[nodiscard]] const Doubts& doubts() const { return shared_.doubts; }
+  void SetDoubts(Doubts doubts);
+  void ClearCache();
   uint64_t BeginWrite();  // returns the time by which the transaction judges expiry
   absl::Status Commit();
   void Abort();
@@ -48,9 +56,8 @@ class Workspace {
   std::function<void(int64_t)> on_clock_step_;
   std::atomic<bool> behind_{false};
   std::atomic<uint64_t> latest_millis_{0};
-  std::atomic<uint64_t> write_millis_{kNever};
   PublishLock publishing_;
-  NodeCache cache_;
+  SharedState shared_;
   ReadBuffers buffers_;
 
  public:
@@ -60,6 +67,7 @@ class Workspace {
   Reader reader;
   TreeWriter tree;
   Snapshots snapshots;
+  Tally tally;  // of the index, for an audit
   // The first of the drafts that belong to a put that is still running, or 0.
   uint64_t first_kept_draft = 0;
 };

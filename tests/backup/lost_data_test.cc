@@ -1,5 +1,5 @@
 // A backup repairs what it can, and names what it has to leave out.
-#include "engine/kv/schema.h"
+#include "engine/kv/store_impl.h"
 #include "tests/backup/backup_testing.h"
 
 namespace pangolin::test {
@@ -17,7 +17,8 @@ class LostDataTest : public StoreInMemory {
   // In the last object of this type that holds the text.
   void Damage(uint32_t type, const std::string& text, bool parity_too) {
     uint64_t at = 0;
-    for (const auto& [offset, object] : Must(CheckNow(store_->pool())).objects) {
+    if (objects_.empty()) objects_ = Must(CheckNow(store_->pool())).objects;
+    for (const auto& [offset, object] : objects_) {
       if (object.type == type && object.bytes.find(text) != std::string::npos) at = offset + 100;
     }
     ASSERT_NE(at, 0);
@@ -45,6 +46,7 @@ class LostDataTest : public StoreInMemory {
   }
 
   RawStore records_;
+  std::map<uint64_t, RawObject> objects_;  // from before the first damage
 };
 
 TEST_F(LostDataTest, ScribblesAreRepairedEvenWhereReadsDoNotVerify) {
@@ -84,6 +86,57 @@ TEST_F(LostDataTest, ALostLeafCostsTheRangeThatIsNamedAndNoMore) {
   EXPECT_FALSE(records_.contains(Key(701)));
   EXPECT_GT(records_.size(), 1400);
   EXPECT_TRUE(contents.records == records_);
+}
+
+TEST_F(LostDataTest, ABackupBesideARebuildIsOneMomentAndNamesWhatItLacks) {
+  Damage(kv::kNodeType, Key(701), true);
+  Damage(kv::kNodeType, Key(1301), true);
+  struct Run {
+    std::unique_ptr<Backup> backup;
+    RawStore moment;
+    std::string file;
+  };
+  std::vector<Run> runs;
+  const auto meanwhile = [&] {
+    if (runs.size() < 40 && random_() % 3 == 0)
+      runs.push_back({Must(Backup::Start(*store_)), records_});
+    for (Run& run : runs) {
+      if (!run.backup->progress().done && random_() % 20 == 0) Advance(*run.backup, run.file);
+    }
+    const std::string key = Key(random_() % 2 * 600 + 680 + random_() % 40);
+    const absl::StatusOr<uint64_t> version = store_->Put(key, "new");
+    if (version.ok()) records_[key] = {"new", *version};
+    return true;
+  };
+  ASSERT_OK(Must(store_->impl().auditor.Run(kv::Auditor::Mode::kScrub, meanwhile)).obstacle);
+  ASSERT_FALSE(runs.empty());
+  for (Run& run : runs) {
+    const Contents contents = Must(Decode(Finish(*run.backup, run.file)));
+    std::erase_if(run.moment, [&](const auto& entry) {
+      return !contents.records.contains(entry.first) &&
+             std::ranges::any_of(contents.report.lost_ranges, [&](const auto& range) {
+               return range.first <= entry.first && entry.first < range.second;
+             });
+    });
+    EXPECT_TRUE(contents.records == run.moment);
+  }
+  const Contents after = Must(Decode(BackUp(*store_)));
+  EXPECT_TRUE(after.records == records_);
+  EXPECT_THAT(after.report.lost_ranges, testing::IsEmpty());
+}
+
+TEST_F(LostDataTest, ARangeInDoubtIsNamedEvenIfTheLossIsAcceptedMeanwhile) {
+  Damage(kv::kRecordType, Key(701), true);
+  Damage(kv::kNodeType, Key(701), true);
+  ScrubAll(*store_);
+  const auto ranges = Must(store_->ListLostKeys(10)).ranges;
+  ASSERT_EQ(ranges.size(), 1);
+  const auto backup = Must(Backup::Start(*store_));
+  ASSERT_OK(store_->AcceptLoss());
+  const Contents contents = Must(Decode(Finish(*backup)));
+  records_.erase(Key(701));
+  EXPECT_TRUE(contents.records == records_);
+  EXPECT_EQ(contents.report.lost_ranges, ranges);
 }
 
 TEST_F(LostDataTest, ALostRootIsNeverTakenForAnEmptyStore) {

@@ -78,6 +78,7 @@ bool Life::Open() {
   }
   pool_ = store_ ? &store_->pool() : bare_pool_.get();
   CompareSize();
+  if (known.mend_index != nullptr) known.mend_index(*this);
   return true;
 }
 
@@ -196,6 +197,7 @@ void Life::OnFault(const FaultEvent& event) {
                           : "scribbles repaired"];
   // Creation may have ended between the two superblocks, and opening finishes it as a repair.
   if (known.existence != Existence::kPool && event.offset == 0) return;
+  if (known.mend_index != nullptr && event.region == Region::kIndex && event.repaired) return;
   const char* wrong = nullptr;
   if (!event.repaired) {
     wrong = "a fault was beyond repair";

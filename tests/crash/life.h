@@ -74,6 +74,8 @@ struct Knowledge {
   Harm harm;
   Existence existence = Existence::kPool;
   AddedZones added;
+  // Set once a workload has made the index wrong. It runs after each open.
+  void (*mend_index)(class Life&) = nullptr;
 };
 
 struct CrashPoint {

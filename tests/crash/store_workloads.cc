@@ -3,10 +3,12 @@
 #include <utility>
 
 #include <absl/strings/str_cat.h>
+#include <pangolin/transaction.h>
 
 #include "engine/kv/node.h"
 #include "engine/kv/record.h"
 #include "tests/crash/trial.h"
+#include "tests/support/small_pool.h"
 #include "tests/support/store_model.h"
 
 namespace pangolin::test {
@@ -226,6 +228,52 @@ void Expiry(Trial& trial) {
   }
 }
 
+// Wherever a rebuild was cut short, no key reads as absent or can get a second record.
+void MendIndex(Life& life) {
+  life.Require(life.pool().Writable());
+  for (const auto& [key, entry] : life.known.model.answered()) {
+    const absl::StatusOr<std::optional<std::string>> value = life.store().Get(key);
+    if (!absl::IsDataLoss(value.status())) {
+      if (life.Require(value) != entry.value) throw std::runtime_error("a key reads wrong");
+      continue;
+    }
+    const absl::Status put = life.store().Put(key, "").status();
+    if (absl::IsUnavailable(put)) life.Require(put);
+    if (!absl::IsDataLoss(put)) throw std::runtime_error("a key has two records");
+  }
+  ScrubAll(life.store());
+  life.Require(life.pool().Writable());
+  if (life.pool().anchor(kv::kDoubtAnchor) != 0) throw std::runtime_error("a doubt is left");
+}
+
+// Nodes vanish from under the index, as they may in a torn copy. Parity stays whole, so a page may
+// be lost as well.
+void Rebuild(Trial& trial) {
+  World& world = trial.world;
+  const std::string prefix(world.Between(280, 310), 'k');
+  while (Census(trial.life()).inner_nodes.size() < 3) {
+    const std::string key = absl::StrCat(prefix, world.Between(1000, 9999));
+    SubmitOne(trial, Kind::kPut, key, 10);
+    if (world.OneIn(4)) SubmitOne(trial, world.OneIn(2) ? Kind::kPut : Kind::kDelete, key, 0);
+  }
+  for (int step = 0; step < 3; ++step) {
+    Life& life = trial.life();
+    const Census census(life);
+    const bool inner = !census.inner_nodes.empty() && world.OneIn(2);
+    {
+      Transaction transaction(life.pool());
+      life.Require(transaction.Free(world.AnyOf(inner ? census.inner_nodes : census.leaves).first));
+      life.Require(transaction.Commit());
+    }
+    life.Checkpoint();
+    life.known.mend_index = MendIndex;
+    trial.Step([&] {
+      MendIndex(life);
+      ++world.tally[inner ? "inner nodes rebuilt" : "leaves rebuilt"];
+    });
+  }
+}
+
 }  // namespace
 
 std::vector<Workload> StoreWorkloads() {
@@ -269,6 +317,12 @@ std::vector<Workload> StoreWorkloads() {
        .weight = 1,
        .data_chunks = 5,
        .must_cover = {"records moved"}},
+      {.name = "Rebuild",
+       .run = Rebuild,
+       .layer = kLayer,
+       .weight = 1,
+       .data_chunks = 12,
+       .must_cover = {"leaves rebuilt", "inner nodes rebuilt"}},
   };
 }
 

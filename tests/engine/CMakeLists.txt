@@ -3,7 +3,7 @@ pangolin_test(engine_test
   DEPS pangolin_test_support)
 
 pangolin_test(damage_test
-  SOURCES loss_test.cc repair_test.cc
+  SOURCES audit_test.cc loss_test.cc rebuild_test.cc repair_test.cc
   DEPS pangolin_test_support)
 
 pangolin_test(growth_test

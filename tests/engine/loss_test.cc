@@ -167,10 +167,11 @@ TEST_F(LossTest, ALostInnerNodeIsReportedThoughItIsStillCached) {
   const uint64_t root = Must(CheckNow(store_->pool())).anchors[2];
   ASSERT_TRUE(UnreadableKeys().empty());
   Destroy(root);
-  EXPECT_GT(ScrubAll(*store_).unrepairable, 0);
+  EXPECT_GT(ScrubAll(store_->pool()).unrepairable, 0);
   EXPECT_EQ(Must(store_->ListLostKeys(10)).lost_index_nodes, 1);
   Reopen();
   EXPECT_EQ(health(), Health::kDataLoss);
+  EXPECT_OK(IsWhole(*store_, model_));
 }
 
 TEST_F(LossTest, RandomDoubleFaultsNeverGiveAWrongAnswer) {
@@ -189,11 +190,14 @@ TEST_F(LossTest, RandomDoubleFaultsNeverGiveAWrongAnswer) {
                static_cast<Harm>(random_() % 4), random_);
     }
     store_ = OpenFrozen(*media_);
-    const std::set<std::string> lost = UnreadableKeys();
-    lost_keys += lost.size();
+    lost_keys += UnreadableKeys().size();
     ScrubAll(*store_);
-    if (Must(store_->ListLostKeys(0)).lost_index_nodes > 0) continue;
-    for (const std::string& key : lost) Delete(key);
+    EXPECT_EQ(Must(store_->ListLostKeys(0)).lost_index_nodes, 0);
+    for (const std::string& key : UnreadableKeys()) {
+      Put(key, 1);
+      Delete(key);
+    }
+    ASSERT_OK(store_->AcceptLoss());
     ASSERT_OK(IsWhole(*store_, model_));
   }
   EXPECT_GT(lost_keys, 0);

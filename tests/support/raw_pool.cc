@@ -225,6 +225,7 @@ class StoreChecker {
     Require(pool_.anchors[3] == store_.size(), "the key count is wrong", 0);
     Require(pool_.anchors[5] == expiring_, "the count of expiring keys is wrong", 0);
     Require(pool_.anchors[6] == 0, "a draft is left", pool_.anchors[6]);
+    CheckDoubts(pool_.anchors[8]);
     if (!pool_.objects.empty())
       Require(false, "an object has leaked", pool_.objects.begin()->first);
     return std::move(store_);
@@ -236,6 +237,26 @@ class StoreChecker {
     Require(!owned.empty(), "an object is missing or owned twice", offset);
     Require(owned.mapped().type == 0x4b560000 + type, "an object has the wrong type", offset);
     return std::move(owned.mapped().bytes);
+  }
+
+  void CheckDoubts(uint64_t word) {
+    const uint64_t offset = word & ~uint64_t{15};
+    Require((word & 9) == 0, "a rebuild is unfinished", offset);
+    Require(word == 0 || (word & 2) != 0, "a doubt has no lost range", offset);
+    if (offset == 0) return;
+    const std::string lists = Own(offset, 5);
+    Require(Field<uint16_t>(lists, 0) == 0, "a range is still being rebuilt", offset);
+    const uint64_t bounds = 2 * Field<uint16_t>(lists, 2);
+    uint64_t at = 4;
+    std::string previous;
+    for (uint64_t i = 0; i < bounds; ++i) {
+      const std::string bound = lists.substr(at + 2, Field<uint16_t>(lists, at));
+      Require(i == 0 || previous < bound || (i + 1 == bounds && bound.empty()),
+              "the lost ranges are out of order", offset);
+      at += 2 + bound.size();
+      previous = bound;
+    }
+    Require(bounds > 0 && at == lists.size(), "a malformed list of lost ranges", offset);
   }
 
   void CheckRecord(uint64_t link, const std::string& key) {

@@ -175,7 +175,8 @@ class Store {
   // Frees keys that have expired, and returns how many.
   absl::StatusOr<uint64_t> ReapExpired();
 
-  // Pool::Scrub, then frees what only lost and since replaced keys referred to.
+  // Pool::Scrub. Then verifies the store as a whole, rebuilds from the records what the index has
+  // lost or has wrong, and frees what nothing refers to. Health shows what it could not mend.
   absl::StatusOr<ScrubProgress> Scrub(ScrubObserver observer);
   // Keys known to be beyond repair; a scrub finds them all. Walks the index if there are any.
   absl::StatusOr<LostKeys> ListLostKeys(size_t limit);

@@ -21,6 +21,7 @@ class Backup::Impl {
         walk_(space, snapshot_),
         progress_{.keys_expected = begin.keys_expected} {
     kv::AppendEntry(kv::EntryKind::kBegin, {AsText(BytesOf(begin))}, entries_);
+    snapshot_.NoteDoubts(space.doubts());
     space_.snapshots.Add(snapshot_);
   }
   Impl(const Impl&) = delete;
@@ -50,7 +51,13 @@ class Backup::Impl {
     }
     kv::BackupCounts counts = snapshot_.preserved();
     counts += walk_.counts();
-    if (done) kv::AppendEntry(kv::EntryKind::kEnd, {AsText(BytesOf(counts))}, entries_);
+    if (done) {
+      kv::Encoder encoder;
+      const kv::KeyRanges gaps = snapshot_.gaps();
+      for (const kv::KeyRange& gap : gaps.all()) encoder.AddLostRange(gap.first, gap.end, entries_);
+      counts += encoder.counts();
+      kv::AppendEntry(kv::EntryKind::kEnd, {AsText(BytesOf(counts))}, entries_);
+    }
     progress_ = {done, counts.keys, progress_.keys_expected, counts.lost_keys, counts.lost_ranges};
     return absl::OkStatus();
   }

@@ -19,7 +19,7 @@ absl::Status Encoder::AddSome(Reader& reader, const RecordView& record, ReadBuff
                               std::string& out) {
   absl::Status status = in_value_ ? AddPiece(reader, record, buffer, out) : AddHead(record, out);
   if (status.ok() && !in_value_) ++counts_.keys;
-  if (!absl::IsDataLoss(status)) return status;
+  if (!IsLostOrUnreadable(status)) return status;
   AddLostKey(record.key, out);
   return absl::OkStatus();
 }

@@ -46,6 +46,30 @@ void Snapshot::EndTransaction(bool committed) {
   barrier_.reset();
 }
 
+// A loss counts even if it is accepted before the walk gets there. An index that turns out to be
+// wrong may have hidden keys from the part of the walk that is over.
+void Snapshot::NoteDoubts(const Doubts& doubts) {
+  const std::scoped_lock lock(mutex_);
+  gaps_.Add(doubts.lost);
+  if (doubts.contradicted && next_ != "") {
+    for (const KeyRange& range : doubts.rebuilding.Overlapping({"", next_.value_or("")})) {
+      gaps_.Add(range);
+    }
+  }
+  gaps_.Coarsen(kMaxGapBytes);
+}
+
+void Snapshot::NoteGap(const KeyRange& range) {
+  const std::scoped_lock lock(mutex_);
+  gaps_.Add(range);
+  gaps_.Coarsen(kMaxGapBytes);
+}
+
+KeyRanges Snapshot::gaps() const {
+  const std::scoped_lock lock(mutex_);
+  return gaps_;
+}
+
 BackupCounts Snapshot::preserved() const {
   const std::scoped_lock lock(mutex_);
   return preserved_;
@@ -54,6 +78,10 @@ BackupCounts Snapshot::preserved() const {
 void Snapshots::PreserveInEach(Reader& reader, std::string_view key,
                                const std::optional<RecordView>& record) {
   for (Snapshot* snapshot : all_) snapshot->Preserve(reader, key, record);
+}
+
+void Snapshots::NoteDoubts(const Doubts& doubts) {
+  for (Snapshot* snapshot : all_) snapshot->NoteDoubts(doubts);
 }
 
 void Snapshots::EndTransactionInEach(bool committed) {

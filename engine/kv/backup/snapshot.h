@@ -33,6 +33,11 @@ class Snapshot {
   // For the writer, before it changes a key that is there. `record` is empty if that is lost.
   void Preserve(Reader& reader, std::string_view key, const std::optional<RecordView>& record);
   void EndTransaction(bool committed);
+  void NoteDoubts(const Doubts& doubts);
+
+  // Ranges from which keys may be missing, although the walk met no damage there.
+  void NoteGap(const KeyRange& range);
+  [[nodiscard]] KeyRanges gaps() const;
 
   // For the walk, which must have kept commits out since it began to read: it has dealt with all
   // keys before `next`, or with all if that is empty. False if it has to wait for the writer.
@@ -41,6 +46,8 @@ class Snapshot {
   [[nodiscard]] BackupCounts preserved() const;
 
  private:
+  static constexpr size_t kMaxGapBytes = 64 * kKiB;
+
   // False if the walk has passed the key.
   bool HoldWalkAt(std::string_view key);
 
@@ -57,6 +64,7 @@ class Snapshot {
   std::optional<std::string> next_ = "";
   std::optional<std::string> barrier_;  // the least key that the running transaction has copied
   BackupCounts preserved_;
+  KeyRanges gaps_;
 };
 
 }  // namespace pangolin::kv

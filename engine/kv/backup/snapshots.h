@@ -24,6 +24,8 @@ class Snapshots {
     if (!all_.empty()) EndTransactionInEach(committed);
   }
 
+  void NoteDoubts(const Doubts& doubts);
+
  private:
   void PreserveInEach(Reader& reader, std::string_view key,
                       const std::optional<RecordView>& record);

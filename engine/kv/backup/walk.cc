@@ -17,7 +17,12 @@ absl::Status Walk::AddSlice(std::string& out) {
     reader.VerifyAll();
     PGL_RETURN_IF_ERROR(ReadLeaf(reader, place, out));
     passed = snapshot_.Pass(place.next);
-    if (passed) place_ = std::move(place);
+    if (!passed) return absl::OkStatus();
+    for (const KeyRange& range :
+         reader.doubts().rebuilding.Overlapping({*place_.next, place.next.value_or("")})) {
+      snapshot_.NoteGap(range);
+    }
+    place_ = std::move(place);
     return absl::OkStatus();
   };
   PGL_RETURN_IF_ERROR(space_.Read(try_slice));
@@ -35,9 +40,9 @@ absl::Status Walk::ReadLeaf(Reader& reader, Place& place, std::string& out) {
   const std::string from = *place.next;
   LeafSpan span;
   const absl::Status found = reader.Seek(from, false, span);
-  if (span.upper && *span.upper <= from) return Inconsistent(ObjectId::kNull);
+  if (span.upper && *span.upper <= from) return reader.Doubt(ObjectId::kNull);
   place.next = span.upper;
-  if (absl::IsDataLoss(found)) {
+  if (IsLostOrUnreadable(found)) {
     place.encoder.AddLostRange(from, span.upper.value_or(""), out);
     return absl::OkStatus();
   }
@@ -55,7 +60,7 @@ absl::Status Walk::ReadLeaf(Reader& reader, Place& place, std::string& out) {
     // Keys out of order could be copied twice, or keep the walk from ending.
     if ((index == first ? cell.key < from : cell.key <= leaf.key(index - 1)) ||
         (span.upper && cell.key >= *span.upper)) {
-      return Inconsistent(ObjectId::kNull);
+      return reader.Doubt(ObjectId::kNull);
     }
     const bool has_room = out.size() < limit_bytes;
     if (has_room) PGL_RETURN_IF_ERROR(ReadCell(reader, cell, limit_bytes, place.encoder, out));
@@ -70,7 +75,7 @@ absl::Status Walk::ReadLeaf(Reader& reader, Place& place, std::string& out) {
 absl::Status Walk::ReadCell(Reader& reader, Cell cell, size_t limit_bytes, Encoder& encoder,
                             std::string& out) {
   const absl::StatusOr<RecordView> record = reader.Record(cell.link, cell.key);
-  if (absl::IsDataLoss(record.status())) {
+  if (IsLostOrUnreadable(record.status())) {
     encoder.AddLostKey(cell.key, out);
     return absl::OkStatus();
   }
