@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.25)
-project(Pangolin VERSION 0.2.0 LANGUAGES C CXX)
+project(Pangolin VERSION 0.3.0 LANGUAGES C CXX)
 
 option(BUILD_TESTING "Build the tests" ON)
 option(PANGOLIN_ENGINE_ONLY "Leave out everything that needs gRPC" OFF)

@@ -8,6 +8,7 @@
 #include <grpcpp/alarm.h>
 
 #include "client/channel.h"
+#include "client/standard_streams.h"
 #include "client/stepped_call.h"
 #include "pangolin/v1/kv.grpc.pb.h"
 
@@ -87,8 +88,11 @@ struct Transport::Impl {
   // A new one tries at once.
   std::shared_ptr<v1::Kv::Stub> Stub() {
     const std::lock_guard lock(mutex);
+    const auto state = channel == nullptr ? GRPC_CHANNEL_IDLE : channel->GetState(false);
+    // The program may have closed a stream since the last connection was made.
+    if (state != GRPC_CHANNEL_READY) ReserveStandardStreams();
     if (channel == nullptr ||
-        (!options.wait_for_server && channel->GetState(false) == GRPC_CHANNEL_TRANSIENT_FAILURE)) {
+        (!options.wait_for_server && state == GRPC_CHANNEL_TRANSIENT_FAILURE)) {
       channel = OpenChannel(options);
       stub = v1::Kv::NewStub(channel);
     }
@@ -103,6 +107,7 @@ struct Transport::Impl {
 };
 
 Transport::Transport(const Options& options) {
+  ReserveStandardStreams();
   DisableDeadlockDetector();
   impl_ = std::make_unique<Impl>(options);
 }

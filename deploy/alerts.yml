@@ -12,11 +12,11 @@ groups:
 
       - alert: PangolinDataLoss
         # The health gauge shows only the worst state, and read-only is worse.
-        expr: pangolin_health == 2 or pangolin_lost_objects > 0
+        expr: pangolin_health == 2 or pangolin_lost_objects > 0 or pangolin_unreadable_pages > 0
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} has data that is beyond repair"
-          description: "The rest is served. Run: pangolinctl scrub, then pangolinctl lost"
+          summary: "{{ $labels.instance }} has data that is beyond repair, or unreadable"
+          description: "The rest is served. Run: pangolinctl status"
 
       - alert: PangolinReadOnly
         expr: pangolin_health == 3

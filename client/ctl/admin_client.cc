@@ -63,6 +63,13 @@ absl::StatusOr<v1::ListLostKeysResponse> AdminClient::ListLostKeys(uint32_t limi
   return impl_->Call(&Stub::ListLostKeys, request);
 }
 
+absl::Status AdminClient::AcceptLoss() {
+  grpc::ClientContext context;
+  client::Authorize(context, impl_->options);
+  v1::AcceptLossResponse response;
+  return client::FromGrpc(impl_->stub.AcceptLoss(&context, {}, &response), impl_->options);
+}
+
 absl::StatusOr<v1::ScrubProgress> AdminClient::Scrub(
     absl::FunctionRef<void(const v1::ScrubProgress&)> observe) {
   grpc::ClientContext context;

@@ -26,6 +26,8 @@ class AdminClient {
   absl::StatusOr<v1::InjectFaultResponse> InjectFault(const v1::InjectFaultRequest& request);
   absl::StatusOr<v1::ListEventsResponse> ListEvents(uint32_t limit);
   absl::StatusOr<v1::ListLostKeysResponse> ListLostKeys(uint32_t limit);
+  // It has no timeout, since it takes as long as a scrub.
+  absl::Status AcceptLoss();
   // Returns the finished pass. It has no timeout, since a pass takes as long as the pool is large.
   absl::StatusOr<v1::ScrubProgress> Scrub(
       absl::FunctionRef<void(const v1::ScrubProgress&)> observe);

@@ -1,4 +1,6 @@
-// status, scrub, grow, inject, events and lost.
+// status, scrub, grow, inject, events, lost and accept-loss.
+#include <unistd.h>
+
 #include <algorithm>
 #include <limits>
 
@@ -43,6 +45,15 @@ v1::InjectFaultRequest MakeInjection(const Arguments& arguments) {
   request.set_length_bytes(arguments.length_bytes);
   request.set_seed(arguments.seed);
   return request;
+}
+
+// Complain escapes it.
+std::string DescribeRange(const v1::KeyRange& range, bool hex) {
+  const auto quote = [hex](const std::string& key) {
+    return "'" + (hex ? Display(key, hex) : key) + "'";
+  };
+  return "from " + (range.start_key().empty() ? "the first" : quote(range.start_key())) +
+         (range.end_key().empty() ? " to the last" : " up to " + quote(range.end_key()));
 }
 
 absl::StatusOr<v1::ScrubProgress> ScrubWithBar(AdminClient& admin) {
@@ -117,7 +128,7 @@ Outcome RunEvents(const Arguments& arguments, Output& output) {
 Outcome RunLost(const Arguments& arguments, Output& output) {
   const auto lost = AdminClient(arguments.connection).ListLostKeys(Limit(arguments));
   if (!lost.ok()) return lost.status();
-  const bool any = !lost->keys().empty() || lost->lost_index_nodes() > 0;
+  const bool any = !lost->keys().empty() || !lost->ranges().empty() || lost->lost_index_nodes() > 0;
   if (arguments.json) {
     output.Write(JsonLine(*lost, arguments.hex));
   } else {
@@ -126,10 +137,29 @@ Outcome RunLost(const Arguments& arguments, Output& output) {
     if (lost->truncated()) Complain("more keys are lost; raise --limit, or clear these first");
     if (lost->lost_index_nodes() > 0) {
       Complain("keys under " + FormatCount(lost->lost_index_nodes(), "lost index node") +
-               " cannot be listed; stop the server and recover them with 'pangolin-pool salvage'");
+               " cannot be listed until the index is rebuilt; 'pangolinctl scrub' waits for that");
+    }
+    for (const v1::KeyRange& range : lost->ranges()) {
+      Complain("keys may be lost " + DescribeRange(range, arguments.hex));
+    }
+    if (!lost->ranges().empty()) {
+      Complain("their names are not known; after 'pangolinctl accept-loss' they read as missing");
     }
   }
   return any ? ExitStatus::kDataLoss : ExitStatus::kFine;
+}
+
+// What is left afterwards, such as lost keys that are known by name, shows in the health.
+Outcome RunAcceptLoss(const Arguments& arguments, Output& output) {
+  AdminClient admin(arguments.connection);
+  if (isatty(STDERR_FILENO) != 0) Complain("scrubbing first; 'pangolinctl status' shows how far");
+  if (absl::Status failed = admin.AcceptLoss(); !failed.ok()) return failed;
+  const auto status = admin.GetStatus();
+  if (!status.ok()) return status.status();
+  output.Write(arguments.json ? JsonLine(*status, arguments.hex)
+                              : "Any loss has been accepted.\n\n" +
+                                    DescribeHealth(*status, arguments.connection.address));
+  return ExitStatusFor(*status);
 }
 
 }  // namespace pangolin::ctl

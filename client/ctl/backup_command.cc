@@ -97,9 +97,8 @@ ExitStatus ReportOmissions(const v1::BackupChunk& last) {
              ", and holds the rest; 'pangolinctl lost' lists them");
   }
   if (last.lost_index_nodes() > 0) {
-    Complain("the backup leaves out the keys under " +
-             FormatCount(last.lost_index_nodes(), "lost index node") +
-             "; stop the server and recover them with 'pangolin-pool salvage'");
+    Complain("the backup may lack keys in " + FormatCount(last.lost_index_nodes(), "range") +
+             "; run 'pangolinctl scrub', do as it says, and back up again");
   }
   const bool whole = last.keys_lost() == 0 && last.lost_index_nodes() == 0;
   return whole ? ExitStatus::kFine : ExitStatus::kDataLoss;

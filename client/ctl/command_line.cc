@@ -228,6 +228,13 @@ Examples:
   pangolinctl lost --hex | xargs -rn1 pangolinctl del --hex)");
     AddParsed(lost, "--limit", "N", arguments_.limit, ParseNumber,
               "At most this many; default 1000, up to 10000");
+    AddVerb("accept-loss", RunAcceptLoss, "Give up for good what cannot be read",
+            R"(Pages that the disk does not give back are cleared, and keys whose records may be
+lost read as missing from then on. This cannot be undone, so check the disk first.
+It takes as long as a scrub, and exits as 'status' would afterwards.
+
+Examples:
+  pangolinctl accept-loss)");
   }
 
   void AddUpkeepVerbs() {

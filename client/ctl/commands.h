@@ -76,6 +76,7 @@ Outcome RunBackup(const Arguments& arguments, Output& output);
 Outcome RunInject(const Arguments& arguments, Output& output);
 Outcome RunEvents(const Arguments& arguments, Output& output);
 Outcome RunLost(const Arguments& arguments, Output& output);
+Outcome RunAcceptLoss(const Arguments& arguments, Output& output);
 
 Outcome RunBench(const Arguments& arguments, Output& output);
 

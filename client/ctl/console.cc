@@ -16,11 +16,16 @@
 #include <absl/strings/str_format.h>
 
 #include "client/ctl/text.h"
+#include "client/standard_streams.h"
 
 namespace pangolin::ctl {
 namespace {
 
 constexpr std::string_view kEraseLine = "\r\x1b[K";
+
+// Not in main, since gRPC opens a descriptor as it is loaded.
+[[gnu::used, gnu::section(".preinit_array")]] constexpr auto kBeforeLibraries =
+    &client::ReserveStandardStreams;
 
 size_t TerminalColumns() {
   winsize size{};
@@ -32,12 +37,6 @@ size_t TerminalColumns() {
 void PrepareStandardStreams() {
   std::ignore = std::signal(SIGPIPE, SIG_IGN);
   std::ignore = std::signal(SIGXFSZ, SIG_IGN);
-  for (const int stream : {STDIN_FILENO, STDOUT_FILENO, STDERR_FILENO}) {
-    // Opened the wrong way round, so that using the stream still fails.
-    if (fcntl(stream, F_GETFD) < 0) {
-      std::ignore = open("/dev/null", stream == STDIN_FILENO ? O_WRONLY : O_RDONLY);
-    }
-  }
 }
 
 absl::Status SystemError(std::string_view action, std::string_view name, int error) {

@@ -9,8 +9,7 @@
 
 namespace pangolin::ctl {
 
-// Call first. Makes a closed reader or a file size limit a write error instead of a signal, and
-// keeps a socket from taking the number of a standard stream that was closed.
+// Call first. Makes a closed reader or a file size limit a write error instead of a signal.
 void PrepareStandardStreams();
 
 // "cannot ACTION NAME: ...". Not ErrnoToStatus: a missing file must not look like a missing key.

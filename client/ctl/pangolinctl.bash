@@ -3,7 +3,7 @@
 
 _pangolinctl() {
   local current=${COMP_WORDS[COMP_CWORD]} previous=${COMP_WORDS[COMP_CWORD - 1]}
-  local verbs='put get del scan status scrub events lost grow backup inject bench'
+  local verbs='put get del scan status scrub events lost accept-loss grow backup inject bench'
   local words='--help --server --timeout --hex --json' verb='' word
   words+=' --tls --tls-ca --tls-cert --tls-key --tls-server-name --token-file --insecure'
   COMPREPLY=()

@@ -63,8 +63,41 @@ Diagnosis DiagnoseHealthy(const v1::Faults& faults) {
           "If they keep coming, check the device."};
 }
 
+std::string DescribeMissingData(const v1::GetStatusResponse& status) {
+  std::string text;
+  if (status.lost_objects() > 0) {
+    text = FormatCount(status.lost_objects(), "object") + " cannot be read.";
+  }
+  if (status.unreadable_pages() > 0) {
+    absl::StrAppend(&text, text.empty() ? "" : "\n", "Reads that need ",
+                    FormatCount(status.unreadable_pages(), "unreadable page"), " fail for now.");
+  }
+  return text;
+}
+
+Diagnosis DiagnoseLoss(const v1::GetStatusResponse& status) {
+  std::string data = DescribeMissingData(status);
+  data = (data.empty() ? "Some keys cannot be read." : data) + " The rest is served.";
+  // The disk comes first: what it gives back may repair the rest.
+  if (status.unreadable_pages() > 0) {
+    return {
+        "The disk does not give back some pages, and parity cannot rebuild them.\n"
+        "Nothing in them has been changed.",
+        data,
+        "Check the disk. The pages are tried every second, and served once it answers.\n"
+        "If they never return, put or delete the keys that fail, or give the pages up\n"
+        "for good with '$CTL accept-loss'."};
+  }
+  return {"Some data is damaged beyond repair.", data,
+          "Run '$CTL scrub' to find all damage and rebuild the index,\n"
+          "then '$CTL lost' to list the keys.\n"
+          "Put each one again from another copy, or delete it.\n"
+          "If the state stays, keys may be lost whose names are not known. They read as\n"
+          "missing once you have run '$CTL accept-loss'."};
+}
+
 Diagnosis Diagnose(const v1::GetStatusResponse& status) {
-  const std::string lost = FormatCount(status.lost_objects(), "object") + " cannot be read.";
+  const std::string missing = DescribeMissingData(status);
   switch (status.health()) {
     case v1::HEALTH_OK:
       return DiagnoseHealthy(status.faults());
@@ -75,14 +108,11 @@ Diagnosis Diagnose(const v1::GetStatusResponse& status) {
               "If the state stays, stop the server and copy the pool to a sound device with\n"
               "'pangolin-pool salvage'."};
     case v1::HEALTH_DATA_LOSS:
-      return {"Some data is damaged beyond repair.", lost + " The rest is served.",
-              "Run '$CTL scrub' to find all damage,\n"
-              "then '$CTL lost' to list the keys.\n"
-              "Put each one again from another copy, or delete it."};
+      return DiagnoseLoss(status);
     case v1::HEALTH_READ_ONLY:
       return {"Writes can no longer be made durable, and are refused.",
-              status.lost_objects() > 0 ? lost + " The rest can be."
-                                        : "Every answered write is kept, and reads are served.",
+              missing.empty() ? "Every answered write is kept, and reads are served."
+                              : missing + " The rest is served.",
               "Read the server's log and mend the cause, such as a full or failing disk.\n"
               "Then restart pangolind and run '$CTL scrub'."};
     default:
@@ -102,6 +132,12 @@ std::string DescribeDurability(v1::Durability durability) {
     default:
       return "unknown";
   }
+}
+
+std::string DescribeKeyCounts(const v1::GetStatusResponse& status) {
+  if (status.expired_key_count() == 0) return absl::StrCat(status.key_count());
+  return absl::StrFormat("%d live, and %d expired but not yet freed", status.live_key_count(),
+                         status.expired_key_count());
 }
 
 std::string DescribeLastScrub(const v1::ScrubProgress& scrub) {
@@ -137,8 +173,10 @@ std::string DescribeCapability(const v1::Capability& capability) {
 
 ExitStatus ExitStatusFor(const v1::GetStatusResponse& status) {
   // A read-only pool may have lost data too, which is the graver news.
-  if (status.health() == v1::HEALTH_READ_ONLY && status.lost_objects() > 0)
+  if (status.health() == v1::HEALTH_READ_ONLY &&
+      (status.lost_objects() > 0 || status.unreadable_pages() > 0)) {
     return ExitStatus::kDataLoss;
+  }
   switch (status.health()) {
     case v1::HEALTH_OK:
       return ExitStatus::kFine;
@@ -174,7 +212,7 @@ std::string DescribeDetails(const v1::GetStatusResponse& status) {
   return absl::StrCat(
       Field("pool",
             absl::StrFormat("%s, format %d", Escape(status.uuid()), status.format_version())),
-      Field("keys", absl::StrCat(status.key_count())),
+      Field("keys", DescribeKeyCounts(status)),
       Field("space",
             absl::StrFormat("%s used, %s free, of %s\nthe largest value that fits is %s",
                             FormatBytes(space.used_bytes()), FormatBytes(space.free_bytes()),
@@ -185,6 +223,8 @@ std::string DescribeDetails(const v1::GetStatusResponse& status) {
                             FormatBytes(space.parity_bytes()), FormatBytes(space.metadata_bytes()),
                             FormatBytes(space.row_bytes()))),
       DescribeWeakening(status), Field("durability", DescribeDurability(status.durability())),
+      status.file_system_warning().empty() ? ""
+                                           : Field("warning", Escape(status.file_system_warning())),
       Field("faults",
             absl::StrFormat("%d media, %d checksum, %d parity; %d repaired, %d beyond repair",
                             faults.media_errors(), faults.checksum_errors(), faults.parity_errors(),

@@ -37,9 +37,19 @@ std::string DescribeKey(std::string_view key) {
   return absl::StrCat("\"", absl::CHexEscape({key.data(), key.size()}), "\"");
 }
 
+std::string DescribeRange(std::string_view first, std::string_view end) {
+  return absl::StrCat("from ", first.empty() ? "the first" : DescribeKey(first),
+                      end.empty() ? " to the last" : " up to " + DescribeKey(end));
+}
+
 std::string DescribeHealth(const PoolStatus& status) {
   if (status.health_detail.empty()) return NameOf(status.health);
   return absl::StrCat(NameOf(status.health), ": ", status.health_detail);
+}
+
+std::string DescribeUnreadable(uint64_t pages) {
+  return absl::StrCat("the disk does not give back ", pages, pages == 1 ? " page" : " pages",
+                      ", which parity cannot rebuild; nothing there has been changed");
 }
 
 std::string_view DescribeDurability(Durability durability) {

@@ -12,7 +12,10 @@ namespace pangolin::server {
 std::string DescribeBytes(uint64_t bytes);
 // Quoted, with every byte that is not printable ASCII escaped.
 std::string DescribeKey(std::string_view key);
+// "from A up to B". An empty key means no bound.
+std::string DescribeRange(std::string_view first, std::string_view end);
 std::string DescribeHealth(const PoolStatus& status);
+std::string DescribeUnreadable(uint64_t pages);
 std::string_view DescribeDurability(Durability durability);
 const char* DescribeRegion(Region region);
 const char* DescribeFaultKind(FaultKind kind);

@@ -73,7 +73,7 @@ PoolFormat FormatFlags::Over(const PoolFormat& base) const {
           .rows = rows.value_or(base.rows)};
 }
 
-absl::Status FormatFlags::CheckAgainst(const PoolFormat& existing, const std::string& path) const {
+absl::Status FormatFlags::CheckAgainst(const PoolFormat& existing) const {
   const PoolFormat wanted = Over(existing);
   std::vector<std::string> differences;
   const auto compare = [&](const char* flag, const std::string& has, const std::string& given) {
@@ -84,7 +84,7 @@ absl::Status FormatFlags::CheckAgainst(const PoolFormat& existing, const std::st
   compare("--rows", absl::StrCat(existing.rows), absl::StrCat(wanted.rows));
   if (differences.empty()) return absl::OkStatus();
   return absl::FailedPreconditionError(
-      absl::StrCat(path, " was made with ", absl::StrJoin(differences, "; "),
+      absl::StrCat("the pool was made with ", absl::StrJoin(differences, "; "),
                    " (pangolin-pool salvage copies a pool into one with other settings)"));
 }
 

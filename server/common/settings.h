@@ -24,8 +24,8 @@ struct FormatFlags {
 
   // Takes the rest from `base`.
   [[nodiscard]] PoolFormat Over(const PoolFormat& base) const;
-  // kFailedPrecondition, naming each flag that the pool at `path` contradicts.
-  absl::Status CheckAgainst(const PoolFormat& existing, const std::string& path) const;
+  // kFailedPrecondition, naming each flag that an existing pool contradicts.
+  absl::Status CheckAgainst(const PoolFormat& existing) const;
 };
 
 // Adds --protection, --checksum and --rows, under `heading` in the help.

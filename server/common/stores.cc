@@ -1,5 +1,6 @@
 #include "server/common/stores.h"
 
+#include <algorithm>
 #include <filesystem>
 #include <system_error>
 #include <utility>
@@ -11,7 +12,12 @@ namespace pangolin::server {
 absl::StatusOr<std::unique_ptr<Store>> OpenStore(const std::string& path,
                                                  const PoolOptions& pool_options,
                                                  const StoreOptions& store_options) {
-  PGL_ASSIGN_OR_RETURN(std::unique_ptr<Pool> pool, Pool::Open(path, pool_options));
+  PoolOptions options = pool_options;
+  options.admit = [also = pool_options.admit](const PoolPreview& found) {
+    PGL_RETURN_IF_ERROR(Store::Admit(found));
+    return also ? also(found) : absl::OkStatus();
+  };
+  PGL_ASSIGN_OR_RETURN(std::unique_ptr<Pool> pool, Pool::Open(path, options));
   return Store::Open(std::move(pool), store_options);
 }
 
@@ -27,6 +33,13 @@ absl::StatusOr<std::unique_ptr<Store>> CreateStore(const std::string& path, uint
     std::filesystem::remove(path, ignored);
   }
   return store;
+}
+
+// The two counts are not of one moment.
+KeyCounts CountKeys(const Store& store) {
+  const uint64_t all = store.key_count();
+  const uint64_t expired = std::min(all, store.expired_key_count());
+  return {.live = all - expired, .expired = expired};
 }
 
 bool IsDevice(const std::string& path) {

@@ -10,6 +10,7 @@
 
 namespace pangolin::server {
 
+// A pool that holds no store, or that `pool_options.admit` refuses, is left as it was.
 absl::StatusOr<std::unique_ptr<Store>> OpenStore(const std::string& path,
                                                  const PoolOptions& pool_options,
                                                  const StoreOptions& store_options);
@@ -19,6 +20,12 @@ absl::StatusOr<std::unique_ptr<Store>> CreateStore(const std::string& path, uint
                                                    const PoolFormat& format,
                                                    const PoolOptions& pool_options,
                                                    const StoreOptions& store_options);
+
+struct KeyCounts {
+  uint64_t live = 0;
+  uint64_t expired = 0;  // and not yet freed
+};
+KeyCounts CountKeys(const Store& store);
 
 bool IsDevice(const std::string& path);
 

@@ -149,6 +149,8 @@ v1::GetStatusResponse ToMessage(const PoolStatus& status) {
   message.set_health_detail(ToPrintable(status.health_detail));
   message.set_durability(ToWire<v1::Durability>(status.durability));
   message.set_lost_objects(status.lost_objects);
+  message.set_unreadable_pages(status.unreadable_pages);
+  message.set_file_system_warning(ToPrintable(status.file_system_warning));
   message.set_uuid(status.uuid);
   message.set_format_version(status.format_version);
   message.set_unverified_bytes(status.unverified_bytes);

@@ -9,6 +9,7 @@
 
 #include "engine/base/status.h"
 #include "server/common/describe.h"
+#include "server/common/stores.h"
 #include "server/daemon/admin_messages.h"
 #include "server/daemon/errors.h"
 #include "server/daemon/services.h"
@@ -27,7 +28,10 @@ constexpr uint32_t kMaxLostKeys = 10'000;
 absl::Status ServeGetStatus(ServerState& state, const v1::GetStatusRequest& /*request*/,
                             SyncCall& call) {
   v1::GetStatusResponse response = ToMessage(state.store.pool().GetStatus());
-  response.set_key_count(state.store.key_count());
+  const KeyCounts keys = CountKeys(state.store);
+  response.set_key_count(keys.live + keys.expired);
+  response.set_live_key_count(keys.live);
+  response.set_expired_key_count(keys.expired);
   response.set_largest_value_bytes(state.store.LargestValueBytes());
   response.mutable_settings()->set_atomic_xor_max_bytes(state.options.pool.atomic_xor_max_bytes);
   return call.Send(response);
@@ -94,9 +98,28 @@ absl::Status ServeListLostKeys(ServerState& state, const v1::ListLostKeysRequest
   PGL_ASSIGN_OR_RETURN(const LostKeys lost, state.store.ListLostKeys(limit));
   v1::ListLostKeysResponse response;
   for (const std::string& key : lost.keys) response.add_keys(key);
+  for (const auto& [start_key, end_key] : lost.ranges) {
+    v1::KeyRange& range = *response.add_ranges();
+    range.set_start_key(start_key);
+    range.set_end_key(end_key);
+  }
   response.set_truncated(lost.truncated);
   response.set_lost_index_nodes(lost.lost_index_nodes);
   return call.Send(response);
+}
+
+absl::Status ServeAcceptLoss(ServerState& state, const v1::AcceptLossRequest& /*request*/,
+                             SyncCall& call) {
+  const CallGate::Pass pass = state.gate.Enter();
+  if (!pass) return StoppingError();
+  // It cannot be undone, so it is not done for a caller who has given up.
+  PGL_RETURN_IF_ERROR(call.CheckClient());
+  const std::string before = DescribeHealth(state.store.pool().GetStatus());
+  const absl::Status status = state.store.AcceptLoss();
+  spdlog::warn("{} {} any loss, with the pool's health at {}", call.peer(),
+               status.ok() ? "accepted" : "failed to accept", before);
+  if (!status.ok()) return AsServerFailure(status);
+  return call.Send(v1::AcceptLossResponse());
 }
 
 absl::Status ServeGrow(ServerState& state, const v1::GrowRequest& request, SyncCall& call) {
@@ -126,6 +149,7 @@ void AddAdminCalls(SyncService& service) {
   service.Add(Rpc::kInjectFault, SyncService::kBrief, ServeInjectFault);
   service.Add(Rpc::kListEvents, SyncService::kBrief, ServeListEvents);
   service.Add(Rpc::kListLostKeys, kMaxLongCalls, ServeListLostKeys);
+  service.Add(Rpc::kAcceptLoss, kMaxLongCalls, ServeAcceptLoss);
   service.Add(Rpc::kGrow, kMaxLongCalls, ServeGrow);
 }
 

@@ -43,11 +43,11 @@ absl::StatusOr<std::unique_ptr<Store>> OpenOrCreate(const Options& options, Tele
   PoolOptions pool = options.pool;
   pool.scrub_interval = absl::ToChronoMilliseconds(options.scrub_interval);
   pool.on_fault = [&telemetry](const FaultEvent& event) { telemetry.RecordFault(event); };
+  pool.admit = [&options](const PoolPreview& found) {
+    return options.format.CheckAgainst(found.format);
+  };
   absl::StatusOr<std::unique_ptr<Store>> store = OpenStore(options.pool_path, pool, {});
-  if (store.ok()) {
-    PGL_RETURN_IF_ERROR(
-        options.format.CheckAgainst((*store)->pool().GetStatus().format, options.pool_path));
-  }
+  if (store.ok()) PGL_RETURN_IF_ERROR(pool.admit({.format = (*store)->pool().GetStatus().format}));
   if (!absl::IsNotFound(store.status())) return store;
   if (options.create_bytes == 0) {
     return absl::NotFoundError(
@@ -68,6 +68,8 @@ void LogOpened(const Options& options, const Store& store) {
   if (status.durability == Durability::kEmulatedPmem) {
     spdlog::warn("durability is emulated: writes survive a process crash, but not a power cut");
   }
+  if (!status.file_system_warning.empty()) spdlog::warn(status.file_system_warning);
+  if (status.unreadable_pages > 0) spdlog::error(DescribeUnreadable(status.unreadable_pages));
   for (const std::string& weakness : DescribeWeakSettings(status)) {
     spdlog::warn("weaker than the default: {}", weakness);
   }

@@ -51,14 +51,28 @@ void PrintFaults(const Pool& pool, bool repair) {
   if (more) std::cout << "(more faults are not shown)\n";
 }
 
-absl::Status PrintLoss(Store& store) {
-  PGL_ASSIGN_OR_RETURN(const LostKeys lost, store.ListLostKeys(kMaxLostKeysShown));
-  for (const std::string& key : lost.keys) std::cout << "lost key " << DescribeKey(key) << '\n';
-  if (lost.truncated) std::cout << "(more lost keys are not shown)\n";
-  if (!lost.keys.empty()) std::cout << "Overwrite or delete each lost key to clear it.\n";
-  if (lost.lost_index_nodes > 0) {
-    std::cout << lost.lost_index_nodes
-              << " lost index nodes hide keys that pangolin-pool salvage can recover.\n";
+absl::Status PrintLoss(Store& store, const PoolStatus& status) {
+  if (status.unreadable_pages > 0) {
+    std::cout << "unreadable: " << DescribeUnreadable(status.unreadable_pages) << '\n'
+              << "Check the disk, and run this again. If the pages never return, give them up with "
+                 "--repair --accept-loss.\n";
+  }
+  const absl::StatusOr<LostKeys> lost = store.ListLostKeys(kMaxLostKeysShown);
+  // The list may itself depend on those pages.
+  if (status.unreadable_pages > 0 && absl::IsUnavailable(lost.status())) return absl::OkStatus();
+  PGL_RETURN_IF_ERROR(lost.status());
+  for (const std::string& key : lost->keys) std::cout << "lost key " << DescribeKey(key) << '\n';
+  if (lost->truncated) std::cout << "(more lost keys are not shown)\n";
+  if (!lost->keys.empty()) std::cout << "Overwrite or delete each lost key to clear it.\n";
+  if (lost->lost_index_nodes > 0) {
+    std::cout << lost->lost_index_nodes << " lost index nodes hide keys until they are rebuilt.\n";
+  }
+  for (const auto& [first, end] : lost->ranges) {
+    std::cout << "keys may be lost " << DescribeRange(first, end) << '\n';
+  }
+  if (!lost->ranges.empty() || (lost->keys.empty() && status.unreadable_pages == 0)) {
+    std::cout << "Keys whose names are not known read as missing once you have run this with "
+                 "--repair --accept-loss.\n";
   }
   return absl::OkStatus();
 }
@@ -83,8 +97,17 @@ absl::StatusOr<ExitStatus> RunCheck(const std::string& path, const CheckOptions&
   meter.Show(pass);
 
   PrintFaults(store->pool(), options.repair);
+  // After the scrub, so that nothing is given up that could be repaired.
+  if (const PoolStatus found = store->pool().GetStatus();
+      options.accept_loss && found.health == Health::kDataLoss) {
+    PGL_RETURN_IF_ERROR(store->AcceptLoss());
+    std::cout << "accepted " << DescribeHealth(found) << '\n';
+  }
   const PoolStatus status = store->pool().GetStatus();
-  if (status.health == Health::kDataLoss) PGL_RETURN_IF_ERROR(PrintLoss(*store));
+  if (status.health == Health::kDataLoss) PGL_RETURN_IF_ERROR(PrintLoss(*store, status));
+  if (!status.file_system_warning.empty()) {
+    std::cout << "warning: " << status.file_system_warning << '\n';
+  }
   const uint64_t key_count = store->key_count();
   PGL_RETURN_IF_ERROR(store->Close());
 

@@ -16,7 +16,7 @@ namespace pangolin::server {
 // Offline work leaves expired keys as they are.
 inline StoreOptions OfflineStoreOptions() { return {.reap_in_background = false}; }
 
-// A size of 0 means 1 GiB, except on a DAX device, where it is an error.
+// A size of 0 means 1 GiB, or all of a DAX device.
 absl::StatusOr<ExitStatus> RunCreate(const std::string& path, uint64_t size_bytes,
                                      const FormatFlags& format);
 
@@ -25,20 +25,19 @@ absl::StatusOr<ExitStatus> RunInfo(const std::string& path);
 struct CheckOptions {
   bool repair = false;
   bool accept_log_loss = false;
+  bool accept_loss = false;
 };
 
 absl::StatusOr<ExitStatus> RunCheck(const std::string& path, const CheckOptions& options);
 
-// A size of 0 means that of the old pool, which also gives the settings that `format` leaves out.
+// A size of 0 means that of the old pool, or all of a DAX device. The old pool also gives the
+// settings that `format` leaves out.
 absl::StatusOr<ExitStatus> RunSalvage(const std::string& path, const std::string& new_path,
                                       uint64_t size_bytes, const FormatFlags& format);
 
 // `file` may be "-" for standard input. A size of 0 means that of the pool that was backed up,
-// except on a DAX device, where it is an error.
+// or all of a DAX device.
 absl::StatusOr<ExitStatus> RunRestore(const std::string& file, const std::string& new_path,
                                       uint64_t size_bytes, const FormatFlags& format);
-
-// A default would silently leave most of a device unused.
-absl::Status RequireSizeOnDevice(const std::string& path, uint64_t size_bytes);
 
 }  // namespace pangolin::server

@@ -36,19 +36,14 @@ void PrintLayout(const std::string& path, const PoolStatus& status) {
   PrintRow("protection", FlagValue(status.format.protection));
   PrintRow("checksum", FlagValue(status.format.checksum));
   for (const std::string& weakness : DescribeWeakSettings(status)) PrintRow("weakened", weakness);
+  if (!status.file_system_warning.empty()) PrintRow("warning", status.file_system_warning);
 }
 
 }  // namespace
 
-absl::Status RequireSizeOnDevice(const std::string& path, uint64_t size_bytes) {
-  if (size_bytes != 0 || !IsDevice(path)) return absl::OkStatus();
-  return absl::InvalidArgumentError("a pool on a device needs --size");
-}
-
 absl::StatusOr<ExitStatus> RunCreate(const std::string& path, uint64_t size_bytes,
                                      const FormatFlags& format) {
-  PGL_RETURN_IF_ERROR(RequireSizeOnDevice(path, size_bytes));
-  if (size_bytes == 0) size_bytes = kDefaultPoolBytes;
+  if (size_bytes == 0 && !IsDevice(path)) size_bytes = kDefaultPoolBytes;
   PGL_ASSIGN_OR_RETURN(const std::unique_ptr<Store> store,
                        CreateStore(path, size_bytes, format.Over({}), {}, OfflineStoreOptions()));
   const PoolStatus status = store->pool().GetStatus();
@@ -70,6 +65,8 @@ absl::StatusOr<ExitStatus> RunInfo(const std::string& path) {
                                                " transactions to replay"));
   PrintRow("faults", absl::StrCat(status.faults.repaired, " repaired, ", status.faults.unrepairable,
                                   " beyond repair"));
+  if (status.unreadable_pages > 0)
+    PrintRow("unreadable", DescribeUnreadable(status.unreadable_pages));
   // A dry run repairs only its own view, so what the open found is still in the file.
   if (status.health == Health::kOk && !store->pool().ListEvents(1).empty()) {
     PrintRow("health", "damaged: run pangolin-pool check");

@@ -27,7 +27,8 @@ ExitStatus Main(int argc, char** argv) {
   };
 
   CLI::App* create = add_verb("create", "Make an empty pool; never replaces a file");
-  AddPoolSizeOption(*create, "--size", size_bytes, "Such as 128MiB; a file gets 1GiB by default");
+  AddPoolSizeOption(*create, "--size", size_bytes,
+                    "Such as 128MiB; by default 1GiB, or all of a DAX device");
   AddFormatFlags(*create, format, "Settings (by default full, crc32c and 100)");
   create->callback([&] { result = RunCreate(path, size_bytes, format); });
 
@@ -35,17 +36,23 @@ ExitStatus Main(int argc, char** argv) {
     result = RunInfo(path);
   });
 
-  CLI::App* check = add_verb("check", "Verify every copy of everything; by default change nothing");
+  CLI::App* check =
+      add_verb("check", "Verify the disk and the whole store; by default change nothing");
   CLI::Option* repair = check->add_flag("--repair", check_options.repair, "Write repairs back");
   check
       ->add_flag("--accept-log-loss", check_options.accept_log_loss,
                  "Go on without lost log records, whose keys may then show older values")
       ->needs(repair);
+  check
+      ->add_flag("--accept-loss", check_options.accept_loss,
+                 "Give up for good what cannot be read; keys that may be lost then read as missing")
+      ->needs(repair);
   check->callback([&] { result = RunCheck(path, check_options); });
 
   CLI::App* salvage = add_verb("salvage", "Copy every record that verifies into a new pool");
   salvage->add_option("NEW", new_path, "The pool to make")->required()->type_name("");
-  AddPoolSizeOption(*salvage, "--size", size_bytes, "Of the new pool; by default that of the old");
+  AddPoolSizeOption(*salvage, "--size", size_bytes,
+                    "Of the new pool; by default that of the old, or all of a DAX device");
   AddFormatFlags(*salvage, format, "Settings of the new pool (by default those of the old)");
   salvage->callback([&] { result = RunSalvage(path, new_path, size_bytes, format); });
 
@@ -57,7 +64,7 @@ ExitStatus Main(int argc, char** argv) {
       ->required()
       ->type_name("");
   AddPoolSizeOption(*restore, "--size", size_bytes,
-                    "By default that of the pool that was backed up");
+                    "By default that of the pool that was backed up, or all of a DAX device");
   AddFormatFlags(*restore, format, "Settings of the new pool (by default full, crc32c and 100)");
   restore->footer(
       "Exit status 1 means that no pool was made, and 6 that one was, from a backup that had to "

@@ -61,8 +61,7 @@ void PrintWhatWasLeftOut(const RestoreReport& report) {
     std::cout << "lost key " << DescribeKey(key) << '\n';
   }
   for (const auto& [first, end] : report.lost_ranges) {
-    std::cout << "lost any keys from " << (first.empty() ? "the first" : DescribeKey(first))
-              << (end.empty() ? " to the last" : " up to " + DescribeKey(end)) << '\n';
+    std::cout << "lost any keys " << DescribeRange(first, end) << '\n';
   }
   if (std::max(totals.keys_lost, totals.lost_index_nodes) > RestoreReport::kMaxNamed) {
     std::cout << "(more are not shown)\n";
@@ -71,8 +70,8 @@ void PrintWhatWasLeftOut(const RestoreReport& report) {
     std::cout << "the backup left out " << totals.keys_lost << " keys that were beyond repair\n";
   }
   if (totals.lost_index_nodes > 0) {
-    std::cout << "the backup left out the keys behind " << totals.lost_index_nodes
-              << " lost index nodes; pangolin-pool salvage can recover them from the old pool\n";
+    std::cout << "the backup may lack keys in " << totals.lost_index_nodes
+              << " ranges; a scrub of the old pool finds those whose records are whole\n";
   }
 }
 
@@ -80,7 +79,6 @@ void PrintWhatWasLeftOut(const RestoreReport& report) {
 
 absl::StatusOr<ExitStatus> RunRestore(const std::string& file, const std::string& new_path,
                                       uint64_t size_bytes, const FormatFlags& format) {
-  PGL_RETURN_IF_ERROR(RequireSizeOnDevice(new_path, size_bytes));
   const int fd = file == "-" ? dup(STDIN_FILENO) : open(file.c_str(), O_RDONLY | O_CLOEXEC);
   if (fd < 0) return absl::ErrnoToStatus(errno, absl::StrCat("cannot open ", file));
   const absl::Cleanup close_file = [fd] { close(fd); };

@@ -98,7 +98,7 @@ absl::StatusOr<ExitStatus> RunSalvage(const std::string& path, const std::string
   Pool& from = **opened;
 
   const PoolStatus old = from.GetStatus();
-  if (size_bytes == 0) size_bytes = old.space.pool_bytes;
+  if (size_bytes == 0 && !IsDevice(new_path)) size_bytes = old.space.pool_bytes;
   const PoolFormat new_format = format.Over(old.format);
   PGL_ASSIGN_OR_RETURN(const SalvageReport report,
                        IsDevice(new_path) ? CopyInto(from, new_path, size_bytes, new_format)

@@ -13,12 +13,12 @@ import tty
 
 from harness import BIN, TIMEOUT
 
-VERBS = ("put", "get", "del", "scan", "status", "scrub", "events", "lost", "grow", "backup",
-         "inject", "bench")
+VERBS = ("put", "get", "del", "scan", "status", "scrub", "events", "lost", "accept-loss", "grow",
+         "backup", "inject", "bench")
 # The least that makes each verb call the server.
 CALLS = [("put", "k", "v"), ("get", "k"), ("del", "k"), ("scan",), ("status",), ("scrub",),
-         ("events",), ("lost",), ("grow", "1GiB"), ("backup", "-"), ("inject", "--key", "k"),
-         ("bench",)]
+         ("events",), ("lost",), ("accept-loss",), ("grow", "1GiB"), ("backup", "-"),
+         ("inject", "--key", "k"), ("bench",)]
 # No server can be here, so a call that gets past the command line exits with 4.
 NOWHERE = "unix:/dev/null/socket"
 

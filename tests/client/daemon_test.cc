@@ -1,6 +1,9 @@
 // The client against the real server.
 #include "tests/client/daemon.h"
 
+#include <sys/stat.h>
+
+#include <array>
 #include <atomic>
 #include <latch>
 #include <map>
@@ -43,6 +46,26 @@ TEST_F(DaemonTest, AnyBytesRoundTripAndEmptyIsNotMissing) {
   }
   EXPECT_TRUE(Must(client_->Delete(key)));
   EXPECT_FALSE(Must(client_->Delete(key)));
+}
+
+TEST_F(DaemonTest, NoSocketTakesTheNumberOfAClosedStream) {
+  // One client is made before the streams close and connects afterwards, and one is made after.
+  const std::unique_ptr<Client> early = Connect(daemon_.address());
+  const std::array saved = {dup(0), dup(1), dup(2)};
+  std::vector<bool> reserved;
+  for (const bool made_early : {true, false}) {
+    for (int fd = 0; fd < 3; ++fd) close(fd);
+    const std::unique_ptr<Client> late = made_early ? nullptr : Connect(daemon_.address());
+    const bool served = (made_early ? early : late)->Put("k", "v").ok();
+    for (int fd = 0; fd < 3; ++fd) {
+      struct stat about {};
+      reserved.push_back(served && fstat(fd, &about) == 0 && S_ISDIR(about.st_mode) &&
+                         write(fd, "x", 1) < 0);
+      dup2(saved.at(fd), fd);
+    }
+  }
+  for (const int fd : saved) close(fd);
+  EXPECT_THAT(reserved, testing::Each(true));
 }
 
 TEST_F(DaemonTest, ConditionsGuardWrites) {

@@ -161,7 +161,7 @@ def test_a_bad_name_is_refused_before_the_server_is_asked(mock, target):
 
 
 @pytest.mark.parametrize("field, cause", [("keys_lost", b"2 lost keys"),
-                                          ("lost_index_nodes", b"salvage")])
+                                          ("lost_index_nodes", b"scrub")])
 def test_what_was_left_out_is_status_6_and_the_file_stays(mock, target, field, cause):
     result = mock(Backup=sends(FIRST, last(**{field: 2}))).run("backup", target, "--json", status=6)
     assert cause in result.stderr and contents(target) == {"monday": DATA}

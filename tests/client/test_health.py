@@ -39,6 +39,13 @@ def test_scrub_repairs_every_region(ctl, daemon, rng):
     assert "100%" in ctl.on_terminal("scrub")
 
 
+def test_accept_loss_leaves_a_healthy_pool_alone_and_is_logged(ctl, daemon, rng):
+    values = damage.fill(daemon, rng)
+    assert "state: OK" in ctl.text("accept-loss")
+    daemon.wait_for_log(r"127\.0\.0\.1\S* accepted any loss")
+    damage.assert_whole(daemon, values)
+
+
 def test_inject_by_offset(ctl):
     site = ctl.json("inject", "--offset", "0x2000000", "--length", "1KiB")
     assert site == {"offset": 32 << 20, "length_bytes": 1024}
@@ -63,6 +70,10 @@ def test_following_the_advice_after_data_loss_ends_in_health(start, pool, rng):
     listed = ctl.run("scan", "--keys-only", "--end", lost[0]).stdout.splitlines()
     assert listed == [key for key in values if key < lost[0]]
     assert len(ctl.run("scan", status=6).stdout.splitlines()) == len(listed)
+
+    # A key that is known to be lost never passes for missing.
+    assert "DATA_LOSS" in ctl.text("accept-loss", status=6)
+    ctl.error(6, "get", lost[0])
 
     ctl("put", lost[0], stdin=values[lost[0]])
     assert ctl.shell("pangolinctl lost --hex | xargs -rn1 pangolinctl del --hex").stderr == ""

@@ -43,6 +43,39 @@ def test_each_state_has_advice_and_an_exit_status(mock, health, lost_objects, st
         assert ctl.run("status", stdout=abandoned, status=status).stderr == b""
 
 
+@pytest.mark.parametrize("health, advice", [("DATA_LOSS", "Check the disk"),
+                                            ("READ_ONLY", "restart pangolind")])
+def test_unreadable_pages_are_not_called_beyond_repair(mock, health, advice):
+    ctl = mock(GetStatus=answer(admin.GetStatusResponse(
+        health="HEALTH_" + health, unreadable_pages=3, file_system_warning="tmpfs\x1b")))
+    report = ctl.text("status", status=6)
+    diagnosis = report.partition("\n\n")[0]
+    assert "3 unreadable pages" in diagnosis and advice in diagnosis.partition("action:")[2]
+    assert "beyond repair" not in diagnosis and "salvage" not in diagnosis
+    assert r"warning: tmpfs\x1b" in report
+    assert ctl.json("status", status=6)["unreadable_pages"] == 3
+
+
+def test_live_and_expired_keys_are_counted_apart(mock):
+    ctl = mock(GetStatus=answer(admin.GetStatusResponse(
+        health=admin.HEALTH_OK, key_count=7, live_key_count=4, expired_key_count=3)))
+    assert "keys: 4 live, and 3 expired" in ctl.text("status")
+
+
+def test_accept_loss_reports_what_is_left(mock):
+    states = ["HEALTH_DATA_LOSS", "HEALTH_DATA_LOSS", "HEALTH_OK"]
+
+    def accept(request, context):
+        del states[0]
+        return admin.AcceptLossResponse()
+
+    ctl = mock(AcceptLoss=accept,
+               GetStatus=lambda request, context: admin.GetStatusResponse(health=states[0]))
+    assert "accept-loss'" in ctl.text("status", status=6)
+    assert "state: DATA_LOSS" in ctl.text("accept-loss", status=6)
+    assert ctl.json("accept-loss")["health"] == "ok"
+
+
 def test_json_has_every_field_of_the_status(mock):
     def check(fields, descriptor):
         assert list(fields) == [field.name for field in descriptor.fields]
@@ -88,10 +121,12 @@ def test_events_are_a_table_with_escaped_keys(mock):
 
 def test_lost_says_what_it_cannot_list(mock):
     ctl = mock(ListLostKeys=lambda request, context: admin.ListLostKeysResponse(
-        keys=[b"a", b"\xff\n", b"c"][:request.limit], truncated=True, lost_index_nodes=2))
+        keys=[b"a", b"\xff\n", b"c"][:request.limit], truncated=True, lost_index_nodes=2,
+        ranges=[{"end_key": b"m\xff"}]))
     result = ctl.run("lost", "--limit", "2", status=6)
     assert result.stdout == b"a\n\\xff\\n\n"
-    assert b"--limit" in result.stderr and b"salvage" in result.stderr
+    assert b"--limit" in result.stderr and b"scrub" in result.stderr
+    assert b"from the first up to 'm\\xff'" in result.stderr and b"accept-loss" in result.stderr
     assert ctl.json("lost", "--limit", "1", status=6)["keys"] == ["a"]
     assert ctl.json("lost", "--limit", "2", status=6)["keys_hex"] == ["61", "ff0a"]
 

@@ -20,7 +20,7 @@ LEAST_ROLE = {
                        "Txn": "read", "Pipeline": "read"},
     "pangolin.v1.Admin": {"GetStatus": "read", "ListEvents": "read", "ListLostKeys": "read",
                           "Scrub": "admin", "InjectFault": "admin", "Grow": "admin",
-                          "Backup": "admin"},
+                          "Backup": "admin", "AcceptLoss": "admin"},
     "grpc.health.v1.Health": {"Check": "read", "Watch": "read"},
     "grpc.reflection.v1alpha.ServerReflection": {"ServerReflectionInfo": "read"},
 }

@@ -131,6 +131,8 @@ def test_status_is_honest(start, pool):
     assert status.durability == (
         admin.DURABILITY_EMULATED_PMEM if emulated else admin.DURABILITY_MSYNC)
     assert ("not a power cut" in daemon.log()) == emulated
+    if emulated:
+        assert "tmpfs" in status.file_system_warning and status.file_system_warning in daemon.log()
     assert (status.health, status.key_count, status.format_version) == (admin.HEALTH_OK, 1, 1)
     space = status.space
     assert space.pool_bytes == 64 * MIB == (

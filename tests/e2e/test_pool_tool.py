@@ -5,7 +5,7 @@ import re
 import pytest
 
 from damage import REGIONS, assert_whole, fill, lose_two_values
-from harness import MIB, PAGE, Code, Pool, error_code
+from harness import MIB, PAGE, Code, Pool, error_code, fails_with
 from protos import admin, get
 
 
@@ -41,11 +41,17 @@ def test_create_and_info(pool, start):
                      pattern=rf"(?s)uuid: +{uuid}\n.*keys: +1\n.*not clean.*health: +ok")
 
 
+def test_a_file_system_that_keeps_less_is_named(pool):
+    for words in (("create", "--size", "64MiB"), ("info",), ("check",)):
+        expect(pool.tool(*words), 0, "warning: +tmpfs")
+
+
 def test_usage_errors(pool):
     expect(pool.run("pangolin-pool"), 2)
     expect(pool.tool("polish"), 2)
     expect(pool.tool("create", "--size", "1MiB"), 2, "64 MiB")
     expect(pool.tool("check", "--accept-log-loss"), 2, "--repair")
+    expect(pool.tool("check", "--accept-loss"), 2, "--repair")
     expect(pool.run("pangolin-pool", "--help"), 0, "salvage")
     expect(pool.run("pangolin-pool", "--version"), 0, r"\d+\.\d+")
     assert pool.files() == []
@@ -118,21 +124,52 @@ def test_salvage_keeps_versions_and_revives_nothing(start, pool, new_pool, rng):
     assert daemon.put(b"deleted last", b"v") > highest
 
 
-def test_salvage_needs_no_index(start, pool, new_pool, rng):
-    daemon = start()
-    values = fill(daemon, rng)
+def lose_an_index_node(daemon, pool, rng, record_of=None):
     row = daemon.status().space.row_bytes
-    node = daemon.inject(region=admin.REGION_INDEX, seed=rng.getrandbits(63) + 1)
-    daemon.scrub()
+    sites = []
+    for target in [{"region": admin.REGION_INDEX}, *([{"key": record_of}] if record_of else [])]:
+        sites.append(daemon.inject(seed=rng.getrandbits(63) + 1, **target))
+        daemon.scrub()
     daemon.stop()
     # The parity row ends where the second copy of the superblock starts.
     parity = pool.path.read_bytes().rindex(pool.read(0, PAGE)) - row
     pool.overwrite(parity, rng.randbytes(row))
-    pool.invert(node.offset, 1)
+    pool.invert(sites[0].offset, 1)
+    if record_of:
+        pool.overwrite(sites[1].offset // 64 * 64 - 128, bytes(256))
 
-    expect(pool.tool("check"), 6, "salvage")
+
+def test_neither_salvage_nor_repair_needs_the_index(start, pool, new_pool, rng):
+    daemon = start()
+    values = fill(daemon, rng)
+    lose_an_index_node(daemon, pool, rng)
+    expect_unchanged(pool, "check", status=5, pattern="index .*: repairable")
     expect(pool.tool("salvage", new_pool.path), 6, f"copied {len(values)} records")
     assert_whole(start(new_pool), values)
+    expect(pool.tool("check", "--repair"), 0)
+    assert_whole(start(), values)
+
+
+@pytest.mark.parametrize("online", [False, True])
+def test_a_key_lost_with_its_name_is_missing_only_once_that_is_accepted(start, pool, rng, online):
+    daemon = start()
+    # Of different sizes, so that the damage to one record spares the other.
+    daemon.load({b"gone": b"g", b"kept": bytes(5000)})
+    lose_an_index_node(daemon, pool, rng, record_of=b"gone")
+    expect(pool.tool("check", "--repair"), 6, "(?s)keys may be lost from .*--accept-loss")
+    daemon = start()
+    with fails_with(Code.DATA_LOSS):
+        daemon.get(b"gone")
+    ctl = ("pangolinctl", "-s", daemon.address)
+    expect(pool.run(*ctl, "lost"), 6, "(?s)keys may be lost from .*accept-loss")
+    if online:
+        expect(pool.run(*ctl, "accept-loss"), 0, "state: OK")
+    else:
+        daemon.stop()
+        expect(pool.tool("check", "--repair", "--accept-loss"), 0, "accepted data loss")
+        daemon = start()
+    assert daemon.value(b"gone") is None
+    assert_whole(daemon, {b"kept": bytes(5000)})
 
 
 def test_a_lost_log_record_needs_the_operators_consent(start, pool, new_pool, rng):

@@ -10,6 +10,7 @@
 #include <prometheus/metric_family.h>
 
 #include "server/common/settings.h"
+#include "server/common/stores.h"
 
 namespace pangolin::server {
 namespace {
@@ -91,6 +92,8 @@ class Metrics final : public prometheus::Collectable {
         .Add(status.faults.repaired, {{"result", "repaired"}})
         .Add(status.faults.unrepairable, {{"result", "unrepairable"}});
     page.Gauge("lost_objects", "Objects that are now beyond repair.").Add(status.lost_objects);
+    page.Gauge("unreadable_pages", "Pages that the disk does not give back, nor parity rebuild.")
+        .Add(status.unreadable_pages);
   }
 
   void AddSpace(const Space& space, Page& page) const {
@@ -102,8 +105,11 @@ class Metrics final : public prometheus::Collectable {
         .Add(space.metadata_bytes, {{"use", "metadata"}});
     page.Gauge("largest_value_bytes", "The largest value that a put of a new key would fit now.")
         .Add(state_.store.LargestValueBytes());
+    const KeyCounts keys = CountKeys(state_.store);
     page.Gauge("keys", "Keys, with those that have expired but are not yet freed.")
-        .Add(state_.store.key_count());
+        .Add(keys.live + keys.expired);
+    page.Gauge("live_keys", "Keys that have not expired.").Add(keys.live);
+    page.Gauge("expired_keys", "Keys that have expired but are not yet freed.").Add(keys.expired);
   }
 
   void AddRequests(Page& page) const {
