@@ -15,7 +15,9 @@ pangolin_library(pangolin_format SOURCES format/geometry.cc DEPS pangolin_base)
 
 pangolin_library(pangolin_redundancy
   SOURCES redundancy/bad_page.cc redundancy/checksum.cc redundancy/chunk_inspection.cc
-          redundancy/fault_ledger.cc redundancy/mirrored_page.cc redundancy/parity.cc
+          redundancy/column.cc redundancy/device.cc redundancy/fault_ledger.cc
+          redundancy/fault_lists.cc redundancy/mirrored_page.cc redundancy/page_proof.cc
+          redundancy/parity.cc
           redundancy/unit_repair.cc redundancy/volume.cc
   DEPS pangolin_format pangolin_media PkgConfig::ISAL)
 
@@ -31,14 +33,14 @@ pangolin_library(pangolin_tx
   SOURCES tx/apply.cc tx/change_set.cc tx/committer.cc tx/direct_reader.cc
           tx/engine.cc tx/extent_buffer.cc
           tx/mender.cc tx/record_builder.cc tx/recovery.cc tx/slot_buffer.cc
-          tx/transaction_impl.cc tx/verified_read.cc
+          tx/transaction_impl.cc tx/unreadable_retry.cc tx/verified_read.cc
   DEPS pangolin_heap pangolin_log)
 
 pangolin_library(pangolin_scrub SOURCES scrub/scrub_pass.cc scrub/scrubber.cc DEPS pangolin_tx)
 
 pangolin_library(pangolin_pool
-  SOURCES pool/blank_zone.cc pool/growth.cc pool/injection.cc pool/open.cc pool/pool.cc
-          pool/superblock.cc pool/transaction.cc pool/watchman.cc
+  SOURCES pool/blank_zone.cc pool/find_superblock.cc pool/growth.cc pool/injection.cc pool/open.cc
+          pool/pool.cc pool/superblock.cc pool/transaction.cc pool/watchman.cc
   DEPS pangolin_scrub)
 
 add_subdirectory(kv)

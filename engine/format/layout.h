@@ -12,7 +12,9 @@ namespace pangolin {
 
 static_assert(std::endian::native == std::endian::little);
 
-inline constexpr uint32_t kFormatVersion = 1;
+inline constexpr uint32_t kFormatVersion = 2;
+// Every pool of an older format is a valid one of the newest, but for its superblocks.
+inline constexpr uint32_t kOldestFormatVersion = 1;
 inline constexpr uint64_t kChunkBytes = 64 * kKiB;
 inline constexpr uint64_t kPagesPerChunk = kChunkBytes / kPageBytes;
 inline constexpr uint64_t kMaxZoneChunks = 16 * kGiB / kChunkBytes;
@@ -37,7 +39,8 @@ inline constexpr uint32_t kProtectionFull = 4;  // 0 to 3 are none, ml, mlp and 
 inline constexpr uint32_t kChecksumCrc32c = 1;
 inline constexpr uint32_t kChecksumAdler32 = 2;
 
-// Written once. Every format keeps `magic`, `format_version` and `checksum` where they are.
+// Changes only in an upgrade. Every format keeps `magic`, `format_version` and `checksum` where
+// they are.
 struct Superblock {
   Magic magic;
   uint32_t format_version;
@@ -82,8 +85,9 @@ static_assert(sizeof(CheckpointPage) == kPageBytes && offsetof(CheckpointPage, z
 
 struct LedgerPage {
   static constexpr uint32_t kScrubWanted = 1;
-  static constexpr uint32_t kMoreLost = 2;  // `lost` could not hold them all
+  static constexpr uint32_t kMoreLost = 2;  // `units` could not hold them all
   static constexpr uint32_t kShutdownCountKnown = 4;
+  static constexpr size_t kMaxDeferred = 352;
 
   RecordFrame frame;
   uint64_t media_errors;
@@ -96,9 +100,12 @@ struct LedgerPage {
   uint32_t flags;
   uint16_t mending_count;
   uint16_t lost_count;
-  std::array<std::byte, 48> reserved;
+  uint16_t deferred_count;
+  std::array<std::byte, 46> reserved;
   std::array<uint64_t, 112> mending;  // pages that a repair may have cleared
-  std::array<uint64_t, 384> lost;     // slots and segments beyond repair
+  // From the front, slots and segments beyond repair. From the back, deferred frees: slots that
+  // were freed while they could not be read, and are dead whatever their headers say.
+  std::array<uint64_t, 384> units;
 };
 static_assert(sizeof(LedgerPage) == kPageBytes && offsetof(LedgerPage, mending) == 128);
 

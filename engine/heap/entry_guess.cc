@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "engine/format/extent.h"
+#include "engine/redundancy/device.h"
 
 namespace pangolin {
 namespace {
@@ -28,11 +29,15 @@ ChunkEntry GuessRun(const Checksums& sums, uint64_t start, Bytes bytes, uint32_t
 
 }  // namespace
 
-ChunkEntry GuessEntry(const Volume& volume, ChunkIndex chunk) {
+absl::StatusOr<ChunkEntry> GuessEntry(const Volume& volume, ChunkIndex chunk) {
   const ChunkEntry previous = chunk > 0 ? volume.chunks.Get(chunk - 1) : ChunkEntry();
   const uint64_t start = volume.geometry.ChunkRange(chunk).offset;
   std::vector<std::byte> bytes(kChunkBytes);
-  if (!volume.media.Read(start, bytes)) return ChunkEntry::Unknown();
+  for (uint64_t at = 0; at < kChunkBytes; at += kPageBytes) {
+    if (volume.media.Read(start + at, MutableBytes(bytes).subspan(at, kPageBytes))) continue;
+    if (MayComeBack(volume, start + at)) return UnreadablePageError(start + at);
+    return ChunkEntry::Unknown();
+  }
 
   // Slots go first: a dead extent's head stays readable after its other chunks have been reused.
   for (const uint32_t slot_bytes : kSlotSizes) {

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <bit>
+#include <iterator>
 #include <utility>
 
 #include "engine/redundancy/chunk_inspection.h"
@@ -88,6 +89,32 @@ std::optional<ChunkIndex> Heap::LowestFree() {
   return free_from_;
 }
 
+// A write there may need a page that cannot be read, and then fails.
+bool Heap::IsBlocked(ChunkIndex chunk) const {
+  return volume_.ledger.any_unreadable() &&
+         volume_.HasUnreadableStripe(volume_.geometry.ChunkRange(chunk).offset);
+}
+
+// A run that has to be scanned is left out too: during an outage each scan would be in vain.
+std::optional<ChunkIndex> Heap::AwayFromUnreadable(uint32_t size_class,
+                                                   bool may_take_free_chunk) const {
+  constexpr int kMaxLooks = 256;
+  int looks = 0;
+  for (const ChunkIndex chunk : with_room_[size_class]) {
+    if (++looks > kMaxLooks) break;
+    if (!states_[chunk].unscanned && !IsBlocked(chunk)) return chunk;
+  }
+  looks = 0;
+  for (ChunkIndex chunk = free_from_;
+       may_take_free_chunk && free_count_ > 0 && chunk < states_.size() && looks < kMaxLooks;
+       ++chunk) {
+    if (!states_[chunk].free) continue;
+    if (!IsBlocked(chunk)) return chunk;
+    ++looks;
+  }
+  return std::nullopt;
+}
+
 // Frees are reported under the chunk's column locks, so none falls between the scan and its result.
 void Heap::Scan(ChunkIndex chunk) {
   const ChunkInspection inspection(volume_, chunk);
@@ -96,18 +123,17 @@ void Heap::Scan(ChunkIndex chunk) {
   inspection.ForEachSlot([&](Range slot, const SlotHeader& header) {
     if (header.state == SlotState::kDead) SetDead(chunk, slot.offset % kChunkBytes / slot.length);
   });
-  states_[chunk].unscanned = !inspection.status().ok();
+  states_[chunk].unscanned =
+      !inspection.status().ok() || inspection.IsUnreadable(inspection.covered());
 }
 
 std::optional<Claim> Heap::ClaimRun(uint32_t size_class, bool may_take_free_chunk) {
   std::unique_lock lock = Lock();
   SetAsideStuckChunks();
   std::optional<ChunkIndex> chunk;
-  if (!with_room_[size_class].empty()) {
-    chunk = *with_room_[size_class].begin();
-  } else if (may_take_free_chunk) {
-    chunk = LowestFree();
-  }
+  if (volume_.ledger.any_unreadable()) chunk = AwayFromUnreadable(size_class, may_take_free_chunk);
+  if (!chunk && !with_room_[size_class].empty()) chunk = *with_room_[size_class].begin();
+  if (!chunk && may_take_free_chunk) chunk = LowestFree();
   if (!chunk) return std::nullopt;
   Take(*chunk);
   if (states_[*chunk].unscanned) {
@@ -156,7 +182,7 @@ std::optional<ChunkIndex> Heap::ClaimExtent(uint32_t chunks) {
     uint32_t adjacent = 0;
     const ChunkIndex end = zone.first_chunk + zone.data_chunks;
     for (ChunkIndex chunk = std::max(zone.first_chunk, free_from_); chunk < end; ++chunk) {
-      adjacent = states_[chunk].free ? adjacent + 1 : 0;
+      adjacent = states_[chunk].free && !IsBlocked(chunk) ? adjacent + 1 : 0;
       if (adjacent < chunks) continue;
       const ChunkIndex first = chunk + 1 - chunks;
       for (ChunkIndex taken = first; taken <= chunk; ++taken) Take(taken);
@@ -196,10 +222,14 @@ std::vector<OverflowPiece> Heap::ClaimOverflow(size_t pieces) {
 std::vector<ChunkIndex> Heap::ClaimEmpty(size_t limit) {
   const std::unique_lock lock = Lock();
   std::vector<ChunkIndex> claimed;
-  while (claimed.size() < limit && !empty_.empty()) {
-    claimed.push_back(*empty_.rbegin());
-    Take(claimed.back());
+  for (auto next = empty_.rbegin(); claimed.size() < limit && next != empty_.rend(); ++next) {
+    if (!IsBlocked(*next)) {
+      claimed.push_back(*next);
+    } else if (const ChunkEntry entry = volume_.chunks.Get(*next); entry.in_extent()) {
+      next = std::prev(std::make_reverse_iterator(empty_.lower_bound(*next - entry.position())));
+    }
   }
+  for (const ChunkIndex chunk : claimed) Take(chunk);
   return claimed;
 }
 
@@ -261,6 +291,7 @@ void Heap::NoteDeadExtent(ChunkIndex first, uint32_t chunks) {
 void Heap::NoteUnscanned(ChunkIndex chunk) {
   const std::unique_lock lock = Lock();
   states_[chunk].unscanned = true;
+  List(chunk);
 }
 
 }  // namespace pangolin

@@ -81,6 +81,9 @@ class Heap {
   void SetAsideStuckChunks();
   void SetDead(ChunkIndex chunk, uint32_t index);
   std::optional<ChunkIndex> LowestFree();
+  [[nodiscard]] bool IsBlocked(ChunkIndex chunk) const;
+  [[nodiscard]] std::optional<ChunkIndex> AwayFromUnreadable(uint32_t size_class,
+                                                             bool may_take_free_chunk) const;
   void Scan(ChunkIndex chunk);
 
   Volume& volume_;

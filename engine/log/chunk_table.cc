@@ -5,6 +5,7 @@
 
 #include "engine/base/status.h"
 #include "engine/redundancy/bad_page.h"
+#include "engine/redundancy/device.h"
 
 namespace pangolin {
 namespace {
@@ -57,12 +58,18 @@ TableDamage LoadChunkTable(Volume& volume) {
   TableDamage damage;
   std::vector<ChunkIndex> stale;
   for (const Zone& zone : volume.geometry.zones()) {
+    if (volume.media.page_cache() != nullptr) {
+      volume.media.Prefault(zone.table());
+      volume.media.Prefault({zone.table_offset + zone.mirror_distance(), zone.table().length});
+    }
     for (uint64_t at = zone.table().offset; at < zone.table().end(); at += kPageBytes) {
       const PageChunks chunks = ChunksOn(zone, at);
       Page first;
       Page second;
       const bool first_read = ReadMetadataPage(volume, at, first);
       const bool second_read = ReadMetadataPage(volume, at + zone.mirror_distance(), second);
+      const bool may_come_back = (!first_read && MayComeBack(volume, at)) ||
+                                 (!second_read && MayComeBack(volume, at + zone.mirror_distance()));
       const bool same = first == second;
       for (uint32_t i = 0; i < chunks.count; ++i) {
         const std::optional<ChunkEntry> one = Decode(volume, first, chunks, i);
@@ -70,6 +77,7 @@ TableDamage LoadChunkTable(Volume& volume) {
         volume.chunks.Set(chunks.first + i, one.value_or(other.value_or(ChunkEntry::Unknown())));
         if (!one && !other) {
           damage.both_copies.push_back(chunks.first + i);
+          if (may_come_back) damage.hidden.push_back(chunks.first + i);
         } else if ((!one && first_read) || (!other && second_read)) {
           damage.one_copy.push_back(chunks.first + i);
         }

@@ -15,6 +15,7 @@ namespace pangolin {
 struct TableDamage {
   std::vector<ChunkIndex> one_copy;  // these have been loaded from the other
   std::vector<ChunkIndex> both_copies;
+  std::vector<ChunkIndex> hidden;  // those of them that are on a page that may come back
 };
 
 // Sets every entry of the chunk map, and leaves dirty those that need to be written back.

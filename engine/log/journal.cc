@@ -3,8 +3,10 @@
 #include <algorithm>
 
 #include "engine/base/status.h"
+#include "engine/base/unreadable.h"
 #include "engine/log/chunk_table.h"
 #include "engine/redundancy/bad_page.h"
+#include "engine/redundancy/device.h"
 
 namespace pangolin {
 namespace {
@@ -35,6 +37,7 @@ absl::Status Journal::Format(const CheckpointPage& first) {
 absl::Status Journal::Load() {
   // The checkpoints on either side of a clean one have the same anchors and zones.
   if (!page_.Load(offsetof(CheckpointPage, anchors))) {
+    if (page_.may_be_hidden()) return UnreadableError("the checkpoint; try again when it does");
     return absl::DataLossError("all four copies of the checkpoint are damaged");
   }
   checkpoint_ = LoadAs<CheckpointPage>(page_.contents().data());
@@ -51,6 +54,17 @@ std::optional<uint32_t> Journal::Reserve(const Lane& lane, uint64_t record_bytes
   const uint64_t position = tail_.fetch_add(record_bytes, std::memory_order_relaxed);
   if (position + record_bytes > volume_.superblock.log_bytes) return std::nullopt;
   return static_cast<uint32_t>(position);
+}
+
+bool Journal::HoldPlace(Range pages) {
+  const auto holds = [&](uint64_t page) {
+    return volume_.media.Hold({page, kPageBytes}) || !MayComeBack(volume_, page);
+  };
+  for (uint64_t page = pages.offset; page < pages.end(); page += kPageBytes) {
+    const uint64_t second = page + volume_.geometry.mirror_distance();
+    if (!holds(page) || (volume_.features.mirrored_log && !holds(second))) return false;
+  }
+  return true;
 }
 
 uint32_t Journal::ChecksumOf(uint32_t position, Bytes header_and_body) const {
@@ -107,6 +121,7 @@ absl::Status Journal::Checkpoint(const Pause& /*pause*/, bool clean_shutdown) {
   PGL_ASSIGN_OR_RETURN(const uint64_t table_pages, WriteChunkTable(volume_));
   max_lane_ranges_ = MaxLaneRanges(volume_, table_pages);
   PGL_RETURN_IF_ERROR(volume_.FenceAll());
+  if (volume_.ledger.TakeDeferralsChanged()) PGL_RETURN_IF_ERROR(volume_.SaveLedger());
 
   ++checkpoint_.epoch;
   checkpoint_.clean_shutdown = clean_shutdown ? 1 : 0;
@@ -142,8 +157,10 @@ absl::Status Journal::Mend(const Pause& pause, Range range, bool report) {
     const bool agree =
         volume_.features.mirrored_log ? first == second : !volume_.ledger.IsMending(page);
     if (first_read && second_read && agree) continue;
-    if (tail_.load(std::memory_order_relaxed) > 0) PGL_RETURN_IF_ERROR(Checkpoint(pause));
+    if (!is_empty()) PGL_RETURN_IF_ERROR(Checkpoint(pause));
     PGL_RETURN_IF_ERROR(StreamRecord(page - kLogOffset, Page{}));
+    // A pool with one copy does not write the other. The ledger has the page if it stays bad.
+    if (!second_read) ClearMetadataPage(volume_, page + distance).IgnoreError();
     mended = true;
     // A page that was cleared has been counted already.
     if (report && !volume_.ledger.IsMending(page) && !volume_.ledger.IsMending(page + distance)) {

@@ -45,7 +45,7 @@ class Journal {
 
   // Starts the first epoch of a new pool.
   absl::Status Format(const CheckpointPage& first);
-  // Reads the last checkpoint. kDataLoss if all four copies are gone.
+  // Reads the last checkpoint. kDataLoss if all four copies are gone, unless one may come back.
   absl::Status Load();
   [[nodiscard]] const CheckpointPage& last_checkpoint() const { return checkpoint_; }
   // Makes the checkpoint's copies agree.
@@ -60,6 +60,10 @@ class Journal {
   // with the record's columns locked. Empty if it is time for a checkpoint.
   std::optional<uint32_t> Reserve(const Lane& lane, uint64_t record_bytes);
 
+  // Fetches the pages of a reserved place. If that fails for one that may come back, the place must
+  // be left a gap, and its pages given to Mend: earlier records may lie there.
+  [[nodiscard]] bool HoldPlace(Range pages);
+
   // Fills in the header at the front of `record` and makes both copies durable, with one fence.
   absl::Status Append(Lane& lane, uint32_t position, MutableBytes record, uint32_t body_bytes,
                       uint32_t flags);
@@ -70,6 +74,7 @@ class Journal {
   // Makes all that is committed durable in place, and begins a new epoch with an empty log.
   absl::Status Checkpoint(const Pause& pause, bool clean_shutdown = false);
   absl::Status Checkpoint() { return Checkpoint(Pause(*this)); }
+  [[nodiscard]] bool is_empty() const { return tail_.load(std::memory_order_relaxed) == 0; }
   // A checkpoint that gives the pool these zones and this size.
   absl::Status CheckpointZones(const Pause& pause, std::span<const uint32_t> zone_chunks,
                                uint64_t pool_bytes);

@@ -15,6 +15,9 @@ struct LogEntry {
     kChunk = 2,   // target is a chunk, payload its ChunkEntry
     kAnchor = 3,  // target is an anchor's index, payload its value
   };
+  // Two more targets for kAnchor. The payload is a slot, which joins or leaves the deferred frees.
+  static constexpr uint64_t kBeginDeferral = 256;
+  static constexpr uint64_t kEndDeferral = 257;
   static constexpr uint64_t kHeaderBytes = 8;
   static constexpr uint64_t kWordEntryBytes = kHeaderBytes + sizeof(uint64_t);
 

@@ -7,9 +7,11 @@
 #include <absl/container/flat_hash_set.h>
 
 #include "engine/base/status.h"
+#include "engine/base/unreadable.h"
 #include "engine/log/log_entry.h"
 #include "engine/log/overflow.h"
 #include "engine/redundancy/bad_page.h"
+#include "engine/redundancy/device.h"
 
 namespace pangolin {
 namespace {
@@ -22,10 +24,14 @@ constexpr uint64_t kMaxCheckedLogs = 8;
 // enough new memory for all of it would take longer than the scan does.
 class LogWindow {
  public:
-  LogWindow(Volume& volume, uint64_t offset) : volume_(volume), offset_(offset) {
+  LogWindow(Volume& volume, uint64_t offset, uint64_t other_offset)
+      : volume_(volume), offset_(offset), other_offset_(other_offset) {
     volume.media.Prefault({offset, size()});
   }
 
+  // A page that may come back, and one for which the other copy had nothing either.
+  [[nodiscard]] std::optional<uint64_t> unreadable_page() const { return unreadable_page_; }
+  [[nodiscard]] std::optional<uint64_t> hidden_page() const { return hidden_page_; }
   [[nodiscard]] uint64_t size() const { return volume_.superblock.log_bytes; }
 
   // Valid until the next call, whose position must be no lower.
@@ -34,16 +40,28 @@ class LogWindow {
       const uint64_t passed = std::min(RoundDown(position - start_, kPageBytes), pages_.size());
       pages_.erase(pages_.begin(), pages_.begin() + static_cast<std::ptrdiff_t>(passed));
       start_ += passed;
-      const uint64_t next = offset_ + start_ + pages_.size();
+      const uint64_t next = start_ + pages_.size();
       pages_.resize(pages_.size() + kPageBytes);
-      ReadMetadataPage(volume_, next, MutableBytes(pages_).last(kPageBytes));
+      ReadPage(next, MutableBytes(pages_).last(kPageBytes));
     }
     return Bytes(pages_).subspan(position - start_, length);
   }
 
  private:
+  // A record may lie across a bad page in each copy.
+  void ReadPage(uint64_t position, MutableBytes out) {
+    if (ReadMetadataPage(volume_, offset_ + position, out)) return;
+    const bool stood_in = ReadMetadataPage(volume_, other_offset_ + position, out);
+    if (!MayComeBack(volume_, offset_ + position)) return;
+    unreadable_page_ = offset_ + position;
+    if (!stood_in) hidden_page_ = unreadable_page_;
+  }
+
   Volume& volume_;
   const uint64_t offset_;
+  const uint64_t other_offset_;
+  std::optional<uint64_t> unreadable_page_;
+  std::optional<uint64_t> hidden_page_;
   uint64_t start_ = 0;
   std::vector<std::byte> pages_;
 };
@@ -71,6 +89,9 @@ bool IsSound(const Geometry& geometry, const LogEntry& entry) {
       return is_word && entry.target < geometry.chunk_count() &&
              geometry.IsValidEntry(entry.target, ChunkEntry(entry.word()));
     case LogEntry::Kind::kAnchor:
+      if (entry.target == LogEntry::kBeginDeferral || entry.target == LogEntry::kEndDeferral) {
+        return is_word && geometry.ChunkAt(entry.word()).has_value();
+      }
       return is_word && entry.target < kAnchorCount;
     case LogEntry::Kind::kInvalid:
       break;
@@ -105,8 +126,9 @@ absl::StatusOr<FoundRecord> Unpack(Volume& volume, Bytes stored, size_t& overflo
 }  // namespace
 
 LogContents ScanLog(Volume& volume, const Journal& journal) {
-  std::array<LogWindow, 2> copies{
-      {{volume, kLogOffset}, {volume, kLogOffset + volume.geometry.mirror_distance()}}};
+  const uint64_t second =
+      kLogOffset + (volume.features.mirrored_log ? volume.geometry.mirror_distance() : 0);
+  std::array<LogWindow, 2> copies{{{volume, kLogOffset, second}, {volume, second, kLogOffset}}};
   const uint64_t log_bytes = volume.superblock.log_bytes;
   LogContents contents;
   absl::flat_hash_set<uint32_t> record_ends = {0};
@@ -130,9 +152,17 @@ LogContents ScanLog(Volume& volume, const Journal& journal) {
     }
     absl::StatusOr<FoundRecord> record = Unpack(volume, *stored, overflow_count);
     contents.loss.Update(record.status());
+    if (IsUnreadable(record.status())) contents.unreadable = record.status();
     if (record.ok()) contents.records.push_back(*std::move(record));
     position += stored->size();
     record_ends.insert(position);
+  }
+  // After a clean shutdown the log is empty, whatever it holds.
+  if (journal.last_checkpoint().clean_shutdown != 0) return contents;
+  for (const LogWindow& copy : copies) {
+    if (const auto page = contents.loss.ok() ? copy.hidden_page() : copy.unreadable_page()) {
+      contents.unreadable = UnreadablePageError(*page);
+    }
   }
   return contents;
 }

@@ -21,9 +21,11 @@ struct LogContents {
   std::vector<FoundRecord> records;  // in the order of replay
   // Set if a record that must have been committed cannot be read. It is left out of `records`.
   absl::Status loss;
+  // Set if pages that may come back could hold more records, or mend that loss.
+  absl::Status unreadable;
 };
 
-// Changes nothing but to clear bad pages of the log.
+// Changes nothing.
 LogContents ScanLog(Volume& volume, const Journal& journal);
 
 }  // namespace pangolin

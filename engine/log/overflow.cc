@@ -5,7 +5,9 @@
 #include <absl/container/flat_hash_set.h>
 
 #include "engine/base/status.h"
+#include "engine/media/page_parts.h"
 #include "engine/redundancy/bad_page.h"
+#include "engine/redundancy/device.h"
 
 namespace pangolin {
 
@@ -42,11 +44,21 @@ absl::StatusOr<std::vector<std::byte>> ReadOverflow(Volume& volume,
     }
     entries.resize(entries.size() + piece.length);
     const MutableBytes bytes = MutableBytes(entries).last(piece.length);
+    absl::Status unreadable;
     const auto holds = [&](ChunkIndex chunk) {
-      return volume.media.Read(volume.geometry.ChunkRange(chunk).offset, bytes) &&
+      const Range place{volume.geometry.ChunkRange(chunk).offset, bytes.size()};
+      return ForEachPagePart(
+                 place,
+                 [&](PagePart part) {
+                   if (volume.media.Read(part.page, bytes.subspan(part.in_range, part.length)))
+                     return true;
+                   if (MayComeBack(volume, part.page)) unreadable = UnreadablePageError(part.page);
+                   return false;
+                 }) &&
              volume.sums.Sum(piece.chunks[0], bytes) == piece.checksum;
     };
     if (!std::ranges::any_of(piece.chunks, holds)) {
+      PGL_RETURN_IF_ERROR(unreadable);
       return absl::DataLossError("both copies of a log record's overflow are damaged");
     }
   }

@@ -17,7 +17,8 @@ class DirectView {
  public:
   DirectView(const BackingFile& file, Media::LoadRepair repair);
 
-  absl::Status Map();
+  // Only a view with pages of its own can Show.
+  absl::Status Map(bool with_own_pages);
   absl::Status FollowFile();
   [[nodiscard]] const Mapping& mapping() const { return *mapping_; }
 
@@ -25,13 +26,19 @@ class DirectView {
   absl::Status Conceal(uint64_t page);
   void Reveal(uint64_t page);
 
+  // See PageCache.
+  void Show(uint64_t page, const Page* contents);
+  void Unshow(uint64_t page);
+
  private:
   [[nodiscard]] Range UnitOf(uint64_t offset) const;
+  [[nodiscard]] int ProtectionOf(uint64_t page) const;
 
   const BackingFile& file_;
   const FaultWatch::Rescue rescue_;
   std::unique_ptr<Mapping> mapping_;
   std::set<uint64_t> concealed_;
+  std::set<uint64_t> substituted_;  // anonymous pages, which stand in for the file's
 };
 
 }  // namespace pangolin

@@ -99,7 +99,7 @@ absl::Status MappedMedia::FollowFile() {
 absl::StatusOr<const std::byte*> MappedMedia::MapView(const LoadRepair& repair) {
   const std::lock_guard lock(poison_mutex_);
   auto view = std::make_unique<DirectView>(file_, repair);
-  PGL_RETURN_IF_ERROR(view->Map());
+  PGL_RETURN_IF_ERROR(view->Map(/*with_own_pages=*/page_cache() != nullptr));
   for (const uint64_t page : injected_pages_) PGL_RETURN_IF_ERROR(view->Conceal(page));
   view_ = std::move(view);
   return view_->mapping().base();
@@ -170,6 +170,15 @@ absl::Status MappedMedia::PoisonPage(uint64_t page) {
   std::byte* address = alias_->base() + page;
   (void)Guarded([address] { std::memset(address, 0, kPageBytes); });
   return absl::OkStatus();
+}
+
+absl::Status MappedMedia::WhyBad(uint64_t page) const {
+  PGL_RETURN_IF_ERROR(file_.CheckNotTruncated(page));
+  const std::lock_guard lock(poison_mutex_);
+  if (file_.is_device() || durability() == Durability::kPmem || injected_pages_.contains(page)) {
+    return absl::DataLossError("it is poisoned");
+  }
+  return absl::UnavailableError("the device did not answer");
 }
 
 absl::Status MappedMedia::ClearPage(uint64_t page) {

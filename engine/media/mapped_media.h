@@ -28,13 +28,14 @@ class MappedMedia : public Media {
 
   [[nodiscard]] bool Read(uint64_t offset, MutableBytes out) const final;
   [[nodiscard]] bool XorPages(std::span<const uint64_t> pages, Page& out) const final;
-  [[nodiscard]] bool Write(uint64_t offset, Bytes bytes) override;
+  [[nodiscard]] bool Write(uint64_t offset, Bytes bytes) final;
   [[nodiscard]] bool XorAtomically(uint64_t offset, Bytes delta) final;
   [[nodiscard]] bool XorVectors(uint64_t offset, Bytes delta) final;
 
   absl::StatusOr<uint64_t> Extend(Range added) final;
   absl::Status SyncSize() final { return file_.SyncSize(); }
 
+  [[nodiscard]] absl::Status WhyBad(uint64_t page) const final;
   absl::Status ClearPage(uint64_t page) final;
   absl::StatusOr<std::vector<uint64_t>> ListBadPages() final { return file_.ListBadPages(); }
   std::vector<uint64_t> TakeSignalledPages() final;
@@ -67,6 +68,13 @@ class MappedMedia : public Media {
     return lock && Guarded(touch, alias_->base() + range.offset, range.length, buffers...);
   }
 
+  // Calls use(view), if one is mapped.
+  template <typename Use>
+  void WithView(Use use) {
+    const std::lock_guard lock(poison_mutex_);
+    if (view_ != nullptr) use(*view_);
+  }
+
   // Gives madvise the whole pages of `range`. It is a hint, so errors are dropped.
   void Advise(Range range, int advice) const;
 
@@ -95,7 +103,7 @@ class MappedMedia : public Media {
 
 // Durable by cache-line flushes and a store fence.
 std::unique_ptr<Media> MakePmemMedia(BackingFile& file, std::unique_ptr<Mapping> mapping);
-// Durable by syncing to the file's device.
-std::unique_ptr<Media> MakeMsyncMedia(BackingFile& file, std::unique_ptr<Mapping> mapping);
+// Durable by syncing to the file's device. It is not safe without MakeDiskMedia in front of it.
+std::unique_ptr<Media> MakeCachedFile(BackingFile& file, std::unique_ptr<Mapping> mapping);
 
 }  // namespace pangolin

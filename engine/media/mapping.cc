@@ -69,11 +69,14 @@ absl::Status Mapping::MapWithLibpmem() {
 absl::Status Mapping::MapDirectly(uint64_t length_bytes) {
   const int fd = file_.fd().get();
   const int protection = mode_ == Mode::kReadWrite ? PROT_READ | PROT_WRITE : PROT_READ;
-  void* address = mmap(nullptr, length_bytes, protection, MAP_SHARED_VALIDATE | MAP_SYNC, fd, 0);
+  const int sharing = mode_ == Mode::kPrivate ? MAP_PRIVATE | MAP_NORESERVE : MAP_SHARED;
+  void* address = sharing == MAP_SHARED ? mmap(nullptr, length_bytes, protection,
+                                               MAP_SHARED_VALIDATE | MAP_SYNC, fd, 0)
+                                        : MAP_FAILED;
   const bool is_dax = address != MAP_FAILED;
   // Without MAP_SYNC a flush would not make the file system's record of a block durable.
   if (!is_dax && durability_ != Durability::kPmem) {
-    address = mmap(nullptr, length_bytes, protection, MAP_SHARED, fd, 0);
+    address = mmap(nullptr, length_bytes, protection, sharing, fd, 0);
   }
   if (address == MAP_FAILED) {
     return FileError(errno == ENOMEM ? "find address space (see ulimit -v) to map" : "map",
@@ -120,6 +123,14 @@ absl::Status Mapping::FollowFile() {
   absl::Status status = WatchNewest();
   if (!status.ok()) UnmapNewest();
   return status;
+}
+
+std::vector<std::byte*> Mapping::AddressesOf(uint64_t page) const {
+  std::vector<std::byte*> addresses;
+  for (const Window& window : windows_) {
+    if (page < window.length_bytes) addresses.push_back(window.base + page);
+  }
+  return addresses;
 }
 
 absl::Status Mapping::Protect(Range pages, int protection) {

@@ -1,4 +1,4 @@
-// A shared mapping of a whole file or device, whose faults Guarded catches.
+// A mapping of a whole file or device, whose faults Guarded catches.
 #pragma once
 
 #include <cstdint>
@@ -18,7 +18,11 @@ namespace pangolin {
 // grows. Only durability() is thread-safe.
 class Mapping {
  public:
-  enum class Mode { kReadWrite, kReadOnly };
+  enum class Mode {
+    kReadWrite,
+    kReadOnly,
+    kPrivate,  // read-only too, but a page that is unprotected and stored to is this window's own
+  };
 
   static absl::StatusOr<std::unique_ptr<Mapping>> Map(const BackingFile& file, Mode mode,
                                                       const FaultWatch::Rescue* rescue = nullptr);
@@ -39,6 +43,8 @@ class Mapping {
 
   // Makes base() reach the end of a file that has grown. A new window has no page protected.
   absl::Status FollowFile();
+  // Where each window that reaches the page has it.
+  [[nodiscard]] std::vector<std::byte*> AddressesOf(uint64_t page) const;
   // mprotect, in every window.
   absl::Status Protect(Range pages, int protection);
 

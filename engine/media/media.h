@@ -10,8 +10,29 @@
 #include <pangolin/health.h>
 
 #include "engine/base/bytes.h"
+#include "engine/media/page_cache.h"
 
 namespace pangolin {
+
+// The half of Media that changes nothing.
+class Readable {
+ public:
+  Readable() = default;
+  Readable(const Readable&) = delete;
+  Readable& operator=(const Readable&) = delete;
+  virtual ~Readable() = default;
+
+  [[nodiscard]] virtual uint64_t size() const = 0;
+  [[nodiscard]] virtual bool Read(uint64_t offset, MutableBytes out) const = 0;
+  // Sets `out` to the XOR of the pages at these offsets; zeros if there are none.
+  [[nodiscard]] virtual bool XorPages(std::span<const uint64_t> pages, Page& out) const = 0;
+};
+
+// A page that reads well from the cache, and differently or not at all from the device.
+struct StalePage {
+  uint64_t page = 0;
+  FaultKind kind = FaultKind::kScribble;
+};
 
 // Any store may reach the medium at any time, in any order, 8 aligned bytes at a time. It is sure
 // to be there only once it has been flushed and then fenced, both by one thread.
@@ -19,20 +40,12 @@ namespace pangolin {
 // An access that meets a bad page returns false, with any part of it done; IsBad finds the page.
 // No pointer into the pool leaves this layer but by MapView, so no other code can take a fault.
 // All methods are thread-safe. Ranges must lie within size().
-class Media {
+class Media : public Readable {
  public:
-  Media() = default;
-  Media(const Media&) = delete;
-  Media& operator=(const Media&) = delete;
-  virtual ~Media() = default;
-
-  [[nodiscard]] virtual uint64_t size() const = 0;
   [[nodiscard]] virtual Durability durability() const = 0;
 
-  [[nodiscard]] virtual bool Read(uint64_t offset, MutableBytes out) const = 0;
-  // Sets `out` to the XOR of the pages at these offsets; zeros if there are none.
-  [[nodiscard]] virtual bool XorPages(std::span<const uint64_t> pages, Page& out) const = 0;
-
+  // Fetches the pages of `range` and keeps them, so that a write there will not need the device.
+  [[nodiscard]] virtual bool Hold(Range /*range*/) { return true; }
   // Stores through the cache: other threads see the bytes at once. Does not flush.
   [[nodiscard]] virtual bool Write(uint64_t offset, Bytes bytes) = 0;
   // Stores and flushes. Other threads may not see the bytes until this thread's next fence.
@@ -67,6 +80,12 @@ class Media {
     std::array<std::byte, kPageBytes> scratch;  // poison is per cache line, so touch them all
     return !Read(page, scratch);
   }
+  // kDataLoss if what a bad page held is sure to be gone, as under poison. kUnavailable if it may
+  // come back: a disk gives the same error for a bad sector as for a cable that is out for a
+  // second. kOutOfRange if the file was truncated.
+  [[nodiscard]] virtual absl::Status WhyBad(uint64_t /*page*/) const {
+    return absl::DataLossError("it is poisoned");
+  }
   // Makes a bad page usable, with undefined contents. kOutOfRange means that the file was
   // truncated and kResourceExhausted that the disk is full: neither is a media error.
   virtual absl::Status ClearPage(uint64_t page) = 0;
@@ -77,6 +96,13 @@ class Media {
   // Pages that a machine-check signal has named since the last call. They need not fault again.
   virtual std::vector<uint64_t> TakeSignalledPages() { return {}; }
   virtual absl::StatusOr<uint64_t> UnsafeShutdownCount() = 0;
+
+  // Null if loads come straight from the medium.
+  [[nodiscard]] virtual PageCache* page_cache() const { return nullptr; }
+  // Compares these bytes with the device's, in the pages that have not changed since their fence.
+  virtual std::vector<StalePage> FindStalePages(Range /*range*/) { return {}; }
+  // Has the page's next fence write it to the device again, as it reads now.
+  [[nodiscard]] virtual bool Refresh(uint64_t /*page*/) { return false; }
 
   // Fault injection: erases a page and makes it fault until it is cleared. No thread can see the
   // erased bytes without a fault.

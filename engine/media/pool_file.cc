@@ -15,6 +15,7 @@
 
 #include "engine/base/status.h"
 #include "engine/media/backing_file.h"
+#include "engine/media/disk_media.h"
 #include "engine/media/dry_run_media.h"
 #include "engine/media/file_name.h"
 #include "engine/media/file_system.h"
@@ -52,10 +53,14 @@ class MappedPoolFile final : public PoolFile {
         std::unique_ptr<Mapping> mapping,
         Mapping::Map(*file, dry_run ? Mapping::Mode::kReadOnly : Mapping::Mode::kReadWrite));
     auto pool_file = std::make_unique<MappedPoolFile>();
-    pool_file->media_ = mapping->durability() == Durability::kMsync
-                            ? MakeMsyncMedia(*file, std::move(mapping))
-                            : MakePmemMedia(*file, std::move(mapping));
-    if (dry_run) pool_file->media_ = MakeDryRunMedia(*file, std::move(pool_file->media_));
+    const bool on_disk = mapping->durability() == Durability::kMsync;
+    pool_file->mapped_ = on_disk ? MakeCachedFile(*file, std::move(mapping))
+                                 : MakePmemMedia(*file, std::move(mapping));
+    if (dry_run) {
+      pool_file->held_ = MakeDryRunMedia(*file, *pool_file->mapped_);
+    } else if (on_disk) {
+      pool_file->held_ = MakeDiskMedia(*pool_file->mapped_);
+    }
     pool_file->access_ = access;
     pool_file->file_ = std::move(file);
     pool_file->unnamed_ = std::move(unnamed);
@@ -63,7 +68,7 @@ class MappedPoolFile final : public PoolFile {
     return pool_file;
   }
 
-  Media& media() override { return *media_; }
+  Media& media() override { return held_ != nullptr ? *held_ : *mapped_; }
 
   absl::Status Allocate(uint64_t pool_bytes) override {
     if (access_ == Access::kDryRun || file_->is_device()) return absl::OkStatus();
@@ -99,7 +104,8 @@ class MappedPoolFile final : public PoolFile {
   Access access_ = Access::kReadWrite;
   std::unique_ptr<UnnamedFile> unnamed_;
   std::unique_ptr<BackingFile> file_;
-  std::unique_ptr<Media> media_;
+  std::unique_ptr<Media> mapped_;
+  std::unique_ptr<Media> held_;  // in front of it, unless stores go straight to the medium
   std::optional<FileName> name_;
   std::atomic<bool> named_ = false;  // after name_, which another thread checks
 };

@@ -22,21 +22,21 @@ uint64_t ThisSimulatedThread() {
   return kThisThread;
 }
 
+}  // namespace
+
 // Even odds alone would almost never leave a record whole but for one word, or lose all of it.
-Survival ChooseSurvival(uint64_t seed, SimulatedMedia::Model model) {
+Survival SimulatedMedia::ChooseSurvival(uint64_t seed) const {
   constexpr std::array<uint64_t, 12> kOdds = {0,  8,  16, 32, 45, 45,
                                               45, 56, 60, 63, 63, Survival::kAlways};
-  constexpr uint64_t kSector = SimulatedMedia::kSectorBytes;
+  constexpr uint64_t kSector = kSectorBytes;
   constexpr std::array<uint64_t, 5> kPmemGrains = {8, 8, kCacheLineBytes, kCacheLineBytes,
                                                    kPageBytes};
   // A sector tears too, if it is stored to while the device reads it.
   constexpr std::array<uint64_t, 5> kFileGrains = {8, kSector, kSector, kPageBytes, kPageBytes};
-  const auto& grains = model == SimulatedMedia::Model::kPmem ? kPmemGrains : kFileGrains;
+  const auto& grains = model_ == Model::kPmem ? kPmemGrains : kFileGrains;
   const uint64_t choice = Scatter(seed);
   return {grains[choice % grains.size()], kOdds[(choice >> 32) % kOdds.size()], Scatter(choice)};
 }
-
-}  // namespace
 
 SimulatedMedia::SimulatedMedia(uint64_t size_bytes, Model model)
     : size_(size_bytes),
@@ -57,7 +57,7 @@ bool SimulatedMedia::Read(uint64_t offset, MutableBytes out) const {
   CheckBounds({offset, out.size()});
   const std::lock_guard lock(mutex_);
   return ForEachPagePart({offset, out.size()}, [&](PagePart part) {
-    if (bad_pages_.contains(part.page)) return false;
+    if (Faults(part.page)) return false;
     std::memcpy(&out[part.in_range], &visible_.PageAt(part.page)[part.in_page], part.length);
     return true;
   });
@@ -69,7 +69,7 @@ bool SimulatedMedia::XorPages(std::span<const uint64_t> pages, Page& out) const 
   for (const uint64_t page : pages) {
     CheckBounds({page, kPageBytes});
     PGL_CHECK(page % kPageBytes == 0);
-    if (bad_pages_.contains(page)) return false;
+    if (Faults(page)) return false;
     operands.push_back(const_cast<std::byte*>(visible_.PageAt(page).data()));  // only read
   }
   operands.push_back(out.data());
@@ -81,7 +81,9 @@ bool SimulatedMedia::Store(uint64_t offset, Bytes bytes, uint64_t streamer) {
   CheckBounds({offset, bytes.size()});
   ++moment_;
   return ForEachPagePart({offset, bytes.size()}, [&](PagePart part) {
-    if (bad_pages_.contains(part.page)) return false;
+    if (Faults(part.page)) return false;
+    MarkDirty(part.page);
+    const bool detached = cache_.detached.contains(part.page);
     Page& page = visible_.MutablePageAt(part.page);
     const Range stored = {part.in_page, part.length};
     for (uint64_t line = RoundDown(stored.offset, kCacheLineBytes); line < stored.end();
@@ -90,6 +92,7 @@ bool SimulatedMedia::Store(uint64_t offset, Bytes bytes, uint64_t streamer) {
       const std::byte* from = &bytes[part.in_range + hit.offset - stored.offset];
       if (std::memcmp(&page[hit.offset], from, hit.length) == 0) continue;
       std::memcpy(&page[hit.offset], from, hit.length);
+      if (detached) continue;
       // libpmem stores part of a line through the cache.
       stores_.Record(part.page + line, &page[line], moment_,
                      hit.length == kCacheLineBytes ? streamer : VolatileStores::kNoThread);
@@ -126,7 +129,9 @@ absl::Status SimulatedMedia::BeginSync(std::unique_lock<std::mutex>& lock) {
     lock.lock();
   }
   ++fence_count_;
-  if (last_good_fence_.has_value() && fence_count_ > *last_good_fence_) {
+  if (std::exchange(cache_.error_is_uncollected, false) ||
+      fence_count_ > last_good_fence_.value_or(UINT64_MAX)) {
+    if (model_ == Model::kFile) FailWriteBackLocked(ChooseSurvival(moment_));
     return absl::UnavailableError("cannot sync the simulated pool: Input/output error");
   }
   return absl::OkStatus();
@@ -181,6 +186,7 @@ void SimulatedMedia::Shorten(uint64_t size_bytes) {
     }
     return true;
   });
+  cache_.unreadable.erase(cache_.unreadable.lower_bound(size_bytes), cache_.unreadable.end());
   bad_pages_.erase(bad_pages_.lower_bound(size_bytes), bad_pages_.end());
   size_ = durable_size_ = size_bytes;
 }
@@ -199,6 +205,8 @@ void SimulatedMedia::ErasePage(uint64_t page) {
   PGL_CHECK(page % kPageBytes == 0 && page < size_);
   const Page zeros = {};
   Overwrite(page, Bytes(zeros).first(std::min(kPageBytes, size_ - page)));
+  cache_.stale.erase(page);
+  cache_.detached.erase(page);
 }
 
 void SimulatedMedia::Scribble(uint64_t offset, Bytes bytes) {
@@ -213,8 +221,15 @@ absl::Status SimulatedMedia::PoisonPage(uint64_t page) {
   return absl::OkStatus();
 }
 
+absl::Status SimulatedMedia::WhyBad(uint64_t page) const {
+  const std::lock_guard lock(mutex_);
+  if (bad_pages_.contains(page)) return absl::DataLossError("it is poisoned");
+  return absl::UnavailableError("the simulated device did not answer");
+}
+
 absl::Status SimulatedMedia::ClearPage(uint64_t page) {
   const std::lock_guard lock(mutex_);
+  cache_.unreadable.erase(page);
   ErasePage(page);
   bad_pages_.erase(page);
   return absl::OkStatus();
@@ -241,13 +256,14 @@ std::unique_ptr<SimulatedMedia> SimulatedMedia::MakeImage(VolatileStores stores,
   image->durable_size_ = durable_size_;
   image->capacity_bytes_ = capacity_bytes_;
   image->bad_pages_ = bad_pages_;
+  image->cache_.unreadable = cache_.unreadable;
   image->lists_bad_pages_ = lists_bad_pages_;
   image->unsafe_shutdown_count_ = unsafe_shutdown_count_;
   return image;
 }
 
 std::unique_ptr<SimulatedMedia> SimulatedMedia::CrashImage(uint64_t seed) const {
-  return CrashImage(ChooseSurvival(seed, model_));
+  return CrashImage(ChooseSurvival(seed));
 }
 
 std::unique_ptr<SimulatedMedia> SimulatedMedia::CrashImage(const Survival& survival) const {
@@ -266,6 +282,7 @@ std::unique_ptr<SimulatedMedia> SimulatedMedia::CrashImage(const Survival& survi
 std::unique_ptr<SimulatedMedia> SimulatedMedia::KillImage() const {
   const std::lock_guard lock(mutex_);
   auto image = MakeImage(stores_.AfterKill(), visible_.Fork());
+  image->cache_ = cache_;
   std::vector<PendingFlush>& orphans = image->flushes_[VolatileStores::kNoThread];
   for (const auto& [thread, own] : flushes_) orphans.insert(orphans.end(), own.begin(), own.end());
   return image;
@@ -307,6 +324,7 @@ uint64_t SimulatedMedia::Fingerprint() const {
   const std::lock_guard lock(mutex_);
   uint64_t fingerprint = stores_.fingerprint() + durable_size_;
   for (const uint64_t page : bad_pages_) fingerprint = Scatter(fingerprint + page);
+  for (const uint64_t page : cache_.unreadable) fingerprint = Scatter(fingerprint - page);
   return fingerprint;
 }
 

@@ -22,10 +22,13 @@ namespace pangolin {
 // was last made durable. The one liberty taken is that other threads see a Stream at once. A size
 // that has not been synced may come back as any from the last that was.
 //
+// The file model has a page cache, which does all that PageCache warns of. So a pool on it is safe
+// from failed syncs and reads only behind MakeDiskMedia, as on a real file.
+//
 // All methods are thread-safe. An image shares its unchanged pages with the media it came from and
 // is otherwise independent. It keeps the model and the bad pages, but not the observer or a failure
-// of syncs.
-class SimulatedMedia final : public Media {
+// of syncs. Only the image of a kill keeps the page cache.
+class SimulatedMedia final : public Media, private PageCache {
  public:
   enum class Model {
     kPmem,  // a fence covers the cache lines that its own thread has flushed, as they were then
@@ -52,8 +55,20 @@ class SimulatedMedia final : public Media {
 
   // Damage from outside: changes bytes silently and durably.
   void Scribble(uint64_t offset, Bytes bytes);
-  // Lets this many more fences succeed. All later ones fail, and make nothing durable.
+  // Lets this many more fences succeed. All later ones fail. On a file a failure leaves the dirty
+  // pages clean, with any part of them written.
   void FailFencesAfter(uint64_t fences);
+  // The same for a write-back that the kernel began by itself. The next fence gets the error.
+  void FailWriteBack(uint64_t seed);
+  // Has the clean pages of `range` read from the device again, as when memory is short.
+  void Reclaim(Range range);
+  // The device fails reads of these pages until each is written, or HealReads. It loses nothing.
+  // Unless they stay cached, their loads fault. Images keep the failure.
+  void FailReads(Range range, bool stays_cached = false);
+  void HealReads();
+  // Changes a clean page on the device, beneath its cached copy. False if that would change
+  // nothing.
+  bool Rot(uint64_t page, const Page& contents);
   // Extend finds no room past this size. At first there is no limit.
   void SetCapacity(uint64_t size_bytes);
   // Whether ListBadPages lists poisoned pages or, as at first, is unavailable.
@@ -68,12 +83,16 @@ class SimulatedMedia final : public Media {
   // The pages of those lines, in order.
   [[nodiscard]] std::vector<uint64_t> VolatilePages() const;
   [[nodiscard]] uint64_t bad_page_count() const;
+  // Pages that the device does not give back, and those whose cached copy it may not have.
+  [[nodiscard]] uint64_t unreadable_page_count() const;
+  [[nodiscard]] uint64_t stale_page_count() const;
   [[nodiscard]] uint64_t fence_count() const;
 
   [[nodiscard]] uint64_t size() const override { return size_; }
   [[nodiscard]] Durability durability() const override;
   [[nodiscard]] bool Read(uint64_t offset, MutableBytes out) const override;
   [[nodiscard]] bool XorPages(std::span<const uint64_t> pages, Page& out) const override;
+  [[nodiscard]] bool Hold(Range range) override;
   [[nodiscard]] bool Write(uint64_t offset, Bytes bytes) override;
   [[nodiscard]] bool Stream(uint64_t offset, Bytes bytes) override;
   void Flush(std::span<const Range> ranges) override;
@@ -82,6 +101,8 @@ class SimulatedMedia final : public Media {
   absl::StatusOr<uint64_t> Extend(Range added) override;
   // Counts as a fence, for the observer and for failures, but makes no store durable.
   absl::Status SyncSize() override;
+  [[nodiscard]] absl::Status WhyBad(uint64_t page) const override;
+  [[nodiscard]] PageCache* page_cache() const override;
   // Leaves zeros, durably, as a new block does.
   absl::Status ClearPage(uint64_t page) override;
   absl::StatusOr<std::vector<uint64_t>> ListBadPages() override;
@@ -95,8 +116,27 @@ class SimulatedMedia final : public Media {
     uint64_t moment = 0;
   };
 
+  // Where the cache and the device are at odds. All are sets of pages.
+  struct CacheState {
+    std::set<uint64_t> stale;     // clean and cached, whatever the device holds
+    std::set<uint64_t> detached;  // those of them that no write reaches the device from
+    std::set<uint64_t> unreadable;
+    std::optional<uint64_t> last_replaced;
+    bool error_is_uncollected = false;
+  };
+
+  absl::Status WritePages(uint64_t offset, std::span<const Page> pages) override;
+  absl::Status RewriteBlock(uint64_t page, const Page& contents) override;
+  [[nodiscard]] bool ReadDevice(uint64_t offset, std::span<Page> out) const override;
+  void Drop(std::span<const Range> ranges) override;
+
   void CheckBounds(Range range) const;
+  [[nodiscard]] Survival ChooseSurvival(uint64_t seed) const;
   // These need mutex_.
+  [[nodiscard]] bool Faults(uint64_t page) const;
+  void FailWriteBackLocked(const Survival& survival);
+  void ReclaimLocked(Range range);
+  void MarkDirty(uint64_t page);
   absl::Status BeginSync(std::unique_lock<std::mutex>& lock);
   void Shorten(uint64_t size_bytes);
   [[nodiscard]] std::unique_ptr<SimulatedMedia> MakeImage(VolatileStores stores,
@@ -117,6 +157,7 @@ class SimulatedMedia final : public Media {
   uint64_t durable_size_;
   uint64_t capacity_bytes_ = UINT64_MAX;
   std::set<uint64_t> bad_pages_;
+  CacheState cache_;
   bool lists_bad_pages_ = false;
   std::optional<uint64_t> unsafe_shutdown_count_;
   uint64_t fence_count_ = 0;

@@ -51,6 +51,8 @@ class VolatileStores {
   // What is left after the process dies: its cores have drained, and the rest is still volatile.
   VolatileStores AfterKill();
 
+  [[nodiscard]] const Page& DurablePage(uint64_t page) const { return durable_.PageAt(page); }
+  [[nodiscard]] bool IsVolatile(uint64_t page) const { return histories_.contains(page); }
   SharedImage ForkDurable() { return durable_.Fork(); }
   // A hash of the durable bytes.
   [[nodiscard]] uint64_t fingerprint() const { return fingerprint_; }

@@ -33,7 +33,7 @@ inline void XorIntoLast(std::span<void*> operands) {
 }
 
 // Media::XorPages by way of Media::Read, for pages that cannot be used where they lie.
-inline bool XorByReading(const Media& media, std::span<const uint64_t> pages, Page& out) {
+inline bool XorByReading(const Readable& media, std::span<const uint64_t> pages, Page& out) {
   std::vector<Page> copies(pages.size());
   XorOperands operands;
   for (size_t i = 0; i < pages.size(); ++i) {

@@ -6,6 +6,7 @@
 #include <absl/strings/str_cat.h>
 
 #include "engine/base/status.h"
+#include "engine/pool/find_superblock.h"
 #include "engine/pool/pool_impl.h"
 #include "engine/pool/superblock.h"
 #include "engine/tx/recovery.h"
@@ -17,13 +18,18 @@ absl::Status About(const std::string& path, const absl::Status& status) {
   return {status.code(), absl::StrCat(path, ": ", status.message())};
 }
 
-// The watchman's round.
-void LookAfter(Pool::Impl& pool) {
+// The watchman's round. A bad sector can take seconds to fail, and a retry holds its columns for
+// that long, so retries take a tenth of the time at most.
+void LookAfter(Pool::Impl& pool, std::chrono::steady_clock::time_point& next_retry) {
   FaultLedger& ledger = pool.engine->volume.ledger;
   if (ledger.Writable().ok()) {
     const absl::Status in_place = pool.file->CheckInPlace();
     if (!in_place.ok()) ledger.StopWrites(in_place).IgnoreError();
   }
+  const auto start = std::chrono::steady_clock::now();
+  if (start < next_retry) return;
+  pool.engine->mender.RetryUnreadable([&pool] { return !pool.closed; });
+  next_retry = start + 10 * (std::chrono::steady_clock::now() - start);
 }
 
 absl::StatusOr<std::unique_ptr<Pool>> OpenFile(const std::string& path,
@@ -115,8 +121,8 @@ absl::StatusOr<std::unique_ptr<Pool>> Pool::Impl::Open(Media& media, const PoolO
   }
   auto impl = std::make_unique<Impl>();
   impl->file = std::move(file);
-  impl->engine =
-      std::make_unique<Engine>(media, superblock, std::move(first_zone), options.on_fault);
+  impl->engine = std::make_unique<Engine>(media, InFormat(superblock, kFormatVersion),
+                                          std::move(first_zone), options.on_fault);
   Engine& engine = *impl->engine;
   engine.verification = options.verification;
   engine.volume.atomic_xor_max_bytes = options.atomic_xor_max_bytes;
@@ -124,7 +130,9 @@ absl::StatusOr<std::unique_ptr<Pool>> Pool::Impl::Open(Media& media, const PoolO
   PGL_RETURN_IF_ERROR(LoadCheckpoint(engine));
   impl->pool_bytes = engine.journal.last_checkpoint().pool_bytes;
   if (impl->file) PGL_RETURN_IF_ERROR(impl->file->Allocate(impl->pool_bytes));
-  PGL_ASSIGN_OR_RETURN(impl->recovery, Recover(engine, options.accept_log_loss));
+  PGL_ASSIGN_OR_RETURN(impl->recovery, Recover(engine, options));
+  const bool upgraded = !options.dry_run && engine.volume.ledger.Writable().ok();
+  impl->format_version = upgraded ? kFormatVersion : superblock.format_version;
 
   const absl::StatusOr<uint64_t> unsafe_shutdowns = media.UnsafeShutdownCount();
   impl->unsafe_shutdown_count = unsafe_shutdowns.status();
@@ -136,7 +144,10 @@ absl::StatusOr<std::unique_ptr<Pool>> Pool::Impl::Open(Media& media, const PoolO
       (std::chrono::steady_clock::now() - start) / std::chrono::microseconds(1);
   if (impl->file) impl->file_system_warning = impl->file->FileSystemWarning();
   if (impl->file && !options.dry_run) {
-    PGL_ASSIGN_OR_RETURN(impl->watchman, Watchman::Start([&pool = *impl] { LookAfter(pool); }));
+    PGL_ASSIGN_OR_RETURN(impl->watchman,
+                         Watchman::Start([&pool = *impl, next_retry = start]() mutable {
+                           LookAfter(pool, next_retry);
+                         }));
   }
   impl->scrubber = std::make_unique<Scrubber>(engine, options);
   return std::make_unique<Pool>(std::move(impl));
@@ -174,7 +185,7 @@ Pool::Pool(std::unique_ptr<Impl> impl) : impl_(std::move(impl)) {}
 Pool::~Pool() { Close().IgnoreError(); }
 
 absl::Status Pool::Close() {
-  if (std::exchange(impl_->closed, true)) return absl::OkStatus();
+  if (impl_->closed.exchange(true)) return absl::OkStatus();
   impl_->watchman.reset();
   impl_->scrubber->Stop();
   Engine& engine = *impl_->engine;

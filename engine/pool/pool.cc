@@ -163,7 +163,7 @@ PoolStatus Pool::GetStatus() const {
                     .bad_block_list = impl_->bad_block_list,
                     .unsafe_shutdown_count = impl_->unsafe_shutdown_count,
                     .uuid = FormatUuid(volume.superblock),
-                    .format_version = volume.superblock.format_version,
+                    .format_version = impl_->format_version,
                     .format = FormatOf(volume.superblock),
                     .verification = verification()};
   const uint64_t at_last_scrub = impl_->engine->unverified_bytes_at_last_scrub;
@@ -197,7 +197,7 @@ void Pool::Impl::ReportContents(Health health, std::string detail) {
   contents_detail = std::move(detail);
 }
 
-absl::Status Pool::GiveUpUnreadable() { return Writable(); }
+absl::Status Pool::GiveUpUnreadable() { return impl_->engine->mender.GiveUpUnreadable(); }
 
 std::vector<FaultEvent> Pool::ListEvents(size_t limit) const {
   return impl_->engine->volume.ledger.Events(limit);

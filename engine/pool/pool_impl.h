@@ -44,7 +44,8 @@ class Pool::Impl {
   RecoveryReport recovery;
   absl::Status bad_block_list;
   absl::Status unsafe_shutdown_count;
-  bool closed = false;
+  uint32_t format_version = 0;  // on the medium
+  std::atomic<bool> closed = false;
 
   std::mutex growing;     // held for a whole Grow
   std::mutex publishing;  // held while the size and the zones change, so that status sees both

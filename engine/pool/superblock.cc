@@ -2,10 +2,7 @@
 
 #include <algorithm>
 #include <memory>
-#include <optional>
 #include <random>
-
-#include <absl/strings/str_cat.h>
 
 #include "engine/base/status.h"
 #include "engine/log/journal.h"
@@ -13,62 +10,6 @@
 
 namespace pangolin {
 namespace {
-
-// The second superblock lies past the first copy of the metadata and one row.
-constexpr uint64_t kMaxMirrorOffset = 2 * kMaxLogBytes + kMaxZoneChunks * kChunkBytes / kMinRows;
-// A device counts as blank if it starts with this many zeros, which covers the usual signatures.
-constexpr uint64_t kBlankBytes = 2 * kMiB;
-
-// Empty unless the page at `offset` begins with the magic.
-std::optional<Superblock> ReadCandidate(const Media& media, uint64_t offset) {
-  Superblock block{};
-  if (offset + kPageBytes > media.size() || !media.Read(offset, MutableBytesOf(block.magic)) ||
-      block.magic != kPoolMagic || !media.Read(offset, MutableBytesOf(block))) {
-    return std::nullopt;
-  }
-  return block;
-}
-
-bool Holds(const Superblock& block, uint64_t offset) {
-  return block.checksum == SuperblockChecksum(block) &&
-         (offset == 0 || block.mirror_offset == offset || block.format_version != kFormatVersion);
-}
-
-// The second copy comes before any data, so the first one found cannot be part of a stored value.
-std::optional<Superblock> FindMirror(const Media& media) {
-  const uint64_t end = std::min(media.size(), kMaxMirrorOffset);
-  for (uint64_t offset = kChunkBytes; offset < end; offset += kChunkBytes) {
-    const std::optional<Superblock> block = ReadCandidate(media, offset);
-    if (block && Holds(*block, offset)) return block;
-  }
-  return std::nullopt;
-}
-
-bool IsBlank(const Media& media) {
-  Page page;
-  if (media.size() < kPageBytes || !media.Read(0, page)) return false;
-  if (LoadAs<Magic>(page.data()) == kCreatingMagic) return true;
-  for (uint64_t at = 0; at + kPageBytes <= std::min(kBlankBytes, media.size()); at += kPageBytes) {
-    if (!media.Read(at, page) || page != Page{}) return false;
-  }
-  return true;
-}
-
-absl::Status RequireKnown(const Superblock& block) {
-  if (block.format_version != kFormatVersion) {
-    return absl::FailedPreconditionError(absl::StrCat(
-        "the pool has format version ", block.format_version, ", and this build knows only ",
-        kFormatVersion, ": open it with a newer release"));
-  }
-  if (block.required_features != 0 || block.parity_rows != 1 ||
-      block.protection > kProtectionFull ||
-      (block.checksum_kind != kChecksumCrc32c && block.checksum_kind != kChecksumAdler32)) {
-    return absl::FailedPreconditionError(
-        "the pool's format has features that this build does not know: open it with a newer "
-        "release");
-  }
-  return absl::OkStatus();
-}
 
 Superblock NewSuperblock(const Magic& magic, const PoolLayout& layout, const Geometry& geometry) {
   std::random_device device;
@@ -147,32 +88,6 @@ PoolLayout PoolLayout::ForSize(uint64_t pool_bytes, const PoolFormat& format) {
           .log_bytes = std::clamp(RoundDown(pool_bytes / 128, kChunkBytes), kMiB, 8 * kMiB),
           .protection = format.protection,
           .checksum = format.checksum};
-}
-
-absl::StatusOr<Superblock> FindSuperblock(const Media& media) {
-  const std::optional<Superblock> first = ReadCandidate(media, 0);
-  const std::optional<Superblock> found = first && Holds(*first, 0) ? first : FindMirror(media);
-  if (found) {
-    PGL_RETURN_IF_ERROR(RequireKnown(*found));
-    return *found;
-  }
-  if (first) {
-    return absl::DataLossError(absl::StrCat(
-        "both copies of the superblock are damaged or cut off (the first says format version ",
-        first->format_version, ")"));
-  }
-  if (IsBlank(media)) return absl::NotFoundError("it is blank, and not a Pangolin pool");
-  return absl::FailedPreconditionError("it is not a Pangolin pool");
-}
-
-absl::StatusOr<Geometry> FirstZoneOf(const Superblock& superblock) {
-  PGL_ASSIGN_OR_RETURN(Geometry geometry,
-                       Geometry::Make(superblock.rows, superblock.log_bytes,
-                                      std::span(&superblock.first_zone_chunks, 1)));
-  if (geometry.mirror_distance() != superblock.mirror_offset) {
-    return absl::DataLossError("the superblock contradicts itself");
-  }
-  return geometry;
 }
 
 absl::Status FormatPool(Media& media, const PoolLayout& layout, bool media_is_zeroed) {

@@ -1,4 +1,4 @@
-// Finds the superblock of a pool, and lays out a new one.
+// Lays out a new pool.
 #pragma once
 
 #include <cstdint>
@@ -23,12 +23,6 @@ struct PoolLayout {
 
   static PoolLayout ForSize(uint64_t pool_bytes, const PoolFormat& format = {});
 };
-
-// Writes nothing. kNotFound if the medium is blank or its creation was cut short;
-// kFailedPrecondition if it holds something else, or a pool that this version cannot open.
-absl::StatusOr<Superblock> FindSuperblock(const Media& media);
-
-absl::StatusOr<Geometry> FirstZoneOf(const Superblock& superblock);
 
 // Makes the medium an empty pool. It is one only once the last step is durable. Free space counts
 // as zeros whatever it holds, so only metadata is written, and parity unless `media_is_zeroed`.

@@ -5,12 +5,27 @@
 #include <absl/strings/str_cat.h>
 
 #include "engine/base/status.h"
+#include "engine/media/page_parts.h"
+#include "engine/redundancy/device.h"
 
 namespace pangolin {
+namespace {
+
+// A write to part of a page of the log does not replace the records that share it.
+absl::Status ClearForWrite(Volume& volume, PagePart part) {
+  if (part.length < kPageBytes && volume.RegionAt(part.page) == Region::kLog &&
+      volume.media.IsBad(part.page) && MayComeBack(volume, part.page)) {
+    return UnreadablePageError(part.page);
+  }
+  return ClearMetadataPage(volume, part.page);
+}
+
+}  // namespace
 
 absl::Status ClearPage(Volume& volume, uint64_t page) {
   const RepairClock clock;
   absl::Status status = volume.media.ClearPage(page);
+  volume.ledger.ForgetUnreadablePage(volume.StripeOf(page), page);
   if (status.ok()) {
     volume.ledger.ForgetStuck(page);
     return status;
@@ -38,10 +53,9 @@ absl::Status ClearMetadataPage(Volume& volume, uint64_t page, bool listed) {
   return absl::OkStatus();
 }
 
-bool ReadMetadataPage(Volume& volume, uint64_t page, MutableBytes out) {
+bool ReadMetadataPage(const Volume& volume, uint64_t page, MutableBytes out) {
   if (volume.media.Read(page, out)) return true;
   std::ranges::fill(out, std::byte{0});
-  ClearMetadataPage(volume, page).IgnoreError();  // the ledger has it, and there is another copy
   return false;
 }
 
@@ -56,11 +70,10 @@ absl::Status StreamMetadata(Volume& volume, uint64_t offset, Bytes bytes) {
   PGL_RETURN_IF_ERROR(volume.ledger.Writable());
   for (int attempt = 0; attempt < kMaxWriteAttempts; ++attempt) {
     if (volume.media.Stream(offset, bytes)) return absl::OkStatus();
-    const Range pages = PagesOf({offset, bytes.size()});
-    for (uint64_t page = pages.offset; page < pages.end(); page += kPageBytes) {
-      const absl::Status cleared = ClearMetadataPage(volume, page);
-      if (!cleared.ok()) return volume.ledger.StopWrites(cleared);
-    }
+    absl::Status cleared;
+    ForEachPagePart({offset, bytes.size()},
+                    [&](PagePart part) { return (cleared = ClearForWrite(volume, part)).ok(); });
+    if (!cleared.ok()) return volume.ledger.StopWrites(cleared);
   }
   return PagesKeepFailing(volume, offset);
 }
@@ -70,7 +83,9 @@ absl::Status RestoreMetadataPage(Volume& volume, uint64_t page, Bytes expected, 
   Page found;
   const bool readable = ReadMetadataPage(volume, page, found);
   if (readable && SameBytes(found, expected)) return absl::OkStatus();
-  if (!readable && volume.ledger.IsStuck(page)) return absl::OkStatus();
+  PGL_RETURN_IF_ERROR(volume.ledger.Writable());
+  // The ledger has a page that is stuck, and there is another copy.
+  if (!readable && !ClearMetadataPage(volume, page).ok()) return volume.ledger.Writable();
   PGL_RETURN_IF_ERROR(StreamMetadata(volume, page, expected));
   PGL_RETURN_IF_ERROR(volume.Fence({page, kPageBytes}));
   if (readable && report) {

@@ -14,11 +14,12 @@ namespace pangolin {
 absl::Status ClearPage(Volume& volume, uint64_t page);
 
 // Clears a page outside the rows if it is bad, or `listed` as bad, and records the fault. The
-// caller restores its contents, but for the log's: that page is left to be mended.
+// caller has what it should hold, and writes that next. A page of the log is also left to be
+// mended.
 absl::Status ClearMetadataPage(Volume& volume, uint64_t page, bool listed = false);
 
-// Reads one page outside the rows. If it is bad, clears it and returns false with `out` zeroed.
-bool ReadMetadataPage(Volume& volume, uint64_t page, MutableBytes out);
+// Reads one page outside the rows. If it is bad, returns false with `out` zeroed.
+bool ReadMetadataPage(const Volume& volume, uint64_t page, MutableBytes out);
 
 // Stores and flushes bytes outside the rows. A failure makes the pool read-only.
 absl::Status StreamMetadata(Volume& volume, uint64_t offset, Bytes bytes);

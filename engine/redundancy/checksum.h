@@ -15,6 +15,12 @@ namespace pangolin {
 uint32_t Crc32c(Bytes bytes, uint32_t seed);
 
 uint32_t SuperblockChecksum(const Superblock& superblock);
+// The same pool's superblock in another format version.
+inline Superblock InFormat(Superblock superblock, uint32_t version) {
+  superblock.format_version = version;
+  superblock.checksum = SuperblockChecksum(superblock);
+  return superblock;
+}
 
 // Sums depend on the pool and the offset, so zeroed, foreign and misplaced bytes fail. They are
 // stored through an invertible non-linear mix: a plain CRC is linear, as parity is, and would
@@ -28,6 +34,11 @@ class Checksums {
   // For logs and metadata.
   [[nodiscard]] uint32_t Sum(uint64_t offset, Bytes bytes) const {
     return Mix32(Crc32c(bytes, static_cast<uint32_t>(Mix64(seed_ ^ offset))));
+  }
+
+  // For a page that begins with a RecordFrame, and whose first copy lies at `offset`.
+  [[nodiscard]] uint32_t FrameSum(uint64_t offset, Bytes page) const {
+    return Sum(offset, page.subspan(sizeof(RecordFrame::checksum)));
   }
 
   // For the body of a slot, or a segment.

@@ -1,8 +1,11 @@
 #include "engine/redundancy/chunk_inspection.h"
 
 #include <algorithm>
+#include <iterator>
 
 #include "engine/base/status.h"
+#include "engine/base/unreadable.h"
+#include "engine/redundancy/device.h"
 #include "engine/redundancy/parity.h"
 #include "engine/redundancy/unit_repair.h"
 
@@ -16,7 +19,7 @@ ChunkInspection::ChunkInspection(Volume& volume, ChunkIndex chunk, uint64_t focu
   Lock();
   image_.resize(entry_.covered_bytes());
   if (image_.empty()) {
-    Report({});
+    Report();
     return;
   }
   status_ = Load(start_, image_);
@@ -57,8 +60,11 @@ absl::Status ChunkInspection::Load(uint64_t offset, MutableBytes out) {
     if (volume_.media.Read(part.offset, bytes)) continue;
     absl::Status rebuilt =
         volume_.features.parity ? Rebuild(part.offset, bytes) : RepairBadPages(volume_, part);
-    if (!rebuilt.ok() && !absl::IsDataLoss(rebuilt)) return rebuilt;
-    if (rebuilt.ok() && volume_.features.parity) continue;
+    const bool unreadable = pangolin::IsUnreadable(rebuilt);
+    if (!rebuilt.ok() && !absl::IsDataLoss(rebuilt) && !unreadable) return rebuilt;
+    if (rebuilt.ok() && volume_.media.Read(part.offset, bytes)) continue;
+    if (unreadable || MayComeBack(volume_, page)) unread_pages_.push_back(page);
+    if (rebuilt.ok() && volume_.features.parity && Rebuild(part.offset, bytes).ok()) continue;
     std::ranges::fill(bytes, std::byte{0});
     lost_parts_.push_back(part);
   }
@@ -85,13 +91,18 @@ absl::Status ChunkInspection::Rebuild(uint64_t offset, MutableBytes out) {
 absl::StatusOr<bool> ChunkInspection::CheckUnit(uint64_t offset, MutableBytes bytes, Verifier holds,
                                                 bool is_slot) {
   const Range unit{offset, bytes.size()};
-  for (const Range part : lost_parts_) {
-    if (part.Intersect(unit).length > 0) return false;
-  }
+  const auto fail = [&](bool unreadable) {
+    const auto touches = [&](uint64_t page) { return PagesOf(unit).Contains(page); };
+    if (unreadable || std::ranges::any_of(unread_pages_, touches)) unreadable_.push_back(unit);
+    return false;
+  };
+  if (Touches(lost_parts_, unit)) return fail(false);
   if (holds(bytes)) return true;
   std::vector<std::byte> rebuilt(bytes.size());
-  PGL_RETURN_IF_ERROR(Rebuild(offset, rebuilt));
-  if (!RepairUnit(offset, bytes, rebuilt, holds)) return false;
+  const absl::Status status = Rebuild(offset, rebuilt);
+  if (pangolin::IsUnreadable(status)) return fail(true);
+  PGL_RETURN_IF_ERROR(status);
+  if (!RepairUnit(offset, bytes, rebuilt, holds)) return fail(false);
   // The bytes go back to what parity and the log already say, so the write needs no log record.
   // If it faults, the page's own repair will find the same bytes.
   if (volume_.media.Stream(offset, bytes)) rewritten_.push_back(unit);
@@ -105,36 +116,49 @@ absl::StatusOr<bool> ChunkInspection::CheckSlot(uint64_t offset, MutableBytes by
 }
 
 absl::Status ChunkInspection::CheckRun() {
-  std::vector<uint64_t> lost;
-  std::vector<Range> doubtful;
+  const std::vector<uint64_t> deferred = volume_.ledger.DeferredIn(covered());
+  std::vector<Range> headless;
   uint32_t known_live = 0;
   for (uint64_t at = 0; at < image_.size(); at += entry_.slot_bytes()) {
     const Range slot{start_ + at, entry_.slot_bytes()};
     PGL_ASSIGN_OR_RETURN(const bool whole,
                          CheckSlot(slot.offset, MutableBytes(image_).subspan(at, slot.length)));
     const auto header = LoadAs<SlotHeader>(&image_[at]);
-    if (!whole) broken_.push_back(slot);
-    if (!whole && !volume_.sums.HeaderHolds(slot, header)) {
-      doubtful.push_back(slot);
-    } else if (header.state != SlotState::kDead) {
+    const bool freed = !deferred.empty() && std::ranges::binary_search(deferred, slot.offset);
+    if (!whole || freed) broken_.push_back(slot);
+    if (!freed && !whole && !volume_.sums.HeaderHolds(slot, header)) {
+      headless.push_back(slot);
+    } else if (!freed && header.state != SlotState::kDead) {
       ++known_live;
-      if (!whole || header.state == SlotState::kLost) lost.push_back(slot.offset);
-    } else if (!whole) {
+      if (!whole || header.state == SlotState::kLost) lost_.push_back(slot.offset);
+    } else if (!whole || freed) {
       spoiled_.push_back(slot);
     }
   }
-  // A slot without a header must be free if all the live ones are accounted for.
-  for (const Range slot : doubtful) {
+  JudgeHeadless(headless, known_live);
+  std::ranges::sort(lost_);
+  std::erase_if(spoiled_, [&](Range slot) { return IsUnreadable(slot); });
+  if (!spoiled_.empty() && volume_.HasUnreadableStripe(start_)) {
+    volume_.ledger.PostponeSpoiled(start_);
+  } else if (!spoiled_.empty() && !has_stuck_page_) {
+    volume_.ledger.NoteSpoiled(start_);
+  }
+  Report();
+  return absl::OkStatus();
+}
+
+// A slot without a header must be free if all the live ones are accounted for. While some headers
+// are only unreadable, it is too soon to say that any of the others is lost.
+void ChunkInspection::JudgeHeadless(const std::vector<Range>& slots, uint32_t known_live) {
+  const bool too_soon = std::ranges::any_of(slots, [&](Range slot) { return IsUnreadable(slot); });
+  for (const Range slot : slots) {
     if (known_live >= entry_.live()) {
       spoiled_.push_back(slot);
-    } else {
-      lost.push_back(slot.offset);
+      continue;
     }
+    lost_.push_back(slot.offset);
+    if (too_soon && !IsUnreadable(slot)) unreadable_.push_back(slot);
   }
-  std::ranges::sort(lost);
-  if (!spoiled_.empty() && !has_stuck_page_) volume_.ledger.NoteSpoiled(start_);
-  Report(lost);
-  return absl::OkStatus();
 }
 
 absl::Status ChunkInspection::CheckSegment(uint64_t segment,
@@ -153,6 +177,7 @@ absl::Status ChunkInspection::CheckSegment(uint64_t segment,
     const MutableBytes bytes = MutableBytes(image_).subspan(segment - start_, kPageBytes);
     PGL_ASSIGN_OR_RETURN(whole, CheckUnit(segment, bytes, holds, false));
   }
+  if (IsUnreadable({sum_slot, 1})) unreadable_.push_back({segment, kPageBytes});
   if (!whole) broken_.push_back({segment, kPageBytes});
   return absl::OkStatus();
 }
@@ -174,11 +199,10 @@ absl::Status ChunkInspection::CheckExtent() {
   for (uint64_t at = segments.offset; at < segments.end(); at += kPageBytes) {
     PGL_RETURN_IF_ERROR(CheckSegment(at, sums));
   }
-  std::vector<uint64_t> lost;
   if (entry_.kind() == ChunkEntry::Kind::kExtent) {
-    for (const Range unit : broken_) lost.push_back(unit.offset);
+    for (const Range unit : broken_) lost_.push_back(unit.offset);
   }
-  Report(lost);
+  Report();
   return absl::OkStatus();
 }
 
@@ -198,27 +222,36 @@ void ChunkInspection::NoteFault(Range range, bool repaired, Bytes slot) {
   }
 }
 
-void ChunkInspection::Report(const std::vector<uint64_t>& lost) {
+void ChunkInspection::Report() {
   if (!rewritten_.empty()) {
     const Range first = std::ranges::min(rewritten_, {}, &Range::offset);
     // A failure makes the pool read-only. The verified bytes can still be served.
     volume_.Fence({first.offset, start_ + kChunkBytes - first.offset}).IgnoreError();
   }
+  std::vector<uint64_t> waiting;
   for (const Range unit : broken_) {
-    if (std::ranges::binary_search(lost, unit.offset) && !volume_.ledger.IsLost(unit.offset)) {
+    if (!std::ranges::binary_search(lost_, unit.offset) ||
+        volume_.ledger.IsBeyondRepair(unit.offset)) {
+      continue;
+    }
+    if (IsUnreadable(unit)) {
+      waiting_.push_back(unit);
+      waiting.push_back(unit.offset);
+    } else {
       NoteFault(unit, false, {});
     }
   }
-  lost_count_ = lost.size();
-  volume_.ledger.SetLost({start_, kChunkBytes}, lost);
+  std::vector<uint64_t> beyond_repair;
+  std::ranges::set_difference(lost_, waiting, std::back_inserter(beyond_repair));
+  volume_.ledger.SetLost({start_, kChunkBytes}, beyond_repair, waiting);
   for (FaultEvent& event : events_) {
     event.repair_micros = clock_.Event(event.kind, event.region, {}, true).repair_micros;
     volume_.ledger.Record(event);
   }
 }
 
-bool ChunkInspection::IsBroken(Range range) const {
-  return std::ranges::any_of(broken_, [&](Range unit) { return unit.Intersect(range).length > 0; });
+bool ChunkInspection::Touches(const std::vector<Range>& units, Range range) {
+  return std::ranges::any_of(units, [&](Range unit) { return unit.Intersect(range).length > 0; });
 }
 
 void ChunkInspection::ForEachSlot(absl::FunctionRef<void(Range, const SlotHeader&)> visit) const {

@@ -31,12 +31,18 @@ class ChunkInspection {
     return Bytes(image_).subspan(range.offset - start_, range.length);
   }
 
-  // Units beyond repair, and those of them that are known to be free slots.
+  // Units that do not verify or whose free was deferred, and the free slots among them that can be
+  // resealed now.
   [[nodiscard]] const std::vector<Range>& broken() const { return broken_; }
   [[nodiscard]] const std::vector<Range>& spoiled() const { return spoiled_; }
-  [[nodiscard]] bool IsBroken(Range range) const;
-  // How many units hold, or may hold, data that is lost.
-  [[nodiscard]] uint64_t lost_count() const { return lost_count_; }
+  [[nodiscard]] bool IsBroken(Range range) const { return Touches(broken_, range); }
+  // Whether a broken unit there cannot be judged until an unreadable page comes back.
+  [[nodiscard]] bool IsUnreadable(Range range) const { return Touches(unreadable_, range); }
+  // Those of them that may hold data, and this chunk's own pages that are waited for.
+  [[nodiscard]] const std::vector<Range>& waiting() const { return waiting_; }
+  [[nodiscard]] const std::vector<uint64_t>& unread_pages() const { return unread_pages_; }
+  // The units that hold, or may hold, data that is lost or waiting; by offset.
+  [[nodiscard]] const std::vector<uint64_t>& lost() const { return lost_; }
 
   // Visits the slots of a run that verify.
   void ForEachSlot(absl::FunctionRef<void(Range, const SlotHeader&)> visit) const;
@@ -47,10 +53,13 @@ class ChunkInspection {
  private:
   using Verifier = absl::FunctionRef<bool(Bytes)>;
 
+  static bool Touches(const std::vector<Range>& units, Range range);
+
   void Lock();
   [[nodiscard]] ExtentShape Shape() const;
   absl::Status Load(uint64_t offset, MutableBytes out);
   absl::Status CheckRun();
+  void JudgeHeadless(const std::vector<Range>& slots, uint32_t known_live);
   absl::Status CheckExtent();
   absl::Status CheckSegment(uint64_t segment, std::map<uint64_t, std::vector<std::byte>>& sums);
   // Returns whether `bytes` verify, as they came or after a repair.
@@ -58,7 +67,7 @@ class ChunkInspection {
   absl::StatusOr<bool> CheckSlot(uint64_t offset, MutableBytes bytes);
   absl::Status Rebuild(uint64_t offset, MutableBytes out);
   void NoteFault(Range range, bool repaired, Bytes slot);
-  void Report(const std::vector<uint64_t>& lost);
+  void Report();
 
   Volume& volume_;
   const ChunkIndex chunk_;
@@ -74,11 +83,14 @@ class ChunkInspection {
   std::map<uint64_t, Page> rebuilt_;
   bool has_stuck_page_ = false;
   std::vector<Range> lost_parts_;  // neither readable nor to be rebuilt
+  std::vector<uint64_t> unread_pages_;
   std::vector<Range> broken_;
+  std::vector<Range> unreadable_;
+  std::vector<Range> waiting_;
   std::vector<Range> spoiled_;
   std::vector<Range> rewritten_;
   std::vector<FaultEvent> events_;
-  uint64_t lost_count_ = 0;
+  std::vector<uint64_t> lost_;
 };
 
 }  // namespace pangolin

@@ -33,8 +33,14 @@ void FaultLedger::Restore(const LedgerPage& page, uint64_t pool_bytes) {
     const uint64_t offset = page.mending[i];
     if (offset < pool_bytes && offset % kPageBytes == 0) mending_[offset] = ++last_ticket_;
   }
-  for (size_t i = 0; i < std::min<size_t>(page.lost_count, page.lost.size()); ++i) {
-    if (page.lost[i] < pool_bytes) lost_.insert(page.lost[i]);
+  const std::span<const uint64_t> units = page.units;
+  const size_t deferred = std::min<size_t>(page.deferred_count, LedgerPage::kMaxDeferred);
+  for (const uint64_t offset : units.last(deferred)) {
+    if (offset < pool_bytes) deferred_.insert(offset);
+  }
+  for (const uint64_t offset :
+       units.first(std::min<size_t>(page.lost_count, units.size() - deferred))) {
+    if (offset < pool_bytes) lost_.insert(offset);
   }
   more_lost_ = (page.flags & LedgerPage::kMoreLost) != 0;
   scrub_wanted_ |= more_lost_ || (page.flags & LedgerPage::kScrubWanted) != 0;
@@ -42,7 +48,7 @@ void FaultLedger::Restore(const LedgerPage& page, uint64_t pool_bytes) {
   if ((page.flags & LedgerPage::kShutdownCountKnown) != 0) {
     unsafe_shutdown_count_ = page.unsafe_shutdown_count;
   }
-  any_lost_ = !lost_.empty();
+  ListsChanged();
   if (!mending_.empty()) unsettled_ = true;
 }
 
@@ -61,11 +67,17 @@ std::optional<LedgerPage> FaultLedger::TakeChanges() {
     if (page.mending_count == page.mending.size()) break;
     page.mending[page.mending_count++] = offset;
   }
-  for (const uint64_t offset : lost_) {
-    if (page.lost_count == page.lost.size()) break;
-    page.lost[page.lost_count++] = offset;
+  for (const uint64_t offset : deferred_) {
+    if (page.deferred_count == LedgerPage::kMaxDeferred) break;  // only a forged log has more
+    page.units[page.units.size() - ++page.deferred_count] = offset;
   }
-  if (scrub_wanted_ || page.mending_count < mending_.size()) page.flags |= LedgerPage::kScrubWanted;
+  for (const uint64_t offset : lost_) {
+    if (page.lost_count + page.deferred_count == std::ssize(page.units)) break;
+    page.units[page.lost_count++] = offset;
+  }
+  if (scrub_wanted_ || page.mending_count < mending_.size() || !waiting_.empty()) {
+    page.flags |= LedgerPage::kScrubWanted;
+  }
   if (more_lost_ || page.lost_count < lost_.size()) page.flags |= LedgerPage::kMoreLost;
   if (unsafe_shutdown_count_) page.flags |= LedgerPage::kShutdownCountKnown;
   return page;
@@ -140,32 +152,6 @@ void FaultLedger::NoteSpoiled(uint64_t chunk_offset) {
 std::set<uint64_t> FaultLedger::TakeSpoiled() {
   const std::scoped_lock lock(mutex_);
   return std::exchange(spoiled_, {});
-}
-
-void FaultLedger::SetLost(Range range, std::span<const uint64_t> lost) {
-  if (lost.empty() && !any_lost()) return;
-  const std::scoped_lock lock(mutex_);
-  const auto first = lost_.lower_bound(range.offset);
-  const auto last = lost_.lower_bound(range.end());
-  if (std::equal(first, last, lost.begin(), lost.end())) return;
-  lost_.erase(first, last);
-  if (lost_.size() + lost.size() <= kMaxLost) {
-    lost_.insert(lost.begin(), lost.end());
-  } else {
-    more_lost_ = true;
-  }
-  any_lost_ = !lost_.empty();
-  Changed();
-}
-
-bool FaultLedger::IsListedLost(uint64_t offset) const {
-  const std::scoped_lock lock(mutex_);
-  return lost_.contains(offset);
-}
-
-std::vector<uint64_t> FaultLedger::Lost() const {
-  const std::scoped_lock lock(mutex_);
-  return {lost_.begin(), lost_.end()};
 }
 
 bool FaultLedger::NoteStuck(uint64_t page, const absl::Status& why) {
@@ -243,7 +229,8 @@ void FaultLedger::NoteUnsafeShutdownCount(uint64_t count) {
 void FaultLedger::Report(PoolStatus& status) const {
   const std::scoped_lock lock(mutex_);
   status.faults = Totals();
-  status.lost_objects = lost_.size();
+  status.lost_objects = lost_.size() + waiting_.size();
+  status.unreadable_pages = unreadable_.size();
   const auto lost_page =
       std::ranges::find_if(stuck_, [](const auto& page) { return absl::IsDataLoss(page.second); });
   if (read_only_) {
@@ -261,6 +248,15 @@ void FaultLedger::Report(PoolStatus& status) const {
   } else if (lost_page != stuck_.end()) {
     status.health = Health::kDataLoss;
     status.health_detail = std::string(lost_page->second.message());
+  } else if (!waiting_.empty()) {
+    status.health = Health::kDataLoss;
+    status.health_detail = absl::StrCat(
+        "objects that cannot be read until the device gives their pages back: ", waiting_.size(),
+        " (nothing has been cleared)");
+  } else if (!unreadable_.empty()) {
+    status.health = Health::kDegraded;
+    status.health_detail =
+        absl::StrCat("pages that the device does not give back: ", unreadable_.size());
   } else if (!stuck_.empty()) {
     status.health = Health::kDegraded;
     status.health_detail = absl::StrCat("bad pages that cannot be cleared: ", stuck_.size(), " (",

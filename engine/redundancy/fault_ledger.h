@@ -11,6 +11,7 @@
 #include <optional>
 #include <set>
 #include <span>
+#include <utility>
 #include <vector>
 
 #include <absl/status/status.h>
@@ -34,6 +35,7 @@ class FaultLedger {
  public:
   static constexpr size_t kMaxEvents = 4096;
   static constexpr size_t kMaxLost = 1 << 20;
+  static constexpr size_t kMaxUnreadablePages = 1 << 16;
 
   explicit FaultLedger(std::function<void(const FaultEvent&)> on_fault)
       : on_fault_(std::move(on_fault)) {}
@@ -58,16 +60,49 @@ class FaultLedger {
   // Chunks, by offset, that hold free slots beyond repair.
   void NoteSpoiled(uint64_t chunk_offset);
   std::set<uint64_t> TakeSpoiled();
+  // The same for one that cannot be resealed while its stripe has unreadable pages.
+  void PostponeSpoiled(uint64_t chunk_offset);
 
   // Whether there is something to save, or to finish once column locks have been dropped.
   [[nodiscard]] bool unsettled() const { return unsettled_.load(std::memory_order_relaxed); }
   bool TakeUnsettled() { return unsettled_.exchange(false); }
 
-  // Makes `lost` all that is lost within `range`.
-  void SetLost(Range range, std::span<const uint64_t> lost);
-  [[nodiscard]] bool any_lost() const { return any_lost_.load(std::memory_order_relaxed); }
-  [[nodiscard]] bool IsLost(uint64_t offset) const { return any_lost() && IsListedLost(offset); }
-  [[nodiscard]] std::vector<uint64_t> Lost() const;
+  // Makes `lost` all the units that are lost within `range`, and `waiting` all that may hold data
+  // and cannot be verified until an unreadable page comes back.
+  void SetLost(Range range, std::span<const uint64_t> lost, std::span<const uint64_t> waiting = {});
+  [[nodiscard]] bool IsBeyondRepair(uint64_t offset) const;
+  [[nodiscard]] std::vector<uint64_t> Lost() const;  // and waiting; in order
+  // Whether a unit is lost, waiting or deferred, so that its header alone cannot be trusted.
+  [[nodiscard]] bool any_suspect() const { return any_suspect_.load(std::memory_order_relaxed); }
+  [[nodiscard]] bool IsSuspect(uint64_t offset) const { return any_suspect() && IsListed(offset); }
+
+  // An unreadable page is bad, may come back, and cannot be rebuilt. It is no fault yet, and is not
+  // saved: a write during an outage would make the pool read-only.
+  void NoteUnreadablePage(uint64_t stripe, uint64_t page);
+  void ForgetUnreadablePage(uint64_t stripe, uint64_t page);
+  [[nodiscard]] bool any_unreadable() const {
+    return any_unreadable_.load(std::memory_order_relaxed);
+  }
+  [[nodiscard]] bool HasUnreadablePage(uint64_t stripe) const;
+  [[nodiscard]] std::vector<uint64_t> UnreadablePages(
+      std::optional<uint64_t> stripe = std::nullopt) const;
+  // Rises whenever anything is found unreadable.
+  [[nodiscard]] uint64_t unreadable_meetings() const { return unreadable_meetings_; }
+
+  // A deferred free is logged, and the ledger is saved before the log ends. A transaction reserves
+  // its place in the list first; false if there is none.
+  [[nodiscard]] bool ReserveDeferral();
+  void ReleaseDeferrals(size_t count);
+  void SetDeferred(uint64_t slot, bool deferred);
+  [[nodiscard]] bool IsDeferred(uint64_t slot) const {
+    return any_suspect() && !DeferredIn({slot, 1}).empty();
+  }
+  [[nodiscard]] std::vector<uint64_t> DeferredIn(Range range) const;
+  [[nodiscard]] bool TakeDeferralsChanged() { return deferrals_changed_.exchange(false); }
+
+  // Whether there is anything to try again; and the chunks to inspect for it, by offset.
+  [[nodiscard]] bool any_waiting() const;
+  std::set<uint64_t> TakeWaitingChunks();
 
   // A stuck page is bad and cannot be cleared. Returns whether that is news.
   bool NoteStuck(uint64_t page, const absl::Status& why);
@@ -92,17 +127,21 @@ class FaultLedger {
   // Asks for a scrub if the device's count has changed.
   void NoteUnsafeShutdownCount(uint64_t count);
 
-  // Sets health, health_detail, faults and lost_objects.
+  // Sets health, health_detail, faults, lost_objects and unreadable_pages.
   void Report(PoolStatus& status) const;
 
  private:
   void Changed();
-  [[nodiscard]] bool IsListedLost(uint64_t offset) const;
+  void ListsChanged();
+  [[nodiscard]] bool IsListed(uint64_t offset) const;
   [[nodiscard]] FaultCounts Totals() const;
 
   const std::function<void(const FaultEvent&)> on_fault_;
   std::atomic<bool> unsettled_{false};
-  std::atomic<bool> any_lost_{false};
+  std::atomic<bool> any_suspect_{false};
+  std::atomic<bool> any_unreadable_{false};
+  std::atomic<bool> deferrals_changed_{false};
+  std::atomic<uint64_t> unreadable_meetings_{0};
   std::atomic<bool> ever_stuck_{false};
   std::atomic<bool> read_only_{false};
   absl::Status write_error_;  // set once, before read_only_
@@ -115,8 +154,13 @@ class FaultLedger {
   std::map<uint64_t, uint64_t> mending_;
   uint64_t last_ticket_ = 0;
   std::set<uint64_t> spoiled_;
+  std::set<uint64_t> postponed_;
   std::set<uint64_t> lost_;
   bool more_lost_ = false;
+  std::set<uint64_t> waiting_;
+  std::set<std::pair<uint64_t, uint64_t>> unreadable_;  // stripe and page
+  std::set<uint64_t> deferred_;
+  size_t reserved_deferrals_ = 0;
   std::map<uint64_t, absl::Status> stuck_;
   uint64_t unknown_chunks_ = 0;
   bool scrub_wanted_ = false;

@@ -5,6 +5,7 @@
 
 #include "engine/base/status.h"
 #include "engine/redundancy/bad_page.h"
+#include "engine/redundancy/device.h"
 #include "engine/redundancy/volume.h"
 
 namespace pangolin {
@@ -14,10 +15,6 @@ std::array<uint64_t, 4> MirroredPage::Places() const {
   return {offset_, mirror, offset_ + kPageBytes, mirror + kPageBytes};
 }
 
-uint32_t MirroredPage::ChecksumOf(const Page& page) const {
-  return volume_.sums.Sum(offset_, Bytes(page).subspan(sizeof(RecordFrame::checksum)));
-}
-
 bool MirroredPage::Load(size_t changing_bytes) {
   const std::array<uint64_t, 4> places = Places();
   std::array<Page, 4> pages;
@@ -25,8 +22,9 @@ bool MirroredPage::Load(size_t changing_bytes) {
   for (size_t copy = 0; copy < places.size(); ++copy) {
     Page& page = pages[copy];
     excused_[copy] = !ReadMetadataPage(volume_, places[copy], page);
+    may_be_hidden_ |= excused_[copy] && MayComeBack(volume_, places[copy]);
     const auto frame = LoadAs<RecordFrame>(page.data());
-    if (excused_[copy] || frame.checksum != ChecksumOf(page)) continue;
+    if (excused_[copy] || frame.checksum != volume_.sums.FrameSum(offset_, page)) continue;
     if (!found || frame.sequence > LoadAs<RecordFrame>(contents_.data()).sequence) contents_ = page;
     found = true;
   }
@@ -52,7 +50,7 @@ absl::Status MirroredPage::Write(Bytes page) {
   RecordFrame frame{.sequence = LoadAs<RecordFrame>(contents_.data()).sequence + 1};
   CopyTo(contents_.data(), page);
   StoreAs(contents_.data(), frame);
-  frame.checksum = ChecksumOf(contents_);
+  frame.checksum = volume_.sums.FrameSum(offset_, contents_);
   StoreAs(contents_.data(), frame);
 
   const std::array<uint64_t, 4> places = Places();

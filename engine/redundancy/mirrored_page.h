@@ -21,6 +21,8 @@ class MirroredPage {
   // Finds the newest page that verifies. Returns false if none does. A copy that differs from it
   // only within the first `changing_bytes` may be a write that was cut short, and is no fault.
   bool Load(size_t changing_bytes = 0);
+  // Whether Load passed over a copy that may be read again.
+  [[nodiscard]] bool may_be_hidden() const { return may_be_hidden_; }
   // Begins with a RecordFrame.
   [[nodiscard]] const Page& contents() const { return contents_; }
 
@@ -32,12 +34,12 @@ class MirroredPage {
 
  private:
   [[nodiscard]] std::array<uint64_t, 4> Places() const;
-  [[nodiscard]] uint32_t ChecksumOf(const Page& page) const;
 
   Volume& volume_;
   const uint64_t offset_;
   Page contents_{};
-  std::array<bool, 4> excused_{};  // by Load: no fault, or one that has been counted
+  std::array<bool, 4> excused_{};  // by Load: no fault, or one that is counted as a media error
+  bool may_be_hidden_ = false;
 };
 
 }  // namespace pangolin

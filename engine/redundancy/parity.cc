@@ -3,54 +3,18 @@
 #include <algorithm>
 #include <vector>
 
-#include <absl/container/inlined_vector.h>
 #include <absl/strings/str_cat.h>
 
 #include "engine/base/status.h"
 #include "engine/redundancy/bad_page.h"
+#include "engine/redundancy/column.h"
+#include "engine/redundancy/device.h"
+#include "engine/redundancy/page_proof.h"
 
 namespace pangolin {
 namespace {
 
 constexpr uint64_t kNoPage = 0;  // the superblock's, which is in no column
-
-// The parts of a page's column that parity covers: one for each data row, then parity itself.
-using Column = absl::InlinedVector<Range, kDefaultRows>;
-
-Range CoveredPartOf(const Volume& volume, uint64_t page) {
-  const std::optional<ChunkIndex> chunk = volume.geometry.ChunkAt(page);
-  if (!chunk) return {page, volume.features.parity ? kPageBytes : 0};
-  const Range covered{RoundDown(page, kChunkBytes), volume.chunks.Get(*chunk).covered_bytes()};
-  return covered.Intersect({page, kPageBytes});
-}
-
-Column ColumnAround(const Volume& volume, uint64_t page) {
-  const Zone& zone = volume.geometry.ZoneAt(page);
-  const uint64_t across = zone.ColumnOf(page);
-  Column column;
-  for (uint64_t at = zone.data().offset + across; at < zone.data().end(); at += zone.row_bytes) {
-    const Range covered = CoveredPartOf(volume, at);
-    if (covered.length > 0) column.push_back(covered);
-  }
-  column.push_back({zone.parity().offset + across, kPageBytes});
-  return column;
-}
-
-bool XorColumn(const Volume& volume, const Column& column, uint64_t except, Page& out) {
-  absl::InlinedVector<uint64_t, kDefaultRows> whole;
-  for (const Range part : column) {
-    if (part.offset != except && part.length == kPageBytes) whole.push_back(part.offset);
-  }
-  if (!volume.media.XorPages(whole, out)) return false;
-  for (const Range part : column) {
-    if (part.offset == except || part.length == kPageBytes) continue;
-    Page page;
-    const MutableBytes bytes = MutableBytes(page).first(part.length);
-    if (!volume.media.Read(part.offset, bytes)) return false;
-    XorInto(out.data(), bytes.data(), nullptr, bytes.size());
-  }
-  return true;
-}
 
 // Names the slot at `focus` if the page touches it, else the page's first.
 void DescribePage(Volume& volume, uint64_t focus, FaultEvent& event) {
@@ -94,6 +58,7 @@ bool Rewrite(Volume& volume, uint64_t page, Bytes bytes) {
 absl::Status LeaveLost(Volume& volume, uint64_t page) {
   absl::Status lost = absl::DataLossError(absl::StrCat(
       "the page at offset ", page, " is bad, and the pool's protection cannot rebuild it"));
+  volume.ledger.ForgetUnreadablePage(volume.StripeOf(page), page);
   if (volume.ledger.NoteStuck(page, lost)) {
     volume.ledger.Record(RepairClock().Event(FaultKind::kMediaError, volume.RegionAt(page),
                                              {page, kPageBytes}, false));
@@ -110,35 +75,42 @@ void ReportPage(Volume& volume, const RepairClock& clock, uint64_t page, bool re
   volume.ledger.Record(event);
 }
 
+// An error if no repair should be tried now.
+absl::StatusOr<bool> MustBeSpared(Volume& volume, uint64_t page) {
+  if (const absl::Status why = volume.media.WhyBad(page); absl::IsOutOfRange(why)) {
+    return volume.ledger.StopWrites(why);
+  }
+  if (!MayComeBack(volume, page)) return false;
+  if (!DeviceAnswers(volume).ok()) return LeaveUnreadable(volume, page);
+  return !volume.gives_up_pages;
+}
+
 // With two bad pages in a column, what is rebuilt is wrong and fails its checksums. The column
 // still adds up afterwards, so the other rows keep their protection.
-absl::Status RepairColumn(Volume& volume, uint64_t page, uint64_t focus) {
+absl::Status ClearAndRebuild(Volume& volume, const Column& column, const Column& bad, bool is_loss,
+                             uint64_t focus) {
   const RepairClock clock;
-  const Column column = ColumnAround(volume, page);
-  Column bad;
-  for (const Range part : column) {
-    if (volume.media.IsBad(part.offset)) bad.push_back(part);
+  if (bad.size() > 1 && !volume.features.checksums) {
+    absl::Status lost;
+    for (const Range part : bad) lost.Update(LeaveLost(volume, part.offset));
+    return lost;
   }
-  if (bad.size() > 1 && !volume.features.checksums) return LeaveLost(volume, page);
   const RepairWatch::Repair repair(volume.repairs);
   for (const Range part : bad) PGL_RETURN_IF_ERROR(RecordAndClear(volume, part.offset));
   for (const Range part : bad) {
     Page rebuilt;
     const bool rewritten = XorColumn(volume, column, part.offset, rebuilt) &&
                            Rewrite(volume, part.offset, Bytes(rebuilt).first(part.length));
-    ReportPage(volume, clock, part.offset, rewritten && bad.size() == 1, focus);
+    ReportPage(volume, clock, part.offset, rewritten && !is_loss, focus);
   }
   return absl::OkStatus();
 }
 
-// A bad page is nearly always alone in its column, which one pass over the others shows.
-absl::Status RepairCoveredPage(Volume& volume, Range covered, uint64_t focus) {
-  const RepairClock clock;
+// For a page that is alone in its column.
+absl::Status Replace(Volume& volume, Range covered, const Page& rebuilt, bool spared,
+                     const RepairClock& clock, uint64_t focus) {
   const uint64_t page = covered.offset;
-  Page rebuilt;
-  if (!XorColumn(volume, ColumnAround(volume, page), page, rebuilt)) {
-    return RepairColumn(volume, page, focus);
-  }
+  if (spared && !IsProven(volume, page, rebuilt)) return LeaveUnreadable(volume, page);
   const RepairWatch::Repair repair(volume.repairs);
   PGL_RETURN_IF_ERROR(RecordAndClear(volume, page));
   ReportPage(volume, clock, page, Rewrite(volume, page, Bytes(rebuilt).first(covered.length)),
@@ -146,17 +118,55 @@ absl::Status RepairCoveredPage(Volume& volume, Range covered, uint64_t focus) {
   return absl::OkStatus();
 }
 
-absl::Status RepairBadPage(Volume& volume, uint64_t page, uint64_t focus) {
-  if (const Range covered = CoveredPartOf(volume, page); covered.length > 0) {
-    return volume.features.parity ? RepairCoveredPage(volume, covered, focus)
-                                  : LeaveLost(volume, page);
-  }
+absl::Status RepairColumn(Volume& volume, uint64_t page, uint64_t focus) {
   const RepairClock clock;
+  const Column column = ColumnAround(volume, page);
+  Column bad;
+  bool spared = false;
+  for (const Range part : column) {
+    if (!volume.media.IsBad(part.offset)) continue;
+    bad.push_back(part);
+    if (!spared) {
+      PGL_ASSIGN_OR_RETURN(spared, MustBeSpared(volume, part.offset));
+    }
+  }
+  if (!spared) return ClearAndRebuild(volume, column, bad, bad.size() > 1, focus);
+  if (Page rebuilt; bad.size() == 1 && XorColumn(volume, column, bad[0].offset, rebuilt)) {
+    return Replace(volume, bad[0], rebuilt, true, clock, focus);
+  }
+  absl::Status unreadable;
+  for (const Range part : bad) unreadable.Update(LeaveUnreadable(volume, part.offset));
+  return unreadable;
+}
+
+absl::Status RepairFreePage(Volume& volume, uint64_t page, bool spared) {
+  const RepairClock clock;
+  // A chunk whose entry was lost may hold anything. A pool that is read-only would hold the cleared
+  // page in memory for good.
+  const std::optional<ChunkIndex> chunk = volume.geometry.ChunkAt(page);
+  if (spared && ((chunk && volume.chunks.Get(*chunk) == ChunkEntry::Unknown()) ||
+                 !volume.ledger.Writable().ok())) {
+    return LeaveUnreadable(volume, page);
+  }
   PGL_RETURN_IF_ERROR(ClearPage(volume, page));
+  if (spared) PGL_RETURN_IF_ERROR(volume.Fence({page, kPageBytes}));
   volume.media.Reveal(page);
   volume.ledger.Record(
       clock.Event(FaultKind::kMediaError, Region::kFreeSpace, {page, kPageBytes}, true));
   return absl::OkStatus();
+}
+
+// A bad page is nearly always alone in its column, which one pass over the others shows.
+absl::Status RepairBadPage(Volume& volume, uint64_t page, uint64_t focus) {
+  const RepairClock clock;
+  PGL_ASSIGN_OR_RETURN(const bool spared, MustBeSpared(volume, page));
+  const Range covered = CoveredPartOf(volume, page);
+  if (covered.length == 0) return RepairFreePage(volume, page, spared);
+  if (!volume.features.parity) return (spared ? LeaveUnreadable : LeaveLost)(volume, page);
+  if (Page rebuilt; XorColumn(volume, ColumnAround(volume, page), page, rebuilt)) {
+    return Replace(volume, covered, rebuilt, spared, clock, focus);
+  }
+  return RepairColumn(volume, page, focus);
 }
 
 absl::Status XorRepairing(Volume& volume, uint64_t page, uint64_t except, Page& out) {
@@ -208,6 +218,22 @@ absl::Status RepairBadPages(Volume& volume, Range range, uint64_t focus) {
     if (volume.media.IsBad(page)) status.Update(RepairBadPage(volume, page, focus));
   }
   return status;
+}
+
+absl::Status GiveUpColumn(Volume& volume, uint64_t page, absl::FunctionRef<bool(uint64_t)> may_go,
+                          bool is_loss) {
+  if (!volume.media.IsBad(page)) return absl::OkStatus();
+  if (CoveredPartOf(volume, page).length == 0) return RepairFreePage(volume, page, !is_loss);
+  if (!volume.features.parity) return LeaveLost(volume, page);
+  const Column column = ColumnAround(volume, page);
+  Column bad;
+  for (const Range part : column) {
+    if (!volume.media.IsBad(part.offset)) continue;
+    if (!may_go(part.offset)) return LeaveUnreadable(volume, part.offset);
+    bad.push_back(part);
+  }
+  PGL_RETURN_IF_ERROR(DeviceAnswers(volume));
+  return ClearAndRebuild(volume, column, bad, is_loss, 0);
 }
 
 absl::Status RepairListedPage(Volume& volume, uint64_t page) {

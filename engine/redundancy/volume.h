@@ -43,6 +43,15 @@ struct Volume {
     columns.Add({geometry.ParityOf(range.offset), range.length});
   }
 
+  // A stripe is a chunk of parity and the chunk under it in every row, and is named by the first.
+  // Zero outside the rows.
+  [[nodiscard]] uint64_t StripeOf(uint64_t offset) const {
+    return geometry.IsInRows({offset, 1}) ? RoundDown(geometry.ParityOf(offset), kChunkBytes) : 0;
+  }
+  [[nodiscard]] bool HasUnreadableStripe(uint64_t offset) const {
+    return ledger.any_unreadable() && ledger.HasUnreadablePage(StripeOf(offset));
+  }
+
   [[nodiscard]] Region RegionAt(uint64_t offset) const;
 
   // Gives an event the region and key of the verified slot that it concerns.
@@ -55,6 +64,8 @@ struct Volume {
   const Checksums sums;
   Geometry geometry;  // recovery adds the zones after the first, and growth more
   uint32_t atomic_xor_max_bytes = 0;
+  // Set during a replay that the operator wants done at any price: no bad page is waited for.
+  bool gives_up_pages = false;
   ChunkMap chunks;
   alignas(kCacheLineBytes) ColumnLocks locks;
   RepairWatch repairs;

@@ -1,14 +1,23 @@
 #include "engine/scrub/scrub_pass.h"
 
 #include <chrono>
+#include <optional>
+#include <vector>
+
 #include "engine/base/status.h"
 #include "engine/redundancy/chunk_inspection.h"
+#include "engine/redundancy/device.h"
 
 namespace pangolin {
 namespace {
 
 // Comparing the log's copies holds up commits, for about 20 microseconds a slice.
 constexpr uint64_t kLogSliceBytes = 128 * kKiB;
+
+// A load from a cold page would wait for the disk once a page, with the columns locked.
+void ReadAhead(Volume& volume, Range range) {
+  if (volume.media.page_cache() != nullptr) volume.media.Prefault(range);
+}
 
 }  // namespace
 
@@ -33,15 +42,27 @@ void ScrubPass::Advance() {
   }
 }
 
-void ScrubPass::Step() {
-  FaultLedger& ledger = engine_.volume.ledger;
+absl::Status ScrubPass::Step() {
+  Volume& volume = engine_.volume;
+  FaultLedger& ledger = volume.ledger;
+  PGL_RETURN_IF_ERROR(DeviceAnswers(volume));
   const uint64_t repaired_before = ledger.recent_counts().repaired;
-  if (step_ == 0) engine_.mender.RepairListedPages().IgnoreError();  // status says if there is none
+  if (step_ == 0) {
+    // Status shows what either failure means. The block under a changed page cannot be checked,
+    // and without a checkpoint an idle pool would never write it.
+    engine_.mender.RepairListedPages().IgnoreError();
+    if (volume.media.page_cache() != nullptr && ledger.Writable().ok()) {
+      (engine_.journal.is_empty() ? volume.FenceAll() : engine_.journal.Checkpoint()).IgnoreError();
+    }
+  }
   const Zone& zone = zones_[zone_];
+  uint64_t lost_units = 0;
   const absl::Status status =
-      step_in_zone_ == 0 ? ScrubMetadata(zone) : ScrubStripe(zone, step_in_zone_ - 1);
-  if (!status.ok()) ++progress_.unrepairable;
+      step_in_zone_ == 0 ? ScrubMetadata(zone) : ScrubStripe(zone, step_in_zone_ - 1, lost_units);
+  if (!status.ok() || lost_units > 0) PGL_RETURN_IF_ERROR(DeviceAnswers(volume));
+  progress_.unrepairable += lost_units + (status.ok() ? 0 : 1);
   Advance();
+  if (progress_.done) engine_.mender.RetryUnreadable();
   if (progress_.done && from_the_start_) ledger.NoteFullScrub();
   if (progress_.done) {
     engine_.last_scrub_unix_millis =
@@ -52,6 +73,7 @@ void ScrubPass::Step() {
   }
   engine_.mender.Settle();
   progress_.repaired += ledger.recent_counts().repaired - repaired_before;
+  return absl::OkStatus();
 }
 
 absl::Status ScrubPass::ScrubMetadata(const Zone& zone) {
@@ -67,19 +89,34 @@ absl::Status ScrubPass::ScrubMetadata(const Zone& zone) {
       at += kPageBytes;
     }
   }
+  for (const uint64_t copy : {zone.start, zone.start + zone.mirror_distance()}) {
+    for (uint64_t at = copy; status.ok() && at < copy + zone.meta_bytes; at += kChunkBytes) {
+      status = MendDevice(engine_.volume, {at, kChunkBytes});
+    }
+  }
   return status;
 }
 
-absl::Status ScrubPass::ScrubStripe(const Zone& zone, uint32_t stripe) {
+absl::Status ScrubPass::ScrubStripe(const Zone& zone, uint32_t stripe, uint64_t& lost_units) {
+  Volume& volume = engine_.volume;
   absl::Status status;
   for (uint32_t index = stripe; index < zone.data_chunks; index += zone.row_chunks()) {
-    ChunkInspection inspection(engine_.volume, zone.first_chunk + index);
-    status.Update(inspection.status());
-    status.Update(inspection.ProbeUnusedPart());
-    progress_.unrepairable += inspection.lost_count();
+    ReadAhead(volume, volume.geometry.ChunkRange(zone.first_chunk + index));
+    std::optional<ChunkInspection> inspection(std::in_place, volume, zone.first_chunk + index);
+    status.Update(inspection->status());
+    status.Update(inspection->ProbeUnusedPart());
+    lost_units += inspection->lost().size();
+    if (!inspection->status().ok()) continue;
+    const Range covered = inspection->covered();
+    const std::vector<Range> broken = inspection->broken();
+    inspection.reset();  // no commit need wait for the device
+    status.Update(MendDevice(volume, covered, broken));
   }
-  status.Update(
-      engine_.mender.CheckParity({zone.parity().offset + stripe * kChunkBytes, kChunkBytes}, true));
+  if (!volume.features.parity) return status;
+  const Range parity{zone.parity().offset + stripe * kChunkBytes, kChunkBytes};
+  ReadAhead(volume, parity);
+  const absl::Status checked = engine_.mender.CheckParity(parity, true);
+  status.Update(checked.ok() ? MendDevice(volume, parity) : checked);
   return status;
 }
 

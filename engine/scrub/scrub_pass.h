@@ -21,14 +21,15 @@ class ScrubPass {
   [[nodiscard]] const ScrubProgress& progress() const { return progress_; }
   [[nodiscard]] uint64_t next_step() const { return progress_.done ? 0 : step_; }
 
-  // Damage that it cannot repair is counted, and is no error.
-  void Step();
+  // Damage that it cannot repair is counted, and is no error. During an outage of the device it
+  // fails, and the same step comes next.
+  absl::Status Step();
 
  private:
   [[nodiscard]] uint64_t StepBytes() const;
   void Advance();
   absl::Status ScrubMetadata(const Zone& zone);
-  absl::Status ScrubStripe(const Zone& zone, uint32_t stripe);
+  absl::Status ScrubStripe(const Zone& zone, uint32_t stripe, uint64_t& lost_units);
 
   Engine& engine_;
   const std::span<const Zone> zones_;

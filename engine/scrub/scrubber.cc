@@ -8,6 +8,7 @@ namespace {
 
 // How often a paced pass saves its place and reads the kernel's bad-block list.
 constexpr std::chrono::seconds kHousekeepingPeriod{5};
+constexpr std::chrono::seconds kOutagePause{1};
 // Keeps sums of times within the clock's range.
 constexpr std::chrono::milliseconds kMaxInterval = std::chrono::years(50);
 
@@ -51,16 +52,18 @@ absl::StatusOr<ScrubProgress> Scrubber::Scrub(ScrubObserver observer) {
   ScrubPass pass(engine_, 0);
   std::unique_lock lock(mutex_);
   ++fast_passes_;
-  bool go_on = true;
-  while (go_on && !pass.progress().done) {
+  absl::Status status;
+  while (status.ok() && !pass.progress().done) {
     lock.unlock();
-    pass.Step();
-    go_on = observer(pass.progress()) && !stopping_;
+    status = pass.Step();
+    if (status.ok() && (!observer(pass.progress()) || stopping_)) {
+      status = absl::CancelledError("the scrub was stopped");
+    }
     lock.lock();
     progress_ = pass.progress();
   }
   --fast_passes_;
-  if (!pass.progress().done) return absl::CancelledError("the scrub was stopped");
+  if (!pass.progress().done) return status;
   return pass.progress();
 }
 
@@ -82,7 +85,10 @@ void Scrubber::RunPacedPass() {
   const Clock::time_point start = Clock::now();
   Clock::time_point housekeeping = start + kHousekeepingPeriod;
   while (!pass.progress().done) {
-    pass.Step();
+    if (!pass.Step().ok()) {
+      if (!SleepUntil(Clock::now() + kOutagePause)) return;
+      continue;
+    }
     volume.ledger.SetScrubCursor(pass.next_step());
     {
       const std::scoped_lock lock(mutex_);
@@ -108,7 +114,9 @@ void Scrubber::Run() {
     const bool due = std::exchange(pass_due_, false);
     lock.unlock();
     if (due) {
-      Scrub([](const ScrubProgress&) { return true; }).IgnoreError();  // only Stop cancels it
+      while (absl::IsUnavailable(Scrub([](const ScrubProgress&) { return true; }).status()) &&
+             SleepUntil(Clock::now() + kOutagePause)) {
+      }
     } else {
       RunPacedPass();
     }

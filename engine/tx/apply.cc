@@ -1,5 +1,8 @@
 #include "engine/tx/apply.h"
 
+#include <absl/strings/str_cat.h>
+
+#include "engine/base/unreadable.h"
 #include "engine/log/log_entry.h"
 #include "engine/media/page_parts.h"
 #include "engine/redundancy/bad_page.h"
@@ -30,8 +33,10 @@ void Apply(Volume& volume, Journal& journal, const LogEntry& entry, std::vector<
     unflushed.push_back({entry.target, entry.payload.size()});
   } else if (entry.kind == LogEntry::Kind::kChunk) {
     volume.chunks.Set(entry.target, ChunkEntry(entry.word()));
-  } else {
+  } else if (entry.target < kAnchorCount) {
     journal.SetAnchor(entry.target, entry.word());
+  } else {
+    volume.ledger.SetDeferred(entry.word(), entry.target == LogEntry::kBeginDeferral);
   }
 }
 
@@ -45,6 +50,12 @@ void ApplyAroundBadPages(Volume& volume, Journal& journal, Bytes record,
 bool RebuildPassedOver(Volume& volume, std::span<const Range> bad) {
   absl::Status status;
   for (const Range part : bad) status.Update(RepairBadPages(volume, part, part.offset));
+  if (IsUnreadable(status)) {
+    status = absl::UnavailableError(absl::StrCat(
+        status.message(),
+        ". A committed write to it waits in the log until the next start. If the ",
+        "page is gone for good, `pangolin-pool check --repair --accept-log-loss` gives it up"));
+  }
   if (!status.ok()) volume.ledger.StopWrites(status).IgnoreError();
   return status.ok();
 }

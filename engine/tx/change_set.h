@@ -30,9 +30,16 @@ struct ChunkEdit {
   int32_t live_change = 0;
 };
 
+// A slot that joins or leaves the ledger's list of deferred frees.
+struct Deferral {
+  uint64_t slot = 0;
+  bool begins = false;
+};
+
 struct ChangeSet {
   std::vector<Edit> edits;
   std::vector<ChunkEdit> chunk_edits;
+  std::vector<Deferral> deferrals;  // each comes with an edit of its slot or its chunk
   std::array<uint64_t, kAnchorCount> anchors{};
   uint32_t anchors_set = 0;  // a bit for each
   bool is_repair = false;    // it holds its columns alone and logs parity, at any protection
@@ -43,6 +50,7 @@ struct ChangeSet {
   void Clear() {
     edits.clear();
     chunk_edits.clear();
+    deferrals.clear();
     anchors_set = 0;
   }
 

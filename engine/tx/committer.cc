@@ -2,10 +2,13 @@
 
 #include <algorithm>
 #include <mutex>
+#include <utility>
 
 #include "engine/base/status.h"
+#include "engine/base/unreadable.h"
 #include "engine/log/overflow.h"
 #include "engine/redundancy/bad_page.h"
+#include "engine/redundancy/device.h"
 #include "engine/redundancy/parity.h"
 #include "engine/tx/apply.h"
 
@@ -26,7 +29,7 @@ absl::Status Committer::Commit(CommitHooks& hooks, std::span<OverflowPiece> over
       volume_.AddColumns(volume_.geometry.ChunkRange(chunk), builder_.columns());
     }
   }
-  for (;;) {
+  for (int mendings = 0;;) {
     std::unique_lock gate(lane_.gate);
     const absl::StatusOr<bool> done = TryCommit(hooks, overflow);
     if (!overflow.empty()) overflowing_entries_ = std::vector<std::byte>();
@@ -34,7 +37,14 @@ absl::Status Committer::Commit(CommitHooks& hooks, std::span<OverflowPiece> over
     if (!done.ok() || *done) return done.status();
     const uint64_t full_epoch = journal_.epoch();
     gate.unlock();
-    PGL_RETURN_IF_ERROR(journal_.MakeRoom(full_epoch));
+    const Range pages = std::exchange(unreadable_log_, {});
+    if (pages.length == 0) {
+      PGL_RETURN_IF_ERROR(journal_.MakeRoom(full_epoch));
+      continue;
+    }
+    PGL_RETURN_IF_ERROR(DeviceAnswers(volume_));
+    if (++mendings > kMaxWriteAttempts) return UnreadablePageError(pages.offset);
+    PGL_RETURN_IF_ERROR(journal_.Mend(Journal::Pause(journal_), pages, false));
   }
 }
 
@@ -52,9 +62,15 @@ absl::StatusOr<bool> Committer::TryCommit(CommitHooks& hooks, std::span<Overflow
   // Under the locks: a commit whose fence failed leaves these columns behind its record.
   PGL_RETURN_IF_ERROR(volume_.ledger.Writable());
   PGL_RETURN_IF_ERROR(hooks.OnceLocked());
+  if (on_disk_) PGL_RETURN_IF_ERROR(builder_.HoldPages());
   PGL_RETURN_IF_ERROR(builder_.Build(entries.data()));
   const std::optional<uint32_t> position = journal_.Reserve(lane_, record_bytes);
   if (!position) return false;
+  if (const Range pages = PagesOf({kLogOffset + *position, record_bytes});
+      on_disk_ && !journal_.HoldPlace(pages)) {
+    unreadable_log_ = pages;
+    return false;
+  }
 
   // What the record names but does not hold must be durable before it is.
   if (!builder_.unlogged().empty()) PGL_RETURN_IF_ERROR(WriteUnlogged());
@@ -104,7 +120,8 @@ absl::Status Committer::WriteUnlogged() {
   for (int attempt = 0; attempt < kMaxWriteAttempts; ++attempt) {
     if (std::ranges::all_of(builder_.unlogged(), stream)) return volume_.Fence(unlogged_ranges_);
     for (const Range range : unlogged_ranges_) {
-      const absl::Status repaired = RepairBadPages(volume_, range);
+      absl::Status repaired = RepairBadPages(volume_, range);
+      if (IsUnreadable(repaired)) return repaired;
       if (!repaired.ok()) return volume_.ledger.StopWrites(repaired);
     }
   }

@@ -27,7 +27,11 @@ class CommitHooks {
 class Committer {
  public:
   Committer(Volume& volume, Journal& journal, Lane& lane)
-      : volume_(volume), journal_(journal), lane_(lane), builder_(volume) {}
+      : volume_(volume),
+        journal_(journal),
+        lane_(lane),
+        builder_(volume),
+        on_disk_(volume.media.page_cache() != nullptr) {}
 
   // Returns how many overflow pieces Commit needs, which is usually none.
   size_t Plan(ChangeSet& changes);
@@ -36,7 +40,7 @@ class Committer {
   absl::Status Commit(CommitHooks& hooks, std::span<OverflowPiece> overflow = {});
 
  private:
-  // Returns false if the log is full.
+  // Returns false if the log is full, or has pages to be mended first.
   absl::StatusOr<bool> TryCommit(CommitHooks& hooks, std::span<OverflowPiece> overflow);
   absl::Status WriteUnlogged();
   void Publish(Bytes entries);
@@ -46,10 +50,12 @@ class Committer {
   Journal& journal_;
   Lane& lane_;
   RecordBuilder builder_;
+  const bool on_disk_;
   std::vector<std::byte> record_;
   std::vector<std::byte> overflowing_entries_;
   std::vector<Range> unlogged_ranges_;
   std::vector<Range> passed_over_;
+  Range unreadable_log_;
 };
 
 }  // namespace pangolin

@@ -7,6 +7,7 @@
 #include "engine/base/status.h"
 #include "engine/media/fault_guard.h"
 #include "engine/redundancy/chunk_inspection.h"
+#include "engine/redundancy/device.h"
 #include "engine/redundancy/parity.h"
 #include "engine/tx/verified_read.h"
 
@@ -87,7 +88,7 @@ absl::StatusOr<ObjectView> DirectReader::GetSlot(Range slot, bool verify) {
     if (verify) holds = volume_.sums.SlotHolds(slot.offset, bytes);
   });
   if (!read || !holds || header.state != SlotState::kLive ||
-      sizeof header + header.size > slot.length || volume_.ledger.IsLost(slot.offset)) {
+      sizeof header + header.size > slot.length || volume_.ledger.IsSuspect(slot.offset)) {
     std::vector<std::byte> copy(slot.length);
     const absl::Status repaired = ReadSlot(volume_, slot.offset, copy);
     mender_.Settle();
@@ -95,7 +96,7 @@ absl::StatusOr<ObjectView> DirectReader::GetSlot(Range slot, bool verify) {
     header = LoadAs<SlotHeader>(copy.data());
     PGL_RETURN_IF_ERROR(RequireLive(slot.offset, header));
   }
-  if (volume_.ledger.ever_stuck()) PGL_RETURN_IF_ERROR(RequireLoadable(slot));
+  PGL_RETURN_IF_ERROR(RequireLoadable(slot));
   return ObjectView{header.type, bytes.subspan(sizeof header, header.size)};
 }
 
@@ -106,7 +107,7 @@ absl::StatusOr<ObjectView> DirectReader::GetLarge(ObjectId id, std::optional<Ran
     PGL_ASSIGN_OR_RETURN(const Range wanted, RangeWithin(object.size, range));
     const uint64_t start = object.shape.payload().offset;
     __builtin_prefetch(base_.load(std::memory_order_relaxed) + start + wanted.offset);
-    if (verify || volume_.ledger.any_lost()) {
+    if (verify || volume_.ledger.any_suspect()) {
       Page scratch;
       PGL_RETURN_IF_ERROR(ReadSegments(volume_, object.shape, wanted,
                                        [&](uint64_t) { return MutableBytes(scratch); }));
@@ -120,9 +121,14 @@ absl::StatusOr<ObjectView> DirectReader::GetLarge(ObjectId id, std::optional<Ran
 }
 
 absl::Status DirectReader::RequireLoadable(Range range) const {
+  const Range pages = PagesOf(range);
+  for (uint64_t page = pages.offset; volume_.ledger.any_unreadable() && page < pages.end();
+       page += kPageBytes) {
+    if (volume_.media.IsBad(page) && MayComeBack(volume_, page)) return UnreadablePageError(page);
+  }
   if (!volume_.ledger.ever_stuck()) return absl::OkStatus();
   for (const auto& [page, why] : volume_.ledger.Stuck()) {
-    if (!PagesOf(range).Contains(page)) continue;
+    if (!pages.Contains(page)) continue;
     if (absl::IsDataLoss(why)) return why;
     return absl::UnavailableError("the object is on a bad page that cannot be cleared; use Read");
   }

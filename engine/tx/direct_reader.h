@@ -29,7 +29,7 @@ class DirectReader {
   [[nodiscard]] std::optional<ObjectView> TryGetUnverified(ObjectId id) const {
     const std::optional<Slot> slot = LocateSlot(volume_, id);
     const std::byte* base = base_.load(std::memory_order_acquire);
-    if (!slot || base == nullptr || volume_.ledger.any_lost() || volume_.ledger.ever_stuck()) {
+    if (!slot || base == nullptr || volume_.ledger.any_suspect() || volume_.ledger.ever_stuck()) {
       return std::nullopt;
     }
     const std::byte* start = base + OffsetOf(id);

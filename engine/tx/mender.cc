@@ -9,6 +9,7 @@
 #include "engine/log/chunk_table.h"
 #include "engine/redundancy/bad_page.h"
 #include "engine/redundancy/chunk_inspection.h"
+#include "engine/redundancy/device.h"
 #include "engine/redundancy/parity.h"
 
 namespace pangolin {
@@ -56,16 +57,27 @@ absl::Status Mender::Commit(ChangeSet& changes, CommitHooks& hooks) {
   return committer_.Commit(hooks);
 }
 
-absl::StatusOr<std::vector<Range>> Mender::InspectStripe(uint64_t offset) {
+absl::StatusOr<Mender::StripeDamage> Mender::SurveyStripe(uint64_t offset) {
   const Zone& zone = volume_.geometry.ZoneAt(offset);
-  std::vector<Range> broken;
+  const auto append = [](auto& to, const auto& from) {
+    to.insert(to.end(), from.begin(), from.end());
+  };
+  StripeDamage damage;
   for (uint64_t index = zone.ColumnOf(offset) / kChunkBytes; index < zone.data_chunks;
        index += zone.row_chunks()) {
     const ChunkInspection inspection(volume_, zone.first_chunk + index);
     PGL_RETURN_IF_ERROR(inspection.status());
-    broken.insert(broken.end(), inspection.broken().begin(), inspection.broken().end());
+    append(damage.broken, inspection.broken());
+    append(damage.waiting, inspection.waiting());
+    append(damage.unread_pages, inspection.unread_pages());
   }
-  return broken;
+  return damage;
+}
+
+absl::StatusOr<std::vector<Range>> Mender::InspectStripe(uint64_t offset) {
+  PGL_ASSIGN_OR_RETURN(StripeDamage damage, SurveyStripe(offset));
+  if (!damage.waiting.empty()) return UnreadablePageError(PagesOf(damage.waiting[0]).offset);
+  return std::move(damage.broken);
 }
 
 // Commits leave a mismatch as it is. So if it is the same before and after all the data in its
@@ -126,6 +138,7 @@ absl::Status Mender::Reseal(std::span<const Range> slots, Bytes seen, SlotState 
   for (const Range slot : slots) {
     volume_.sums.SealSlot(slot.offset, part(after, slot), state, 0, 0);
     changes.edits.push_back({slot, part(before, slot).data(), part(after, slot).data()});
+    if (volume_.ledger.IsDeferred(slot.offset)) changes.deferrals.push_back({slot.offset, false});
   }
   // An empty run may have been retired since, which leaves its bytes as they were.
   const ChunkIndex chunk = volume_.geometry.ZoneAt(slots[0].offset).ChunkOf(slots[0].offset);
@@ -138,6 +151,8 @@ absl::Status Mender::Reseal(std::span<const Range> slots, Bytes seen, SlotState 
       }
       PGL_RETURN_IF_ERROR(ReadRepairing(volume_, slot.offset, part(before, slot)));
       if (!SameBytes(part(before, slot), part(seen, slot))) return Overtaken();
+      // One whose free was deferred may be sound, and then is what parity holds.
+      if (volume_.sums.SlotHolds(slot.offset, part(before, slot))) continue;
       PGL_RETURN_IF_ERROR(RebuildRange(volume_, slot.offset, part(before, slot)));
     }
     return absl::OkStatus();
@@ -168,8 +183,13 @@ absl::Status Mender::ResealLost(ChunkIndex chunk, Range slot) {
 
 absl::Status Mender::ResealSpoiled(ChunkIndex chunk) {
   const RepairClock clock;
+  const uint64_t start = volume_.geometry.ChunkRange(chunk).offset;
+  if (volume_.HasUnreadableStripe(start)) {
+    if (!ChunkInspection(volume_, chunk).waiting().empty()) return absl::OkStatus();
+    PGL_RETURN_IF_ERROR(ClearVacantColumns(volume_.StripeOf(start)));
+  }
   if (ChunkInspection(volume_, chunk).spoiled().empty()) return absl::OkStatus();
-  PGL_RETURN_IF_ERROR(InspectStripe(volume_.geometry.ChunkRange(chunk).offset).status());
+  PGL_RETURN_IF_ERROR(InspectStripe(start).status());
   std::vector<Range> slots;
   std::vector<std::byte> seen;
   {
@@ -184,8 +204,11 @@ absl::Status Mender::ResealSpoiled(ChunkIndex chunk) {
   for (std::span<const Range> rest = slots; !rest.empty();) {
     const std::span<const Range> some = rest.first(std::min(batch, rest.size()));
     rest = rest.subspan(some.size());
+    const bool damaged = std::ranges::any_of(
+        some, [&](Range slot) { return !volume_.ledger.IsDeferred(slot.offset); });
     PGL_RETURN_IF_ERROR(Reseal(some, seen, SlotState::kDead));
     heap_.NoteUnscanned(chunk);
+    if (!damaged) continue;
     volume_.ledger.Record(clock.Event(FaultKind::kScribble, Region::kFreeSpace,
                                       {some[0].offset, some.size() * some[0].length}, true));
   }
@@ -229,6 +252,9 @@ absl::Status Mender::RetireInOneCommit(std::span<const ChunkIndex> chunks) {
     }
     changes.edits.push_back({covered, before.data(), nullptr});
     changes.chunk_edits.push_back({.chunk = chunks[i], .replacement = ChunkEntry()});
+    for (const uint64_t slot : volume_.ledger.DeferredIn(range)) {
+      changes.deferrals.push_back({slot, false});
+    }
   }
   WhenLocked take_from_parity([&] {
     for (const auto& [offset, before] : unverified) {

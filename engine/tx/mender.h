@@ -6,6 +6,7 @@
 #include <span>
 #include <vector>
 
+#include <absl/functional/function_ref.h>
 #include <absl/status/status.h>
 
 #include "engine/heap/heap.h"
@@ -41,16 +42,33 @@ class Mender {
   // Clears and restores the pages on the kernel's bad-block list. Returns why there is no list.
   absl::Status RepairListedPages();
 
+  // Reads the unreadable pages again. Those that have come back are judged as any other, and those
+  // that no longer hold anything that is needed are cleared.
+  void RetryUnreadable(absl::FunctionRef<bool()> go_on = [] { return true; });
+  // See Pool::GiveUpUnreadable.
+  absl::Status GiveUpUnreadable();
+
   // Makes one page of any metadata, in both copies, what it should be.
   absl::Status RestoreMetadata(uint64_t page, bool report);
 
  private:
+  // See ChunkInspection.
+  struct StripeDamage {
+    std::vector<Range> broken;
+    std::vector<Range> waiting;
+    std::vector<uint64_t> unread_pages;
+  };
+
   void SettleNow();
   absl::Status FinishMending(uint64_t page);
   absl::Status RepairListed(uint64_t page);
   absl::Status RestoreMetadata(const Journal::Pause& pause, uint64_t page, bool report);
-  // Inspects every chunk in the columns of `offset`'s chunk, and returns what is beyond repair.
+  // Inspects every chunk in the columns of `offset`'s chunk.
+  absl::StatusOr<StripeDamage> SurveyStripe(uint64_t offset);
+  // The same before parity is changed, which a unit that is waiting may still need: then the error
+  // is IsUnreadable. Returns what is beyond repair.
   absl::StatusOr<std::vector<Range>> InspectStripe(uint64_t offset);
+  absl::Status ClearVacantColumns(uint64_t stripe);
   absl::Status ResealSpoiled(ChunkIndex chunk);
   absl::Status Reseal(std::span<const Range> slots, Bytes seen, SlotState state);
   absl::Status RetireInOneCommit(std::span<const ChunkIndex> chunks);

@@ -6,7 +6,9 @@
 #include <absl/strings/str_cat.h>
 
 #include "engine/base/status.h"
+#include "engine/base/unreadable.h"
 #include "engine/media/page_parts.h"
+#include "engine/redundancy/device.h"
 #include "engine/redundancy/parity.h"
 
 namespace pangolin {
@@ -42,7 +44,8 @@ void RecordBuilder::Plan(ChangeSet& changes) {
   may_skip_log_ = fresh_bytes >= kMinUnloggedDiskBytes ||
                   (fresh_bytes > 0 && volume_.media.durability() != Durability::kMsync);
 
-  entry_bytes_ = std::popcount(changes.anchors_set) * LogEntry::kWordEntryBytes;
+  entry_bytes_ =
+      (std::popcount(changes.anchors_set) + changes.deferrals.size()) * LogEntry::kWordEntryBytes;
   for (const Edit& edit : changes.edits) {
     if (SkipsLog(edit)) {
       unlogged_.push_back(&edit);
@@ -138,6 +141,27 @@ void RecordBuilder::PlanChunks() {
   entry_bytes_ += kept * LogEntry::kWordEntryBytes;
 }
 
+// Any other trouble with a page is left to the write that meets it.
+absl::Status RecordBuilder::Hold(Range range) const {
+  if (volume_.media.Hold(range)) return absl::OkStatus();
+  // A commit that patches parity may share its columns, and then cannot repair.
+  absl::Status repaired =
+      patches_parity_ ? DeviceAnswers(volume_) : RepairBadPages(volume_, range, range.offset);
+  if (IsUnreadable(repaired)) return repaired;
+  (void)volume_.media.Hold(range);
+  return absl::OkStatus();
+}
+
+absl::Status RecordBuilder::HoldPages() const {
+  for (const Edit& edit : changes_->edits) {
+    if (edit.after != nullptr && !SkipsLog(edit)) PGL_RETURN_IF_ERROR(Hold(edit.range));
+    if (!patches_parity_) continue;
+    PGL_RETURN_IF_ERROR(Hold({volume_.geometry.ParityOf(edit.range.offset), edit.range.length}));
+  }
+  for (const Span& span : spans_) PGL_RETURN_IF_ERROR(Hold(span.parity));
+  return absl::OkStatus();
+}
+
 absl::Status RecordBuilder::Build(std::byte* out) {
   EntryWriter writer(out);
   for (const Edit& edit : changes_->edits) {
@@ -151,6 +175,10 @@ absl::Status RecordBuilder::Build(std::byte* out) {
     const int index = std::countr_zero(bits);
     writer.AddWord(LogEntry::Kind::kAnchor, index, changes_->anchors[index]);
   }
+  for (const auto [slot, begins] : changes_->deferrals) {
+    writer.AddWord(LogEntry::Kind::kAnchor,
+                   begins ? LogEntry::kBeginDeferral : LogEntry::kEndDeferral, slot);
+  }
   PGL_CHECK(writer.end() == out + entry_bytes_);
   return absl::OkStatus();
 }
@@ -163,6 +191,7 @@ absl::Status RecordBuilder::AddParity(EntryWriter& writer) {
         writer.Add(LogEntry::Kind::kBytes, span.parity.offset, span.parity.length);
     if (!volume_.media.Read(span.parity.offset, parity)) {
       const absl::Status read = ReadRepairing(volume_, span.parity.offset, parity);
+      if (IsUnreadable(read)) return read;
       if (!read.ok()) return volume_.ledger.StopWrites(read);
     }
     for (; next < span.delta_end; ++next) {

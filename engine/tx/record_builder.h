@@ -28,6 +28,10 @@ class RecordBuilder {
   [[nodiscard]] bool patches_parity() const { return patches_parity_; }
   void PatchParity(std::vector<Range>& unflushed, std::vector<Range>& bad) const;
 
+  // On a disk, fetches the pages that the record will change. One that cannot be read then fails
+  // the commit while nothing has changed, and not once it is durable. The columns must be locked.
+  [[nodiscard]] absl::Status HoldPages() const;
+
   // Writes entry_bytes() at `out`. The columns must be locked, since it reads their parity.
   absl::Status Build(std::byte* out);
 
@@ -44,6 +48,7 @@ class RecordBuilder {
 
   [[nodiscard]] bool SkipsLog(const Edit& edit) const;
   [[nodiscard]] bool IsSmall(const Edit& edit) const;
+  [[nodiscard]] absl::Status Hold(Range range) const;
   void PlanParity();
   void PlanWithoutParityLog();
   void PlanChunks();

@@ -10,13 +10,17 @@
 #include <absl/strings/str_cat.h>
 
 #include "engine/base/status.h"
+#include "engine/base/unreadable.h"
 #include "engine/heap/entry_guess.h"
 #include "engine/log/chunk_table.h"
 #include "engine/log/log_entry.h"
 #include "engine/log/log_scan.h"
 #include "engine/log/overflow.h"
+#include "engine/redundancy/bad_page.h"
+#include "engine/redundancy/device.h"
 #include "engine/redundancy/parity.h"
 #include "engine/tx/apply.h"
+#include "engine/tx/verified_read.h"
 
 namespace pangolin {
 namespace {
@@ -24,22 +28,26 @@ namespace {
 // The errors that the steps below ignore have made the pool read-only. It then keeps its log for
 // the next open, and still serves reads.
 
-// A process that was killed may have left stores that can be read and are not durable. Recovery is
-// about to rely on them, and to overwrite the copies that are.
-void PersistMetadata(Volume& volume) {
-  std::vector<Range> ranges{{0, kLogOffset}, {volume.geometry.mirror_distance(), kLogOffset}};
-  for (const Zone& zone : volume.geometry.zones()) {
+std::vector<Range> MetadataButLog(const Geometry& geometry) {
+  std::vector<Range> ranges{{0, kLogOffset}, {geometry.mirror_distance(), kLogOffset}};
+  for (const Zone& zone : geometry.zones()) {
     ranges.push_back(zone.table());
     ranges.push_back({zone.table_offset + zone.mirror_distance(), zone.table().length});
   }
+  return ranges;
+}
+
+// A process that was killed may have left stores that can be read and are not durable. Recovery is
+// about to rely on them, and to overwrite the copies that are.
+void PersistMetadata(Volume& volume) {
+  const std::vector<Range> ranges = MetadataButLog(volume.geometry);
   volume.media.Flush(ranges);
   volume.FenceAll().IgnoreError();
 }
 
 // A crash may have left the four copies of a page apart. That is no fault.
-void RestoreState(Engine& engine, bool clean_shutdown) {
+void RestoreState(Engine& engine, bool ledger_found, bool clean_shutdown) {
   Volume& volume = engine.volume;
-  const bool ledger_found = volume.ledger_page.Load();
   if (ledger_found) {
     volume.ledger.Restore(LoadAs<LedgerPage>(volume.ledger_page.contents().data()),
                           volume.geometry.end());
@@ -50,7 +58,50 @@ void RestoreState(Engine& engine, bool clean_shutdown) {
     volume.ledger.WantScrub();  // to find again what it listed
   }
   engine.mender.RestoreMetadata(kCheckpointOffset, clean_shutdown).IgnoreError();
-  engine.mender.RestoreMetadata(0, true).IgnoreError();
+}
+
+// This is also the whole of an upgrade, which changes one word in each copy. A damaged one goes
+// first, so that the other is not rewritten while it is the last.
+void RestoreSuperblocks(Volume& volume) {
+  for (const bool damaged : {true, false}) {
+    for (const uint64_t offset : {volume.geometry.mirror_distance(), uint64_t{0}}) {
+      Superblock found{};
+      const bool sound =
+          ReadMetadataPage(volume, offset, MutableBytesOf(found)) &&
+          SameBytes(BytesOf(found), BytesOf(InFormat(volume.superblock, found.format_version)));
+      if (sound == damaged) continue;
+      RestoreMetadataPage(volume, offset, BytesOf(volume.superblock), damaged).IgnoreError();
+    }
+  }
+}
+
+// A write-back that failed under the last process has left pages in the cache that the device does
+// not have. After a clean shutdown only a recovery can have, which had not yet got past metadata.
+void DropCache(const Volume& volume, bool metadata_only) {
+  PageCache* cache = volume.media.page_cache();
+  if (cache == nullptr) return;
+  cache->Drop(metadata_only ? MetadataButLog(volume.geometry)
+                            : std::vector<Range>{{0, volume.media.size()}});
+}
+
+template <typename Visit>
+void ForEachEntry(const std::vector<FoundRecord>& records, Visit visit) {
+  for (const FoundRecord& record : records) {
+    for (Bytes rest = record.entries; !rest.empty();) visit(TakeEntry(rest));
+  }
+}
+
+PoolPreview Preview(const Engine& engine, const std::vector<FoundRecord>& records) {
+  PoolPreview preview{.format = FormatOf(engine.volume.superblock),
+                      .anchors = engine.journal.last_checkpoint().anchors,
+                      .has_objects = engine.volume.chunks.allocated_bytes() > 0};
+  ForEachEntry(records, [&](const LogEntry& entry) {
+    preview.has_objects |= entry.kind == LogEntry::Kind::kChunk;
+    if (entry.kind == LogEntry::Kind::kAnchor && entry.target < kAnchorCount) {
+      preview.anchors[entry.target] = entry.word();
+    }
+  });
+  return preview;
 }
 
 std::array<Range, 2> LogCopies(const Geometry& geometry) {
@@ -58,11 +109,25 @@ std::array<Range, 2> LogCopies(const Geometry& geometry) {
   return {{log, {log.offset + geometry.mirror_distance(), log.length}}};
 }
 
+// All the records on a bad page are in hand, and are about to be written again.
+absl::Status ClearPlace(Volume& volume, const FoundRecord& record) {
+  const Range pages = PagesOf({kLogOffset + record.position, record.stored.size()});
+  for (uint64_t page = pages.offset; page < pages.end(); page += kPageBytes) {
+    for (const uint64_t copy : {page, page + volume.geometry.mirror_distance()}) {
+      if (volume.media.Hold({copy, kPageBytes})) continue;
+      PGL_RETURN_IF_ERROR(volume.ledger.Writable());
+      ClearMetadataPage(volume, copy).IgnoreError();  // the write that follows fails too
+    }
+  }
+  return absl::OkStatus();
+}
+
 // Replay must not begin until its records can survive the loss of a copy and a second crash. Both
 // copies are written, since a process that was killed may have left them in a cache.
 absl::Status Remirror(Engine& engine, std::vector<FoundRecord>& records) {
   if (records.empty()) return absl::OkStatus();
   for (FoundRecord& record : records) {
+    PGL_RETURN_IF_ERROR(ClearPlace(engine.volume, record));
     if (!record.pieces.empty()) {
       PGL_RETURN_IF_ERROR(WriteOverflow(engine.volume, record.pieces, record.entries));
     }
@@ -88,35 +153,33 @@ void RecomputeParity(Volume& volume, const std::vector<FoundRecord>& records) {
     }
   }
   std::set<uint64_t> pages;
-  for (const FoundRecord& record : records) {
-    for (Bytes rest = record.entries; !rest.empty();) {
-      const LogEntry entry = TakeEntry(rest);
-      if (entry.kind == LogEntry::Kind::kAnchor) continue;
-      // A chunk's entry stands for any fresh bytes of it that skipped the log.
-      const Range changed = entry.kind == LogEntry::Kind::kChunk
-                                ? volume.geometry.ChunkRange(entry.target)
-                                : PagesOf({entry.target, entry.payload.size()});
-      for (uint64_t page = changed.offset; page < changed.end(); page += kPageBytes) {
-        pages.insert(volume.geometry.ParityOf(page));
-      }
+  ForEachEntry(records, [&](const LogEntry& entry) {
+    if (entry.kind == LogEntry::Kind::kAnchor) return;
+    // A chunk's entry stands for any fresh bytes of it that skipped the log.
+    const Range changed = entry.kind == LogEntry::Kind::kChunk
+                              ? volume.geometry.ChunkRange(entry.target)
+                              : PagesOf({entry.target, entry.payload.size()});
+    for (uint64_t page = changed.offset; page < changed.end(); page += kPageBytes) {
+      pages.insert(volume.geometry.ParityOf(page));
     }
+  });
+  for (const uint64_t page : pages) {
+    const absl::Status status = RecomputePage(volume, page);
+    if (IsUnreadable(status)) volume.ledger.StopWrites(status).IgnoreError();
   }
-  for (const uint64_t page : pages) RecomputePage(volume, page).IgnoreError();
 }
 
 // An entry that the log sets may have been torn by a crash in a checkpoint, which is no fault.
 void DropLoggedEntries(const std::vector<FoundRecord>& records, TableDamage& damage) {
   if (damage.one_copy.empty() && damage.both_copies.empty()) return;
   absl::flat_hash_set<uint64_t> logged;
-  for (const FoundRecord& record : records) {
-    for (Bytes rest = record.entries; !rest.empty();) {
-      const LogEntry entry = TakeEntry(rest);
-      if (entry.kind == LogEntry::Kind::kChunk) logged.insert(entry.target);
-    }
-  }
+  ForEachEntry(records, [&](const LogEntry& entry) {
+    if (entry.kind == LogEntry::Kind::kChunk) logged.insert(entry.target);
+  });
   const auto is_logged = [&](ChunkIndex chunk) { return logged.contains(chunk); };
   std::erase_if(damage.one_copy, is_logged);
   std::erase_if(damage.both_copies, is_logged);
+  std::erase_if(damage.hidden, is_logged);
 }
 
 void RepairTable(Volume& volume, const TableDamage& damage) {
@@ -127,7 +190,12 @@ void RepairTable(Volume& volume, const TableDamage& damage) {
   };
   for (const ChunkIndex chunk : damage.one_copy) repaired_by_page[page_of(chunk)] = true;
   for (const ChunkIndex chunk : damage.both_copies) {
-    const ChunkEntry guess = GuessEntry(volume, chunk);
+    const absl::StatusOr<ChunkEntry> guessed = GuessEntry(volume, chunk);
+    // No checkpoint may say that the chunk is unknown, if the next open could work it out.
+    if (!guessed.ok() && !volume.gives_up_pages) {
+      volume.ledger.StopWrites(guessed.status()).IgnoreError();
+    }
+    const ChunkEntry guess = guessed.value_or(ChunkEntry::Unknown());
     volume.chunks.Set(chunk, guess);
     repaired_by_page.try_emplace(page_of(chunk), true).first->second &=
         guess != ChunkEntry::Unknown();
@@ -155,13 +223,44 @@ void RecheckLost(Volume& volume) {
       volume.ledger.SetLost({offset, 1}, {});
     }
   }
+  for (const uint64_t slot : volume.ledger.DeferredIn({0, volume.geometry.end()})) {
+    if (LocateSlot(volume, ObjectId{slot})) {
+      volume.ledger.NoteSpoiled(RoundDown(slot, kChunkBytes));
+    } else {
+      volume.ledger.SetDeferred(slot, false);
+    }
+  }
+}
+
+// An open that went on without metadata that may come back would soon overwrite it.
+absl::Status RequireMetadata(const Volume& volume, const LogContents& log, const TableDamage& table,
+                             bool ledger_found, bool accept_loss) {
+  absl::Status hidden = log.unreadable;
+  if (!table.hidden.empty()) {
+    hidden =
+        UnreadablePageError(RoundDown(TableOffsetOf(volume.geometry, table.hidden[0]), kPageBytes));
+  }
+  if (!ledger_found && volume.ledger_page.may_be_hidden())
+    hidden = UnreadablePageError(kLedgerOffset);
+  if (!hidden.ok()) PGL_RETURN_IF_ERROR(DeviceAnswers(volume));
+  if (accept_loss) return absl::OkStatus();
+  if (!hidden.ok()) {
+    return absl::UnavailableError(
+        absl::StrCat(hidden.message(), ". If it is gone for good, `pangolin-pool check --repair ",
+                     "--accept-log-loss` goes on without it"));
+  }
+  if (log.loss.ok()) return absl::OkStatus();
+  return absl::DataLossError(absl::StrCat(
+      log.loss.message(), ", so some committed writes are missing. `pangolin-pool salvage`, or ",
+      "`pangolin-pool check --repair --accept-log-loss`, goes on without them"));
 }
 
 }  // namespace
 
 absl::Status LoadCheckpoint(Engine& engine) {
-  PGL_RETURN_IF_ERROR(engine.journal.Load());
   Volume& volume = engine.volume;
+  DropCache(volume, /*metadata_only=*/true);
+  PGL_RETURN_IF_ERROR(engine.journal.Load());
   const CheckpointPage& checkpoint = engine.journal.last_checkpoint();
   if (checkpoint.zone_count > kMaxZones ||
       checkpoint.zone_chunks[0] != volume.superblock.first_zone_chunks) {
@@ -181,37 +280,42 @@ absl::Status LoadCheckpoint(Engine& engine) {
   }
   volume.geometry = std::move(geometry);
   volume.chunks.Reset(volume.geometry.chunk_count());
+  if (checkpoint.clean_shutdown == 0 || checkpoint.zone_count > 1) {
+    DropCache(volume, /*metadata_only=*/checkpoint.clean_shutdown != 0);
+  }
   return absl::OkStatus();
 }
 
-absl::StatusOr<RecoveryReport> Recover(Engine& engine, bool accept_log_loss) {
+absl::StatusOr<RecoveryReport> Recover(Engine& engine, const PoolOptions& options) {
   Volume& volume = engine.volume;
   const bool clean_shutdown = engine.journal.last_checkpoint().clean_shutdown != 0;
 
   LogContents log = ScanLog(volume, engine.journal);
-  if (!log.loss.ok() && !accept_log_loss) {
-    return absl::DataLossError(absl::StrCat(
-        log.loss.message(), ", so some committed writes are missing. `pangolin-pool salvage`, or ",
-        "`pangolin-pool check --repair --accept-log-loss`, goes on without them"));
-  }
+  TableDamage table_damage = LoadChunkTable(volume);
+  DropLoggedEntries(log.records, table_damage);
+  const bool ledger_found = volume.ledger_page.Load();
+  if (options.admit) PGL_RETURN_IF_ERROR(options.admit(Preview(engine, log.records)));
+  PGL_RETURN_IF_ERROR(
+      RequireMetadata(volume, log, table_damage, ledger_found, options.accept_log_loss));
+
   PersistMetadata(volume);
-  RestoreState(engine, clean_shutdown);
-  if (!log.loss.ok()) {
+  RestoreState(engine, ledger_found, clean_shutdown);
+  if (!log.loss.ok() || !log.unreadable.ok()) {
     volume.ledger.Record(
         RepairClock().Event(FaultKind::kScribble, Region::kLog, volume.geometry.log(), false));
     volume.ledger.WantScrub();
   }
 
-  TableDamage table_damage = LoadChunkTable(volume);
-  DropLoggedEntries(log.records, table_damage);
   if (!Remirror(engine, log.records).ok()) {
     // A log page that cannot be cleared leaves the other copy. A sync that fails leaves nothing.
     volume.media.Flush(LogCopies(volume.geometry));
     PGL_RETURN_IF_ERROR(volume.media.FenceAll());
   }
+  volume.gives_up_pages = options.accept_log_loss;
   Replay(engine, log.records);
   RepairTable(volume, table_damage);
   if (volume.features.parity && !volume.features.parity_log) RecomputeParity(volume, log.records);
+  volume.gives_up_pages = false;
   {
     const Journal::Pause pause(engine.journal);
     if (engine.journal.Checkpoint(pause).ok()) {
@@ -219,6 +323,7 @@ absl::StatusOr<RecoveryReport> Recover(Engine& engine, bool accept_log_loss) {
       engine.journal.Mend(pause, volume.geometry.log(), clean_shutdown).IgnoreError();
     }
   }
+  RestoreSuperblocks(volume);
 
   engine.heap.Build();
   RecheckLost(volume);

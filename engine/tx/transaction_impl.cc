@@ -6,6 +6,9 @@
 #include <absl/strings/str_cat.h>
 
 #include "engine/base/status.h"
+#include "engine/base/unreadable.h"
+#include "engine/redundancy/chunk_inspection.h"
+#include "engine/redundancy/device.h"
 #include "engine/tx/prefetch.h"
 #include "engine/tx/verified_read.h"
 
@@ -36,12 +39,16 @@ class Transaction::Impl::Publisher : public CommitHooks {
     Volume& volume = transaction_.volume_;
     Heap& heap = transaction_.engine_.heap;
     if (!transaction_.freed_.empty()) heap.NoteFreed(transaction_.freed_);
-    if (volume.ledger.any_lost()) {
+    if (volume.ledger.any_suspect()) {
       // The chunk's list of what is lost is drawn up anew once the locks are dropped.
       for (const SlotBuffer& buffer : transaction_.buffers_.all()) {
         const uint64_t offset = buffer.slot().range.offset;
-        if (volume.ledger.IsLost(offset)) volume.ledger.NoteSpoiled(RoundDown(offset, kChunkBytes));
+        if (volume.ledger.IsSuspect(offset))
+          volume.ledger.NoteSpoiled(RoundDown(offset, kChunkBytes));
       }
+    }
+    for (const Slot& slot : transaction_.deferred_) {
+      volume.ledger.NoteSpoiled(RoundDown(slot.range.offset, kChunkBytes));
     }
     for (const auto& [id, extent] : transaction_.extents_) {
       if (!extent.freed() || extent.is_new()) continue;
@@ -61,7 +68,10 @@ absl::Status Transaction::Impl::Reclaiming(absl::FunctionRef<bool()> take) {
     slots_.ReleaseUnused();
     PGL_ASSIGN_OR_RETURN(const size_t reclaimed, engine_.Reclaim());
     // Claims have been recalled, and another thread may have reclaimed while this one waited.
-    if (reclaimed == 0) return take() ? absl::OkStatus() : PoolFull();
+    if (reclaimed > 0) continue;
+    if (take()) break;
+    if (volume_.ledger.any_unreadable()) PGL_RETURN_IF_ERROR(DeviceAnswers(volume_));
+    return PoolFull();
   }
   return absl::OkStatus();
 }
@@ -137,13 +147,14 @@ absl::Status Transaction::Impl::FreeSlot(const Slot& slot) {
   PrefetchForChange(volume_, {offset, sizeof(SlotHeader)}, {offset, sizeof(SlotHeader)});
   SlotHeader header{};
   if (!volume_.media.Read(offset, MutableBytesOf(header)) ||
-      !volume_.sums.HeaderHolds(slot.range, header) || volume_.ledger.IsLost(offset)) {
+      !volume_.sums.HeaderHolds(slot.range, header) || volume_.ledger.IsSuspect(offset)) {
     std::vector<std::byte> whole(slot.range.length);
     absl::Status read = ReadSlot(volume_, offset, whole);
     if (absl::IsDataLoss(read)) {
-      PGL_RETURN_IF_ERROR(engine_.mender.ResealLost(slot.chunk, slot.range));
-      read = ReadSlot(volume_, offset, whole);
+      read = engine_.mender.ResealLost(slot.chunk, slot.range);
+      if (read.ok()) read = ReadSlot(volume_, offset, whole);
     }
+    if (IsUnreadable(read)) return DeferFree(slot, read);
     PGL_RETURN_IF_ERROR(read);
     header = LoadAs<SlotHeader>(whole.data());
   }
@@ -154,12 +165,42 @@ absl::Status Transaction::Impl::FreeSlot(const Slot& slot) {
   return absl::OkStatus();
 }
 
+// The slot's header cannot be changed, and its page must be kept for the others on it. So the
+// ledger says that the slot is dead, until the page comes back or nothing on it is wanted.
+absl::Status Transaction::Impl::DeferFree(const Slot& slot, const absl::Status& unreadable) {
+  {
+    const ChunkInspection inspection(volume_, slot.chunk);
+    PGL_RETURN_IF_ERROR(inspection.status());
+    const Range header{slot.range.offset, sizeof(SlotHeader)};
+    const bool is_live =
+        inspection.IsBroken(slot.range)
+            ? std::ranges::binary_search(inspection.lost(), slot.range.offset)
+            : inspection.covered().Contains(header.offset) &&
+                  LoadAs<SlotHeader>(inspection.BytesAt(header).data()).state != SlotState::kDead;
+    if (!is_live) return absl::NotFoundError("the object has been freed already");
+  }
+  if (!volume_.ledger.ReserveDeferral()) {
+    return absl::UnavailableError(absl::StrCat(
+        unreadable.message(), ". No more than ", LedgerPage::kMaxDeferred,
+        " objects can be freed unread; if the pages are gone for good, accept the loss"));
+  }
+  deferred_.push_back(slot);
+  log_bytes_ += 2 * LogEntry::kWordEntryBytes;
+  return absl::OkStatus();
+}
+
+bool Transaction::Impl::HasDeferred(ObjectId id) const {
+  return std::ranges::any_of(deferred_,
+                             [id](const Slot& slot) { return slot.range.offset == OffsetOf(id); });
+}
+
 absl::Status Transaction::Impl::Free(ObjectId id) {
   if (SlotBuffer* own = buffers_.Find(id)) {
     if (own->freed()) return AlreadyFreed();
     own->Free();
     return absl::OkStatus();
   }
+  if (HasDeferred(id)) return AlreadyFreed();
   PGL_RETURN_IF_ERROR(ClaimObject(id));
   if (const std::optional<Slot> slot = LocateSlot(volume_, id)) return FreeSlot(*slot);
   if (!extents_.contains(id)) {
@@ -184,6 +225,7 @@ absl::StatusOr<SlotBuffer*> Transaction::Impl::OpenSlot(ObjectId id, std::option
     if (own->freed()) return AlreadyFreed();
     return own;
   }
+  if (HasDeferred(id)) return AlreadyFreed();
   PGL_RETURN_IF_ERROR(ClaimObject(id));
   const std::optional<Slot> slot = LocateSlot(volume_, id);
   if (!slot) return nullptr;
@@ -300,6 +342,12 @@ absl::Status Transaction::Impl::SealAndCommit(CommitHooks& hooks) {
     if (buffer.freed()) freed_.push_back({buffer.slot().chunk, buffer.slot().index()});
   }
   for (auto& [id, extent] : extents_) intact &= extent.Seal(changes_);
+  for (const Slot& slot : deferred_) {
+    changes_.deferrals.push_back({slot.range.offset, true});
+    changes_.chunk_edits.push_back({.chunk = slot.chunk,
+                                    .slot_bytes = static_cast<uint32_t>(slot.range.length),
+                                    .live_change = -1});
+  }
   if (!intact) {
     return absl::InternalError(
         "a write ran past the edge of a micro-buffer; nothing was committed");
@@ -350,6 +398,7 @@ void Transaction::Impl::Finish(bool committed) {
   nested_aborted_ = false;
   changes_.Clear();
   freed_.clear();
+  if (!deferred_.empty()) volume_.ledger.ReleaseDeferrals(std::exchange(deferred_, {}).size());
   arena_.Reset();
   log_bytes_ = 0;
   allow_larger_slots_ = false;

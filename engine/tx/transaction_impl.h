@@ -74,6 +74,8 @@ class Transaction::Impl {
                                          bool may_take_free_chunk);
   absl::StatusOr<NewObject> AllocateExtent(uint64_t size, uint32_t type);
   absl::Status FreeSlot(const Slot& slot);
+  absl::Status DeferFree(const Slot& slot, const absl::Status& unreadable);
+  [[nodiscard]] bool HasDeferred(ObjectId id) const;
   // Null if the object is not in a slot. `range` is the part that will change, if that is known.
   absl::StatusOr<SlotBuffer*> OpenSlot(ObjectId id, std::optional<Range> range = std::nullopt);
   absl::StatusOr<ExtentBuffer*> OpenExtent(ObjectId id);
@@ -89,6 +91,7 @@ class Transaction::Impl {
   std::map<ObjectId, ExtentBuffer> extents_;
   ChangeSet changes_;
   std::vector<FreedSlot> freed_;
+  std::vector<Slot> deferred_;
   uint64_t log_bytes_ = 0;  // an upper bound
   uint64_t unverified_bytes_ = 0;
   uint32_t nested_open_ = 0;

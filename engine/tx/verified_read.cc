@@ -5,6 +5,7 @@
 #include <absl/strings/str_cat.h>
 
 #include "engine/base/status.h"
+#include "engine/base/unreadable.h"
 #include "engine/redundancy/chunk_inspection.h"
 #include "engine/redundancy/parity.h"
 
@@ -27,6 +28,11 @@ absl::Status ReadInspected(Volume& volume, uint64_t offset, MutableBytes out,
   const ChunkInspection inspection(volume, volume.geometry.ZoneAt(offset).ChunkOf(offset), offset);
   PGL_RETURN_IF_ERROR(inspection.status());
   if (inspection.covered().Intersect(unit) != unit) return NoObject(offset);
+  if (volume.ledger.IsDeferred(offset)) return NoObject(offset);
+  if (inspection.IsUnreadable(unit)) {
+    return UnreadableError(absl::StrCat("the object at offset ", offset,
+                                        ", and parity cannot rebuild it; try again when it does"));
+  }
   if (inspection.IsBroken(unit)) return BeyondRepair(offset);
   CopyTo(out.data(), inspection.BytesAt(unit));
   return holds() ? absl::OkStatus() : NoObject(offset);
@@ -63,6 +69,7 @@ absl::StatusOr<ObjectView> ReadLargeObject(Volume& volume, ObjectId id, ReadBuff
 }  // namespace
 
 absl::Status ReadSlot(Volume& volume, uint64_t offset, MutableBytes out) {
+  if (volume.ledger.IsDeferred(offset)) return NoObject(offset);
   return ReadUnit(volume, offset, out, [&] { return volume.sums.SlotHolds(offset, out); });
 }
 
@@ -131,9 +138,10 @@ std::optional<ObjectView> TryReadObject(const Volume& volume, ObjectId id, ReadB
   const MutableBytes out = RoomIn(buffer, slot->range.length);
   if (!volume.TryRead(slot->range.offset, out, verify)) return std::nullopt;
   const auto header = LoadAs<SlotHeader>(out.data());
-  const bool holds = verify ? volume.sums.SlotHolds(slot->range.offset, out)
+  const bool holds = verify ? volume.sums.SlotHolds(slot->range.offset, out) &&
+                                  !volume.ledger.IsDeferred(slot->range.offset)
                             : volume.sums.HeaderHolds(slot->range, header) &&
-                                  !volume.ledger.IsLost(slot->range.offset);
+                                  !volume.ledger.IsSuspect(slot->range.offset);
   if (!holds || header.state != SlotState::kLive) return std::nullopt;
   return ObjectView{header.type, out.subspan(sizeof header, header.size)};
 }

@@ -1,6 +1,7 @@
 // A restore makes a whole pool, or none.
 #include <fstream>
 
+#include "engine/pool/find_superblock.h"
 #include "tests/backup/backup_testing.h"
 
 namespace pangolin::test {

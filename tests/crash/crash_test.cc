@@ -32,6 +32,7 @@ const std::vector<Workload>& Workloads() {
     std::vector<Workload> all = ObjectWorkloads();
     for (Workload& workload : StoreWorkloads()) all.push_back(std::move(workload));
     all.push_back(GrowthWorkload());
+    all.push_back(OutageWorkload());
     return all;
   }();
   return kAll;
@@ -64,11 +65,15 @@ class CrashTest : public testing::TestWithParam<size_t> {
   // Runs trials until they have added `share` states and covered all they must on both models.
   // The models take turns.
   void RunTrials(std::span<const Workload> workloads, Trial::Setup setup, uint64_t share,
-                 const std::vector<std::string>& must_cover) {
+                 const std::vector<std::string>& must_cover,
+                 const std::vector<std::string>& must_cover_on_a_file = {}) {
     std::array<Tally, 2> tallies;
+    const auto is_turn_of_pmem = [&](uint64_t number) {
+      return (seed + GetParam() + number) % 2 == 0;
+    };
     const auto run = [&](uint64_t number) {
       const Workload& workload = workloads[number / 2 % workloads.size()];
-      const bool on_pmem = (seed + GetParam() + number) % 2 == 0;
+      const bool on_pmem = !workload.needs_a_file && is_turn_of_pmem(number);
       setup.model = on_pmem ? SimulatedMedia::Model::kPmem : SimulatedMedia::Model::kFile;
       setup.seed = Scatter(Scatter(seed + GetParam()) + number);
       Trial trial(workload, setup, states, tallies[number % 2]);
@@ -89,11 +94,14 @@ class CrashTest : public testing::TestWithParam<size_t> {
     uint64_t trials = 0;
     while (states.size() < goal && !HasFailure()) run(trials++);
     for (const uint64_t model : {0, 1}) {
+      std::vector<std::string> wanted = must_cover;
+      if (!is_turn_of_pmem(model)) {
+        wanted.insert(wanted.end(), must_cover_on_a_file.begin(), must_cover_on_a_file.end());
+      }
       for (uint64_t extra = 0;
-           !kSanitized && !Uncovered(must_cover, tallies[model]).empty() && !HasFailure();
-           ++extra) {
+           !kSanitized && !Uncovered(wanted, tallies[model]).empty() && !HasFailure(); ++extra) {
         ASSERT_LT(extra, kMaxExtraTrials)
-            << "these never happened: " << Uncovered(must_cover, tallies[model]);
+            << "these never happened: " << Uncovered(wanted, tallies[model]);
         run(RoundUp(trials, 2) + 2 * extra + model);
       }
       for (const auto& [name, count] : tallies[model]) totals[name] += count;
@@ -136,7 +144,8 @@ TEST_P(FullProtection, LosesNothing) {
   uint64_t weights = 0;
   for (const Workload& other : Workloads()) weights += other.weight;
   RunTrials({&workload, 1}, {.crashes_per_point = kCrashesPerPoint},
-            DivideUp(StatesWanted() * workload.weight, weights), workload.must_cover);
+            DivideUp(StatesWanted() * workload.weight, weights), workload.must_cover,
+            workload.must_cover_on_a_file);
 }
 
 TEST(Simulator, ASeedReplaysTheSameCrashesOnSeveralThreads) {

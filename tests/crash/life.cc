@@ -6,7 +6,9 @@
 #include <absl/strings/str_cat.h>
 #include <pangolin/transaction.h>
 
+#include "engine/base/unreadable.h"
 #include "engine/kv/schema.h"
+#include "engine/media/disk_media.h"
 #include "engine/pool/growth.h"
 #include "tests/crash/scheduler.h"
 #include "tests/support/small_pool.h"
@@ -32,6 +34,8 @@ uint64_t World::PoolBytes(size_t added_zones) const {
 Life::Life(World& world, std::unique_ptr<SimulatedMedia> media, Knowledge knowledge)
     : known(std::move(knowledge)), world_(world), media_(std::move(media)) {
   media_->SetObserver([this] { BeforeFence(); });
+  if (media_->page_cache() == nullptr) return;
+  disk_ = MakeDiskMedia(*media_, world_.OneIn(8) ? 12 * kPageBytes : kMaxHeldBytes);
 }
 
 // A crash writes no last checkpoint.
@@ -45,7 +49,9 @@ Life::~Life() {
 void Life::Require(const absl::Status& status) const {
   if (!wrong_fault_.empty()) throw std::runtime_error(wrong_fault_);
   if (status.ok()) return;
-  if (syncs_fail_ && absl::IsUnavailable(status)) throw SyncFailure(status.ToString());
+  if ((syncs_fail_ || known.outage) && absl::IsUnavailable(status)) {
+    throw DeviceFailure(status.ToString());
+  }
   throw std::runtime_error(status.ToString());
 }
 
@@ -53,7 +59,7 @@ void Life::Format(bool media_is_zeroed) {
   if (known.existence == Existence::kPool) {
     known.existence = media_is_zeroed ? Existence::kPoolOrGarbage : Existence::kPoolOrBlank;
   }
-  Require(FormatPool(*media_, world_.layout, media_is_zeroed));
+  Require(FormatPool(front(), world_.layout, media_is_zeroed));
   known.existence = Existence::kPool;
 }
 
@@ -62,7 +68,13 @@ bool Life::Open() {
   options.dry_run = true;  // on media that is handed in, all it does is to start no scrubber thread
   options.on_fault = [this](const FaultEvent& event) { OnFault(event); };
   options.atomic_xor_max_bytes = world_.AnyOf(std::array<uint32_t, 3>{0, 128, kChunkBytes});
-  absl::StatusOr<std::unique_ptr<Pool>> pool = Pool::Impl::Open(*media_, options);
+  const bool settled = media_->volatile_lines() == 0 && !event_;
+  const uint64_t before = media_->Fingerprint();
+  absl::StatusOr<std::unique_ptr<Pool>> pool = Pool::Impl::Open(front(), options);
+  if (IsUnreadable(pool.status()) && settled) {
+    if (media_->Fingerprint() != before) throw std::runtime_error("a refused open wrote");
+    ++world_.tally["opens refused in an outage"];
+  }
   if ((known.existence != Existence::kPool && absl::IsNotFound(pool.status())) ||
       (known.existence == Existence::kPoolOrGarbage && absl::IsFailedPrecondition(pool.status()))) {
     return false;
@@ -120,6 +132,7 @@ void Life::Checkpoint() { Require(EngineOf(*pool_).journal.Checkpoint()); }
 
 void Life::BeforeFence() {
   if (event_ && fences_to_event_-- == 0) std::exchange(event_, nullptr)();
+  if (on_a_file() && world_.OneIn(4)) Reclaim();
   OfferTurn();
   MarkCrashPoint();
 }
@@ -154,41 +167,6 @@ void Life::FailSyncsAfter(uint64_t fences) {
   known.harm.silent = known.harm.any;  // a repair can no longer be recorded first
 }
 
-bool Life::LosePage(uint64_t page, Loss loss, bool after_crash) {
-  // No scrub would find it in a zone that is not on its way into the pool.
-  if (page + kPageBytes > std::min(media_->size(), world_.PoolBytes(known.added.wanted))) {
-    return false;
-  }
-  const bool in_rows = world_.geometry.IsInRows({page, kPageBytes});
-  const Protection needed = !in_rows                     ? Protection::kMl
-                            : after_crash || syncs_fail_ ? Protection::kFull
-                            : loss == Loss::kPoisoned    ? Protection::kMlp
-                                                         : Protection::kMlpc;
-  if (!world_.Has(needed)) return false;
-  if (loss == Loss::kPoisoned) {
-    Require(media_->PoisonPage(page));
-  } else if (loss == Loss::kRandom) {
-    media_->Scribble(page, AsBytes(world_.Noise(kPageBytes)));
-  } else {
-    Page before;
-    if (media_->Read(page, before) && before == Page{}) return false;
-    media_->Scribble(page, Page{});
-  }
-  known.harm = {.any = true,
-                .silent = loss != Loss::kPoisoned || syncs_fail_,
-                .in_parity = world_.geometry.ZoneAt(page).parity().Contains(page),
-                .forbids_crash = in_rows && !world_.Has(Protection::kFull)};
-  return true;
-}
-
-void Life::FlipByte(uint64_t offset) {
-  if (!world_.Has(Protection::kMlpc) || (syncs_fail_ && !world_.Has(Protection::kFull))) return;
-  std::byte byte{};
-  if (!media_->Read(offset, MutableBytesOf(byte))) throw std::runtime_error("a page is still bad");
-  media_->Scribble(offset, BytesOf(~byte));
-  known.harm = {.any = true, .silent = true, .forbids_crash = !world_.Has(Protection::kFull)};
-}
-
 void Life::OnFault(const FaultEvent& event) {
   const bool poison = event.kind == FaultKind::kMediaError;
   const bool parity = !poison && event.region == Region::kParity;
@@ -201,6 +179,8 @@ void Life::OnFault(const FaultEvent& event) {
   const char* wrong = nullptr;
   if (!event.repaired) {
     wrong = "a fault was beyond repair";
+  } else if (known.outage) {
+    return;  // it may have cleared pages that held nothing, parity among them
   } else if (!known.harm.any) {
     wrong = "a fault was reported in an unharmed pool";
   } else if (parity && !known.harm.in_parity) {
@@ -212,14 +192,28 @@ void Life::OnFault(const FaultEvent& event) {
 }
 
 void Life::Heal() {
-  if (known.harm.silent || media_->bad_page_count() > 0) {
+  if (known.outage) EndOutage();
+  const auto scrub = [this] {
     const ScrubProgress pass = ScrubAll(*pool_);
     Require(pool_->Writable());
     if (pass.unrepairable > 0) throw std::runtime_error("a scrub could not repair the pool");
+  };
+  if (known.harm.silent || known.outage || media_->bad_page_count() > 0) scrub();
+  // A bad sector in free space shows only once its page has left the cache.
+  if (media_->unreadable_page_count() > 0) {
+    Reclaim();
+    scrub();
+    Checkpoint();
   }
   Require(pool_->Writable());
-  if (media_->bad_page_count() > 0) throw std::runtime_error("a scrub left a bad page");
+  if (media_->bad_page_count() + media_->unreadable_page_count() > 0) {
+    throw std::runtime_error("a scrub left a bad page");
+  }
+  if (const PoolStatus status = pool_->GetStatus(); status.health != Health::kOk) {
+    throw std::runtime_error("the pool is not healthy: " + status.health_detail);
+  }
   known.harm = {};
+  known.outage = false;
 }
 
 void Life::Compare(Contents found) {
@@ -229,8 +223,8 @@ void Life::Compare(Contents found) {
   if (outcome.whole > 0 && outcome.absent > 0) ++world_.tally["some commits whole, others absent"];
 }
 
-void Life::ReadBack() {
-  if (store_) return Compare(Require(ReadAll(*store_)));
+Contents Life::ReadContents() {
+  if (store_) return Require(ReadAll(*store_));
   Contents found;
   ReadBuffer buffer;
   for (const std::string& name : known.model.Names()) {
@@ -241,11 +235,28 @@ void Life::ReadBack() {
         Unversioned(std::string(AsText(object->bytes)));
   }
   for (size_t index = 0; index < kAnchors; ++index) AddAnchor(found, index, pool_->anchor(index));
-  Compare(std::move(found));
+  return found;
+}
+
+void Life::ReadBack() { Compare(ReadContents()); }
+
+void Life::ReadWhatCanBe() {
+  if (!is_open()) return;
+  Reclaim();
+  try {
+    Model(known.model).Settle(ReadContents());
+    ++world_.tally["reads from a failing device"];
+  } catch (const DeviceFailure& failure) {
+    if (!known.outage || media_->unreadable_page_count() == 0) {
+      throw std::runtime_error(absl::StrCat("a read failed for no reason: ", failure.what()));
+    }
+    ++world_.tally["reads refused in an outage"];
+  }
 }
 
 void Life::Inspect() {
   Checkpoint();
+  Reclaim();  // so that it is the device that is checked
   if (store_) return Compare(Require(CheckStore(*media_)));
   RawPool raw = Require(CheckPool(*media_));
   Contents found;

@@ -36,6 +36,8 @@ struct World {
 
   // The size of the pool once so many of the later zones have been added.
   [[nodiscard]] uint64_t PoolBytes(size_t added_zones) const;
+  // What another pool holds there.
+  std::string ForeignBytes(Range range);
 
   Layer layer;
   PoolLayout layout;  // as created
@@ -43,6 +45,7 @@ struct World {
   Geometry geometry;  // with all the later zones
   std::mt19937_64 random;
   Tally& tally;
+  std::shared_ptr<const SimulatedMedia> other_pool;  // of the same shape; made on first use
 };
 
 // A lost page that has not been repaired yet. The promises cover one at a time.
@@ -53,7 +56,14 @@ struct Harm {
   bool forbids_crash = false;  // the pool's protection can repair it only if no crash comes first
 };
 
-enum class Loss { kZeroed, kRandom, kPoisoned };
+enum class Loss {
+  kZeroed,
+  kRandom,
+  kPoisoned,
+  kOverwritten,  // with its neighbours, up to 90% of a row
+  kUnreadable,   // a bad sector, which looks as if it might come back
+  kRotten,       // on the device only
+};
 
 enum class Existence {
   kPool,
@@ -72,6 +82,7 @@ struct AddedZones {
 struct Knowledge {
   Model model;
   Harm harm;
+  bool outage = false;  // reads have failed, and no scrub has followed
   Existence existence = Existence::kPool;
   AddedZones added;
   // Set once a workload has made the index wrong. It runs after each open.
@@ -84,8 +95,8 @@ struct CrashPoint {
   std::vector<uint64_t> busy_pages;  // written just before or after
 };
 
-// An injected failure of a sync has been reported, so the pool is read-only.
-struct SyncFailure : std::runtime_error {
+// An injected failure of a sync or of reads has been reported. The pool may be read-only.
+struct DeviceFailure : std::runtime_error {
   using runtime_error::runtime_error;
 };
 
@@ -126,6 +137,14 @@ class Life {
   // Returns false if that would change nothing, or is more than the pool's protection promises to
   // survive. `after_crash` if the pool has not finished its recovery.
   bool LosePage(uint64_t page, Loss loss, bool after_crash);
+  // Reads of `range` fail until EndOutage, on a file. Nothing is lost.
+  void BeginOutage(Range range);
+  void EndOutage() { media_->HealReads(); }
+  [[nodiscard]] bool on_a_file() const { return disk_ != nullptr; }
+  // Has the kernel drop the clean pages of a file.
+  void Reclaim();
+  // Makes the pool one that an older release wrote.
+  void Downgrade();
   // Changes one byte of data, which leaves the rest of its object looking sound.
   void FlipByte(uint64_t offset);
   // Runs `event` just before a later fence; 0 is the next. Null cancels it.
@@ -135,12 +154,17 @@ class Life {
 
   // Compare the pool with the model: through the engine, and with the independent checker.
   void ReadBack();
+  // For a pool whose device is failing: a read may fail while reads do, and what is in flight stays
+  // so.
+  void ReadWhatCanBe();
   void Inspect();
   void WriteAgain();
 
   Knowledge known;
 
  private:
+  [[nodiscard]] Media& front() const { return disk_ != nullptr ? *disk_ : *media_; }
+  Contents ReadContents();
   void BeforeFence();
   void CompareSize();
   void OnFault(const FaultEvent& event);
@@ -148,6 +172,7 @@ class Life {
 
   World& world_;
   std::unique_ptr<SimulatedMedia> media_;
+  std::unique_ptr<Media> disk_;  // what the process holds in front of a file
   std::unique_ptr<Pool> bare_pool_;
   std::unique_ptr<Store> store_;
   Pool* pool_ = nullptr;

@@ -81,6 +81,17 @@ std::string Trial::Story() const {
   return absl::StrCat("step ", steps_, story_.empty() ? "" : ": ", absl::StrJoin(story_, "; "));
 }
 
+std::vector<uint64_t> Trial::PagesInUse() const {
+  const Volume& volume = EngineOf(life_->pool()).volume;
+  std::vector<uint64_t> pages = {kLogOffset};
+  for (ChunkIndex chunk = 0; chunk < volume.geometry.chunk_count(); ++chunk) {
+    for (uint64_t at = 0; at < volume.chunks.Get(chunk).covered_bytes(); at += kPageBytes) {
+      pages.push_back(volume.geometry.ChunkRange(chunk).offset + at);
+    }
+  }
+  return pages;
+}
+
 uint64_t Trial::PickPage(std::span<const uint64_t> busy_pages) {
   const Geometry& geometry = world.geometry;
   std::vector<uint64_t> in_rows;
@@ -113,15 +124,61 @@ uint64_t Trial::PickPage(std::span<const uint64_t> busy_pages) {
 }
 
 uint64_t Trial::Damage(Life& life, std::span<const uint64_t> busy_pages, bool after_crash) {
-  constexpr std::array kLossNames = {"zeroed", "random", "poisoned"};
+  constexpr std::array kLossNames = {"zeroed",      "random",     "poisoned",
+                                     "overwritten", "unreadable", "rotten"};
   const uint64_t page = PickPage(busy_pages);
   const uint64_t loss = world.random() % kLossNames.size();
   if (!life.LosePage(page, static_cast<Loss>(loss), after_crash)) return 0;
   const char* region = RegionName(world.geometry, page);
   ++world.tally[absl::StrCat("losses in ", region)];
+  ++world.tally[absl::StrCat("pages ", kLossNames[loss])];
   if (page >= world.layout.pool_bytes) ++world.tally["losses in added zones"];
   story_.push_back(absl::StrCat("page ", page, " in ", region, " is ", kLossNames[loss]));
   return Scatter(page + loss);
+}
+
+// All of the device, its metadata, its rows, or the pages of one column.
+void Trial::BeginOutage(Life& life, std::span<const uint64_t> busy_pages) {
+  const Zone& zone = world.geometry.zones()[0];
+  const uint64_t page = PickPage(busy_pages);
+  const uint64_t dice = world.Between(0, 5);
+  if (dice == 0) {
+    life.BeginOutage({0, life.media().size()});
+  } else if (dice == 1) {
+    life.BeginOutage({page, RoundUp(world.Between(1, life.media().size()), kPageBytes)});
+  } else if (dice == 2) {
+    life.BeginOutage({zone.data().offset, life.media().size()});
+  } else if (const Zone& own = world.geometry.ZoneAt(page); world.geometry.IsInRows({page, 1})) {
+    life.BeginOutage({page, kPageBytes});
+    life.BeginOutage({own.parity().offset + own.ColumnOf(page), kPageBytes});
+    life.BeginOutage({own.data().offset + own.ColumnOf(page), kPageBytes});
+  } else {
+    const uint64_t first = world.geometry.FirstCopyOf(page);
+    const uint64_t length = world.Between(1, 2) * kPageBytes;
+    life.BeginOutage({first, length});
+    life.BeginOutage({first + own.mirror_distance(), length});
+  }
+  story_.push_back(absl::StrCat("outage of kind ", dice, " near ", page));
+  ++world.tally["outages"];
+}
+
+bool Trial::MayHaveOutage(const Life& life) const {
+  const Knowledge& known = life.known;
+  return life.on_a_file() && world.Has(Protection::kFull) && !known.harm.any && !known.outage &&
+         known.existence == Existence::kPool && known.added.sure == known.added.wanted;
+}
+
+// It may be refused, or come up read-only. Either way all is served once the device answers.
+void Trial::OpenInOutage(Life& life) {
+  life.Open();
+  life.AtFence(0, nullptr);
+  life.MarkCrashPoint();
+  life.ReadWhatCanBe();
+  if (world.OneIn(2)) life.pool().Scrub([](const ScrubProgress&) { return true; }).IgnoreError();
+  life.MarkCrashPoint();
+  life.EndOutage();
+  life.ReadWhatCanBe();
+  life.Require(life.pool().Writable());
 }
 
 std::unique_ptr<Life> Trial::Crash(const CrashPoint& point, bool killed) {
@@ -133,15 +190,24 @@ std::unique_ptr<Life> Trial::Crash(const CrashPoint& point, bool killed) {
   if (killed && point.known.harm.any) life->media().FenceForTheDead();
   life->media().SetListsBadPages(world.OneIn(2));
   story_.emplace_back(killed ? "SIGKILL" : "power cut");
-  uint64_t state = life->media().Fingerprint();
-  if (!point.known.harm.any && point.known.existence == Existence::kPool &&
-      world.random() % 100 < 30) {
-    state += Damage(*life, point.busy_pages, true);
+  if (killed && life->on_a_file() && point.known.existence == Existence::kPool && world.OneIn(3)) {
+    life->media().FailWriteBack(world.random());
+    story_.emplace_back("the kernel's own write-back fails");
   }
+  if (killed && life->media().stale_page_count() > 0) ++world.tally["restarts on a stale cache"];
+  const bool unharmed =
+      !point.known.harm.any && !point.known.outage && point.known.existence == Existence::kPool;
+  if (unharmed && !killed && world.OneIn(8)) {
+    life->Downgrade();
+    story_.emplace_back("in format 1");
+    ++world.tally["upgrades"];
+  }
+  uint64_t state = life->media().Fingerprint();
+  if (unharmed && world.random() % 100 < 40) state += Damage(*life, point.busy_pages, true);
   if (killed) {
     ++world.tally["kills followed by a power cut"];
   } else {
-    (life->known.harm.any ? states_.damaged : states_.intact).insert(state);
+    (life->known.harm.any || life->known.outage ? states_.damaged : states_.intact).insert(state);
   }
   return life;
 }
@@ -153,7 +219,9 @@ void Trial::Recover(Life& life, std::span<const uint64_t> busy_pages) {
       if (Damage(life, busy_pages, true) != 0) ++world.tally["losses during recovery"];
     });
   }
-  if (!life.Open()) {
+  if (life.known.outage && life.media().unreadable_page_count() > 0) {
+    OpenInOutage(life);
+  } else if (!life.Open()) {
     ++world.tally["creations begun again"];
     life.Format(false);
     life.Open();
@@ -190,14 +258,18 @@ void Trial::Examine(const CrashPoint& point, int depth) {
   const uint64_t odds = depth == 0 ? 16 : 64;
   const bool killed = depth < kMaxDepth && world.OneIn(depth == 0 ? workload_.kill_odds : odds);
   const std::unique_ptr<Life> life = Crash(point, killed);
+  // A pool that an outage has kept from opening is opened again, on a device that answers.
+  if (life->known.outage && (depth > 0 || world.OneIn(2))) life->EndOutage();
+  if (depth == 0 && MayHaveOutage(*life) && world.OneIn(12)) BeginOutage(*life, point.busy_pages);
   life->SetRecording(killed || (depth < kMaxDepth && world.OneIn(odds)));
   if (world.OneIn(killed ? 6 : 50)) {
     life->FailSyncsAfter(world.Between(0, 5));
     story_.emplace_back("syncs fail");
   }
+  const bool began_in_outage = life->known.outage && life->media().unreadable_page_count() > 0;
   try {
-    if (depth == 0 && !life->known.harm.any && life->known.existence == Existence::kPool &&
-        world.OneIn(40)) {
+    if (depth == 0 && !life->known.harm.any && !life->known.outage &&
+        life->known.existence == Existence::kPool && world.OneIn(40)) {
       // The thread that closes a pool cannot fence what the one that recovered it has flushed.
       RunInterleaved(1, 0, [&](size_t /*thread*/) { life->Open(); });
       life->ReadBack();
@@ -208,8 +280,11 @@ void Trial::Examine(const CrashPoint& point, int depth) {
     } else {
       Recover(*life, point.busy_pages);
     }
-  } catch (const SyncFailure&) {
-    ++world.tally["failed syncs in recovery"];
+  } catch (const DeviceFailure& failure) {
+    if (!life->syncs_fail() && !began_in_outage) throw std::runtime_error(failure.what());
+    ++world.tally[life->syncs_fail() ? "failed syncs in recovery" : "recoveries held up"];
+    life->AtFence(0, nullptr);
+    life->ReadWhatCanBe();
     life->SetRecording(true);
     life->MarkCrashPoint();
   }
@@ -228,6 +303,7 @@ void Trial::Examine(const CrashPoint& point, int depth) {
 void Trial::GoOnFrom(const CrashPoint& point) {
   story_.emplace_back("to go on");
   life_ = Crash(point, world.OneIn(4));
+  if (life_->known.outage) life_->EndOutage();
   Recover(*life_, point.busy_pages);
 }
 
@@ -238,6 +314,9 @@ void Trial::Step(absl::FunctionRef<void()> work) {
   if (world.OneIn(40)) {
     life_->FailSyncsAfter(world.Between(0, 3));
     story_.emplace_back("syncs fail");
+  } else if (life_->is_open() && MayHaveOutage(*life_) && world.OneIn(16)) {
+    life_->Checkpoint();  // or the pages that the step needs would be held
+    BeginOutage(*life_, PagesInUse());
   }
   try {
     work();
@@ -251,11 +330,24 @@ void Trial::Step(absl::FunctionRef<void()> work) {
       life_->MarkCrashPoint();
       ++world.tally["clean shutdowns"];
     }
-  } catch (const SyncFailure&) {
-    ++world.tally["failed syncs"];
+  } catch (const DeviceFailure&) {
+    ++world.tally[life_->syncs_fail() ? "failed syncs" : "steps held up by an outage"];
     life_->MarkCrashPoint();
+    life_->AtFence(0, nullptr);
+    life_->ReadWhatCanBe();
   }
   life_->AtFence(0, nullptr);
+  if (life_->known.outage && life_->is_open() && !life_->syncs_fail()) {
+    life_->ReadWhatCanBe();
+    life_->EndOutage();
+    life_->ReadWhatCanBe();
+    if (life_->pool().Writable().ok()) {
+      life_->ReadBack();
+      life_->Heal();
+      life_->MarkCrashPoint();
+      ++world.tally["outages outlived"];
+    }
+  }
   life_->SetRecording(false);
 
   const std::vector<CrashPoint> points = life_->TakeCrashPoints();
@@ -265,7 +357,7 @@ void Trial::Step(absl::FunctionRef<void()> work) {
     for (uint64_t crash = 0; crash < crashes_per_point_; ++crash) Examine(points[index], 0);
     story_.pop_back();
   }
-  if (life_->syncs_fail() || !life_->is_open()) {
+  if (life_->syncs_fail() || !life_->is_open() || life_->known.outage) {
     GoOnFrom(points.back());
   } else if (world.OneIn(50)) {
     GoOnFrom(world.AnyOf(points));

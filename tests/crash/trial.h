@@ -30,6 +30,8 @@ struct Workload {
   std::vector<uint32_t> later_zone_chunks;  // the zones that it may add
   // Names in the tally. The test fails unless each was seen.
   std::vector<std::string> must_cover;
+  std::vector<std::string> must_cover_on_a_file;
+  bool needs_a_file = false;
   // Throws if a recovered pool breaks a rule of the workload's own.
   void (*invariant)(const Contents&) = nullptr;
 };
@@ -37,6 +39,7 @@ struct Workload {
 std::vector<Workload> ObjectWorkloads();
 std::vector<Workload> StoreWorkloads();
 Workload GrowthWorkload();
+Workload OutageWorkload();
 
 // Hashes of what was on the medium after a power cut. Damage counts by page and kind of loss, so
 // other random bytes in the same page make no new state.
@@ -77,6 +80,10 @@ class Trial {
   World world;
 
  private:
+  [[nodiscard]] std::vector<uint64_t> PagesInUse() const;
+  [[nodiscard]] bool MayHaveOutage(const Life& life) const;
+  void BeginOutage(Life& life, std::span<const uint64_t> busy_pages);
+  void OpenInOutage(Life& life);
   uint64_t PickPage(std::span<const uint64_t> busy_pages);
   std::unique_ptr<Life> Crash(const CrashPoint& point, bool killed);
   void Recover(Life& life, std::span<const uint64_t> busy_pages);

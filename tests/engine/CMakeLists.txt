@@ -15,3 +15,5 @@ if(NOT PANGOLIN_SANITIZE)
   add_test(NAME library_example
            COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/library-example ${PROJECT_BINARY_DIR})
 endif()
+
+pangolin_test(device_test SOURCES device_test.cc DEPS pangolin_test_support)

@@ -139,9 +139,12 @@ TEST_F(Growth, RefusesADryRunAClosedPoolAndAFileCutShort) {
   Reopen();
   std::filesystem::resize_file(path_, kFirstBytes - 1);
   EXPECT_THAT(pool_->Grow(kSecondBytes).message(), HasSubstr("truncated"));
+  EXPECT_THAT(pool_->Close().message(), HasSubstr("truncated")) << "it would not open again";
+  EXPECT_EQ(std::filesystem::file_size(path_), kFirstBytes - 1);
+  std::filesystem::resize_file(path_, kFirstBytes);
+  Reopen();
   ASSERT_OK(pool_->Close());
   EXPECT_CODE(pool_->Grow(kSecondBytes), kUnavailable);
-  EXPECT_EQ(std::filesystem::file_size(path_), kFirstBytes - 1);
 }
 
 TEST_F(Growth, AFullDiskLeavesThePoolAsItWas) {

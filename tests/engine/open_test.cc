@@ -109,6 +109,7 @@ TEST_F(OpenTest, ADryRunRepairsWithoutChangingTheFile) {
 TEST_F(OpenTest, AFileCutShortWhileOpenIsNotAMediaError) {
   const auto store = Must(Store::Open(Must(Pool::Create(path_, kMinPoolBytes))));
   ASSERT_OK(store->Put("key", "value"));
+  ASSERT_OK(CheckNow(*store));  // until a checkpoint, the value is served from memory
   std::filesystem::resize_file(path_, kMiB);
   EXPECT_CODE(store->Get("key"), kUnavailable);
   const PoolStatus status = store->pool().GetStatus();

@@ -36,8 +36,9 @@ class Forger {
         return ForgeState<LedgerPage>(kLedgerOffset, [&](LedgerPage& page) {
           page.mending[page.mending_count++ % page.mending.size()] =
               RoundDown(Offset(), kPageBytes);
-          page.lost[page.lost_count++ % page.lost.size()] = Offset();
-          input_.TwistField(MutableBytesOf(page).first(80));
+          page.units[page.lost_count++ % page.units.size()] = Offset();
+          page.units[page.units.size() - 1 - page.deferred_count++ % 8] = Offset();
+          input_.TwistField(MutableBytesOf(page).first(88));
         });
       case 3:
       case 4:

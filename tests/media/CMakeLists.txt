@@ -1,5 +1,5 @@
 pangolin_test(media_test
-  SOURCES descriptor_test.cc fault_guard_test.cc media_contract_test.cc pool_file_test.cc
+  SOURCES descriptor_test.cc disk_media_test.cc fault_guard_test.cc media_contract_test.cc pool_file_test.cc
           simulated_media_test.cc file_name_test.cc file_system_test.cc store_fence_test.cc
   DEPS pangolin_media pangolin_simulated_media)
 

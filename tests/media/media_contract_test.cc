@@ -5,6 +5,7 @@
 #include <thread>
 #include <vector>
 
+#include "engine/media/disk_media.h"
 #include "engine/media/mapped_media.h"
 #include "engine/media/simulated_media.h"
 #include "tests/media/media_testing.h"
@@ -19,7 +20,8 @@ const char* Variable(const char* name) {
 }
 
 std::vector<std::string> BackEnds() {
-  std::vector<std::string> names = {"File", "Flushes", "DryRun", "SimulatedPmem", "SimulatedFile"};
+  std::vector<std::string> names = {"File",          "Flushes",       "DryRun",
+                                    "SimulatedPmem", "SimulatedFile", "SimulatedDisk"};
   if (Variable("PANGOLIN_TEST_DAX_FOLDER") != nullptr) names.emplace_back("DaxFile");
   if (Variable("PANGOLIN_TEST_DAX_DEVICE") != nullptr) {
     names.insert(names.end(), {"DaxDevice", "DaxDeviceDryRun"});
@@ -35,6 +37,7 @@ class MediaContractTest : public testing::TestWithParam<std::string> {
       using Model = SimulatedMedia::Model;
       owned_ = std::make_unique<SimulatedMedia>(
           kContractBytes, name == "SimulatedPmem" ? Model::kPmem : Model::kFile);
+      if (name == "SimulatedDisk") held_ = MakeDiskMedia(*owned_, 16 * kPageBytes);
       return;
     }
     const std::string path =
@@ -49,7 +52,9 @@ class MediaContractTest : public testing::TestWithParam<std::string> {
         path, name.ends_with("DryRun") ? PoolFile::Access::kDryRun : PoolFile::Access::kReadWrite));
   }
 
-  Media& media() { return owned_ != nullptr ? *owned_ : file_->media(); }
+  Media& media() {
+    return held_ != nullptr ? *held_ : owned_ != nullptr ? *owned_ : file_->media();
+  }
 
   // Returns what it wrote.
   std::string Fill(uint64_t length) {
@@ -72,6 +77,7 @@ class MediaContractTest : public testing::TestWithParam<std::string> {
   std::unique_ptr<BackingFile> backing_;
   std::unique_ptr<PoolFile> file_;
   std::unique_ptr<Media> owned_;
+  std::unique_ptr<Media> held_;
 };
 
 TEST_P(MediaContractTest, ReadsBackWritesOfAnySizeAndAlignment) {

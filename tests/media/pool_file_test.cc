@@ -104,8 +104,8 @@ TEST_F(PoolFileTest, TakesWritesPastALimitOnFileSizeThatIsSetOnceItIsOpen) {
   ASSERT_EQ(getrlimit(RLIMIT_FSIZE, &before), 0);
   const rlimit lower = {kMiB, before.rlim_max};
   ASSERT_EQ(setrlimit(RLIMIT_FSIZE, &lower), 0);
-  const bool written =
-      media.Stream(kMiB, AsBytes("log ")) && media.Write(kMiB + 4, AsBytes("home"));
+  const bool written = media.Stream(kMiB, AsBytes("log ")) &&
+                       media.Write(kMiB + 4, AsBytes("home")) && media.FenceAll().ok();
   ASSERT_EQ(setrlimit(RLIMIT_FSIZE, &before), 0);
   std::array<std::byte, 8> found{};
   ASSERT_TRUE(written && media.Read(kMiB, found));
@@ -211,24 +211,43 @@ TEST_F(PoolFileTest, AnOrdinaryFileSaysWhatItLacks) {
   EXPECT_CODE(file->media().UnsafeShutdownCount(), kUnimplemented);
 }
 
-// msync fails on addresses that are not mapped, which stands in for a failing disk.
+// A pipe cannot be synced, which stands in for a failing disk.
 TEST_F(PoolFileTest, OneFailedSyncFailsAllLaterOnes) {
   const auto file = CreatePoolFile(path_, kMiB);
   if (file->media().durability() != Durability::kMsync) GTEST_SKIP() << "this mapping has no sync";
-  std::ifstream maps("/proc/self/maps");
-  std::string line;
-  while (std::getline(maps, line) && line.find(folder_.path()) == std::string::npos) continue;
-  ASSERT_THAT(line, HasSubstr(folder_.path()));
-  // NOLINTNEXTLINE(performance-no-int-to-ptr): the address comes as text
-  void* first_page = reinterpret_cast<void*>(std::stoull(line, nullptr, 16));
+  int fd = 0;
+  std::error_code ignored;
+  while (!std::filesystem::equivalent("/proc/self/fd/" + std::to_string(fd), path_, ignored)) {
+    ASSERT_LT(++fd, 1000);
+  }
+  const Descriptor real(dup(fd));
+  std::array<int, 2> ends{};
+  ASSERT_EQ(pipe(ends.data()), 0);
+  const std::array closers{Descriptor(ends[0]), Descriptor(ends[1])};
 
-  ASSERT_EQ(munmap(first_page, kPageBytes), 0);
+  ASSERT_EQ(dup2(ends[1], fd), fd);
   const absl::Status first = Persist(file->media(), {0, 1});
-  ASSERT_EQ(mmap(first_page, kPageBytes, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0),
-            first_page);
+  ASSERT_EQ(dup2(real.get(), fd), fd);
   EXPECT_CODE(first, kUnavailable);
   EXPECT_EQ(Persist(file->media(), {8 * kPageBytes, 1}), first);
   EXPECT_EQ(file->media().FenceAll(), first);
+}
+
+TEST_F(PoolFileTest, ADryRunOfASparseCopyTakesNoBlocks) {
+  const ScratchFolder in_memory("/dev/shm");
+  const std::string path = in_memory.File("pool");
+  std::ofstream(path) << "head";
+  std::filesystem::resize_file(path, 4 * kMiB);
+  const auto file = Must(PoolFile::Open(path, kDryRun));
+  file->media().Prefault({0, 4 * kMiB});
+  EXPECT_TRUE(ReadText(file->media(), 4, 4 * kMiB - 4) == std::string(4 * kMiB - 4, '\0'));
+  Page sum;
+  EXPECT_TRUE(file->media().XorPages(std::array{uint64_t{0}, kMiB, 2 * kMiB}, sum));
+  EXPECT_EQ(AsText(sum).substr(0, 4), "head");
+  EXPECT_TRUE(file->media().FindStalePages({0, kMiB}).empty());
+  struct stat info = {};
+  ASSERT_EQ(stat(path.c_str(), &info), 0);
+  EXPECT_EQ(info.st_blocks * S_BLKSIZE, kPageBytes);
 }
 
 // libpmem reads its variables once, so each case runs in a new process.

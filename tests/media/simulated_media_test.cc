@@ -119,14 +119,21 @@ TEST_F(SimulatedMediaTest, ASectorIsLeftAsItStoodAtOneMoment) {
 }
 
 TEST_F(SimulatedMediaTest, AFailedSyncMakesNothingDurableEverAgain) {
-  file_.FailFencesAfter(1);
-  Put(file_, 0, 1);
-  ASSERT_OK(file_.FenceAll());
-  Put(file_, 0, 2);
-  EXPECT_CODE(file_.FenceAll(), kUnavailable);
-  EXPECT_CODE(file_.FenceAll(), kUnavailable);
-  EXPECT_THAT(Outcomes(file_, 0), ElementsAre(1, 2));
-  EXPECT_OK(file_.CrashImage(seed_)->FenceAll());
+  std::set<uint64_t> seen;
+  for (uint64_t stores = 1; stores < 100; ++stores) {
+    SimulatedMedia file(kMiB, SimulatedMedia::Model::kFile);
+    file.FailFencesAfter(1);
+    Put(file, 0, 1);
+    ASSERT_OK(file.FenceAll());
+    for (uint64_t left = stores; left > 0; --left) Put(file, 0, 2);
+    EXPECT_CODE(file.FenceAll(), kUnavailable);
+    const auto outcomes = Outcomes(file, 0);
+    seen.insert(outcomes.begin(), outcomes.end());
+    EXPECT_CODE(file.FenceAll(), kUnavailable);
+    EXPECT_EQ(Outcomes(file, 0), outcomes);
+    EXPECT_OK(file.CrashImage(seed_)->FenceAll());
+  }
+  EXPECT_THAT(seen, ElementsAre(1, 2));
 }
 
 TEST_F(SimulatedMediaTest, TheObserverRunsBeforeEachFenceTakesEffect) {

@@ -69,6 +69,7 @@ class PoolChecker {
   RawPool Run() {
     std::string superblock = Read(0, kPage);
     Require(superblock.starts_with("PANGOLIN"), "no magic", 0);
+    Require(Field<uint32_t>(superblock, 8) == 2, "not format 2", 0);
     seed_ = Field<uint64_t>(superblock, 48);
     const uint64_t mirror = Field<uint64_t>(superblock, 56);
     const uint64_t log_bytes = Field<uint64_t>(superblock, 64);
@@ -81,7 +82,7 @@ class PoolChecker {
     Require(checksum == ~Crc(superblock, ~0U), "wrong superblock checksum", 0);
 
     const std::string checkpoint = StatePage(kPage);
-    StatePage(3 * kPage);
+    Require(Field<uint16_t>(StatePage(3 * kPage), 80) == 0, "a free is still deferred", 3 * kPage);
     for (uint64_t i = 0; i < 16; ++i)
       pool_.anchors.push_back(Field<uint64_t>(checkpoint, 48 + 8 * i));
     uint64_t start = 0;

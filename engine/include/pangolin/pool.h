@@ -49,6 +49,7 @@ struct PoolOptions {
   bool dry_run = false;
   // Opens a pool that has lost both copies of a committed log record. What the record wrote
   // may then be lost or show older values, so only an operator's explicit choice should set this.
+  // It also gives up the pages that recovery needs and can neither read nor rebuild.
   bool accept_log_loss = false;
   // A background pass is spread over this time; zero turns paced scrubbing off.
   std::chrono::milliseconds scrub_interval{0};
@@ -91,7 +92,8 @@ class Pool {
                                                       const PoolOptions& options = {},
                                                       const PoolFormat& format = {});
   // Locks the pool against other processes and recovers it. A refused file is left untouched.
-  // kNotFound if `path` is missing or a blank DAX device; kDataLoss if it is too damaged to open.
+  // kNotFound if `path` is missing or a blank DAX device; kDataLoss if it is too damaged to open;
+  // kUnavailable if the device does not give back its metadata. Upgrades an older format.
   // An open pool becomes read-only about a second after `path` has ceased to lead to its file.
   static absl::StatusOr<std::unique_ptr<Pool>> Open(const std::string& path,
                                                     const PoolOptions& options = {});
@@ -121,7 +123,7 @@ class Pool {
   absl::StatusOr<ObjectView> Get(ObjectId id, uint64_t offset, uint64_t length_bytes);
 
   // Copies an object out and verifies it under any policy, repairing it if need be. kDataLoss if
-  // that fails.
+  // that fails; kUnavailable if it may succeed once the device answers.
   absl::StatusOr<ObjectView> Read(ObjectId id, ReadBuffer& buffer);
   // Read without the repair, so it never waits for a commit. Empty where Read has work to do.
   std::optional<ObjectView> TryRead(ObjectId id, ReadBuffer& buffer,
@@ -132,7 +134,8 @@ class Pool {
 
   // Visits every allocated object of up to kMaxSlotObjectBytes that verifies, until `visit` fails.
   absl::Status ForEachObject(absl::FunctionRef<absl::Status(ObjectId, ObjectView)> visit);
-  // Objects known to be beyond repair. Freeing one restores its columns' protection.
+  // Objects that are beyond repair, or unreadable for now. Freeing one restores its columns'
+  // protection.
   [[nodiscard]] std::vector<ObjectId> LostObjects() const;
 
   // Turns scattered free slots into about `wanted_bytes` of space for objects of any size.
@@ -160,7 +163,8 @@ class Pool {
   // Lets fault events name the region and key of an object. Same rules as PoolOptions::on_fault.
   void SetDescriber(std::function<void(ObjectView, FaultEvent&)> describer);
 
-  // Verifies and repairs everything, at full speed, on the calling thread. kCancelled if stopped.
+  // Verifies and repairs everything, at full speed, on the calling thread. On a disk that is the
+  // device, not only its cache. kCancelled if stopped; kUnavailable if the device stops answering.
   absl::StatusOr<ScrubProgress> Scrub(ScrubObserver observer);
 
   // Stops waiting for the pages that are still unreadable: clears them, so that what they held is

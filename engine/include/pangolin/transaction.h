@@ -46,7 +46,8 @@ class Transaction {
 
   // An object of more than kMaxSlotObjectBytes needs that much free space in one piece.
   absl::StatusOr<NewObject> Allocate(uint64_t size_bytes, uint32_t type);
-  // Needs no free space. In a pool with checksums it works on an object that is beyond repair.
+  // Needs no free space. In a pool with checksums it works on an object that is beyond repair or
+  // unreadable.
   absl::Status Free(ObjectId id);
 
   absl::StatusOr<std::span<std::byte>> Open(ObjectId id);
@@ -80,8 +81,8 @@ class Transaction {
   // About how much memory its micro-buffers take, with what Commit will need for the log record.
   [[nodiscard]] uint64_t memory_bytes() const;
 
-  // Durable when it returns OK. After kUnavailable the outcome is unknown until the pool is opened
-  // again; after any other error nothing has changed.
+  // Durable when it returns OK. After kUnavailable from a pool that is no longer Writable, the
+  // outcome is unknown until it is opened again; after any other error nothing has changed.
   absl::Status Commit();
   // Calls `before` once the transaction is durable and before any reader can see it, and `after`
   // once all of it can be seen; or neither. They run with locks held, so they must not use the
