@@ -129,7 +129,7 @@ absl::Status SimulatedMedia::BeginSync(std::unique_lock<std::mutex>& lock) {
     lock.lock();
   }
   ++fence_count_;
-  if (std::exchange(cache_.error_is_uncollected, false) ||
+  if (std::exchange(cache_.error_is_uncollected, false) || fence_count_ == lone_bad_fence_ ||
       fence_count_ > last_good_fence_.value_or(UINT64_MAX)) {
     if (model_ == Model::kFile) FailWriteBackLocked(ChooseSurvival(moment_));
     return absl::UnavailableError("cannot sync the simulated pool: Input/output error");
@@ -303,6 +303,11 @@ void SimulatedMedia::SetObserver(std::function<void()> observer) {
 void SimulatedMedia::FailFencesAfter(uint64_t fences) {
   const std::lock_guard lock(mutex_);
   last_good_fence_ = std::min(fence_count_ + fences, last_good_fence_.value_or(UINT64_MAX));
+}
+
+void SimulatedMedia::FailOneFenceAfter(uint64_t fences) {
+  const std::lock_guard lock(mutex_);
+  lone_bad_fence_ = fence_count_ + fences + 1;
 }
 
 void SimulatedMedia::SetCapacity(uint64_t size_bytes) {

@@ -58,6 +58,8 @@ class SimulatedMedia final : public Media, private PageCache {
   // Lets this many more fences succeed. All later ones fail. On a file a failure leaves the dirty
   // pages clean, with any part of them written.
   void FailFencesAfter(uint64_t fences);
+  // Only one fails, as on a real file.
+  void FailOneFenceAfter(uint64_t fences);
   // The same for a write-back that the kernel began by itself. The next fence gets the error.
   void FailWriteBack(uint64_t seed);
   // Has the clean pages of `range` read from the device again, as when memory is short.
@@ -162,6 +164,7 @@ class SimulatedMedia final : public Media, private PageCache {
   std::optional<uint64_t> unsafe_shutdown_count_;
   uint64_t fence_count_ = 0;
   std::optional<uint64_t> last_good_fence_;
+  uint64_t lone_bad_fence_ = 0;
   std::shared_ptr<const std::function<void()>> observer_;
 };
 

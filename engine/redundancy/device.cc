@@ -48,7 +48,12 @@ absl::Status MendDevice(Volume& volume, Range range, std::span<const Range> brok
   });
   std::vector<Range> pages;
   pages.reserve(stale.size());
-  for (const StalePage found : stale) pages.push_back({found.page, kPageBytes});
+  for (const auto [page, kind] : stale) {
+    pages.push_back({page, kPageBytes});
+    // It may be given another block, which a crash would leave blank.
+    if (kind == FaultKind::kMediaError) volume.ledger.BeginMending(page);
+  }
+  PGL_RETURN_IF_ERROR(volume.SaveLedger());
   PGL_RETURN_IF_ERROR(volume.Fence(pages));
   for (const auto [page, kind] : stale) {
     volume.ledger.Record(clock.Event(kind, volume.RegionAt(page), {page, kPageBytes}, true));

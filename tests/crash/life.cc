@@ -162,7 +162,11 @@ std::vector<CrashPoint> Life::TakeCrashPoints() {
 }
 
 void Life::FailSyncsAfter(uint64_t fences) {
-  media_->FailFencesAfter(fences);
+  if (on_a_file() && !world_.OneIn(4)) {
+    media_->FailOneFenceAfter(fences);
+  } else {
+    media_->FailFencesAfter(fences);
+  }
   syncs_fail_ = true;
   known.harm.silent = known.harm.any;  // a repair can no longer be recorded first
 }
@@ -241,7 +245,8 @@ Contents Life::ReadContents() {
 void Life::ReadBack() { Compare(ReadContents()); }
 
 void Life::ReadWhatCanBe() {
-  if (!is_open()) return;
+  // A rebuild that the failure has cut short holds some keys back, and has a check of its own.
+  if (!is_open() || known.mend_index != nullptr) return;
   Reclaim();
   try {
     Model(known.model).Settle(ReadContents());

@@ -165,7 +165,8 @@ void Trial::BeginOutage(Life& life, std::span<const uint64_t> busy_pages) {
 bool Trial::MayHaveOutage(const Life& life) const {
   const Knowledge& known = life.known;
   return life.on_a_file() && world.Has(Protection::kFull) && !known.harm.any && !known.outage &&
-         known.existence == Existence::kPool && known.added.sure == known.added.wanted;
+         known.existence == Existence::kPool && known.added.sure == known.added.wanted &&
+         known.mend_index == nullptr;
 }
 
 // It may be refused, or come up read-only. Either way all is served once the device answers.

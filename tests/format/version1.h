@@ -52,6 +52,11 @@ inline std::vector<Write> StoreWrites() {
 // The grown pool was made with 64 MiB, and holds the same writes as the store.
 inline constexpr uint64_t kGrownBytes = (uint64_t{128} << 20) + 12345;
 
+// The full pool was filled by pangolind 0.2.0, which was then killed. Key `i`, in decimal, holds
+// Pattern(i, size) at version i + 1.
+inline constexpr uint64_t kFullKeys = 2077;
+inline size_t FullValueBytes(uint64_t number) { return number < 2052 ? 30'000 : 100; }
+
 // In the pool of bare objects, anchor `i` names an object of type `i` that holds Pattern(i, size).
 // The last two are extents. The last one's bytes are only in a log record that has overflowed.
 inline const std::vector<uint64_t> kObjectSizes = {0, 100, 32'752, 40'000, 600'000};
