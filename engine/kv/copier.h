@@ -24,11 +24,14 @@ class Copier {
   explicit Copier(Store& to) : to_(to.impl()) {}
 
   absl::Status Add(StampedRecord record);
-  // `last_version` is the highest that the other store gave out: a deleted key may have had it.
+  // `last_version` is the highest that the other store gave out: a deleted key may have had it. New
+  // versions start far past it.
   absl::Status Finish(uint64_t last_version);
 
  private:
   absl::Status Flush();
+  // Keeps the records that did not fit.
+  absl::Status StoreGathered();
 
   Store::Impl& to_;
   std::vector<StampedRecord> records_;

@@ -33,11 +33,18 @@ bool Janitor::RestUntil(Clock::time_point time) {
 // Errors are left for status to show: they mean damage, or a pool that is read-only.
 void Janitor::ReapIfDue() {
   if (Clock::now() < next_reaping_) return;
+  constexpr uint64_t kSliceBudget = 512;
   const std::scoped_lock lock(space_.writing);
   const Clock::time_point start = Clock::now();
-  if (reaper_.in_pass() || reaper_.IsDue()) reaper_.RunSlice().IgnoreError();
+  space_.SaveClockStep().IgnoreError();
+  reaper_.Reap(kSliceBudget).IgnoreError();
+  Backfill& backfill = reaper_.backfill();
+  if (!reaper_.behind() && backfill.IsDue()) backfill.RunSlice(true).IgnoreError();
   const Clock::time_point end = Clock::now();
-  next_reaping_ = end + (reaper_.in_pass() ? kRestPerWork * (end - start) : kIdlePeriod);
+  // A backlog may have half of the writer's time.
+  next_reaping_ = end + (reaper_.behind()     ? end - start
+                         : backfill.in_pass() ? kRestPerWork * (end - start)
+                                              : kIdlePeriod);
 }
 
 // It runs at full speed once it is known that there is damage.

@@ -7,7 +7,7 @@
 #include <thread>
 
 #include "engine/kv/audit/auditor.h"
-#include "engine/kv/reaper.h"
+#include "engine/kv/expiry/reaper.h"
 
 namespace pangolin::kv {
 

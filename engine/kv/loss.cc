@@ -97,7 +97,9 @@ absl::Status FreeIfOrphan(Workspace& space, ObjectId id) {
 
 }  // namespace
 
-uint64_t UnreadableMeetings(const Pool& pool) { return pool.GetStatus().unreadable_pages; }
+uint64_t UnreadableMeetings(const Pool& pool) {
+  return pool.impl().engine->volume.ledger.unreadable_meetings();
+}
 
 absl::StatusOr<bool> MayBeNamedPiece(Reader& reader, ObjectId id, ObjectView object) {
   const std::optional<PieceView> piece = PieceView::Parse(object);

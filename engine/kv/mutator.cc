@@ -15,6 +15,11 @@ uint64_t VersionAt(const std::optional<RecordView>& record, uint64_t now_millis)
   return record && !record->IsExpiredAt(now_millis) ? record->header.version : 0;
 }
 
+absl::StatusOr<ObjectView> OpenObject(Transaction& transaction, ObjectId id) {
+  PGL_RETURN_IF_ERROR(transaction.Open(id).status());
+  return transaction.Peek(id).value_or(ObjectView());
+}
+
 uint64_t ExpiryFor(uint64_t ttl_millis, uint64_t now_millis) {
   return ttl_millis == 0 ? 0 : now_millis + std::min(ttl_millis, kNever - now_millis);
 }
@@ -42,11 +47,12 @@ absl::Status Mutator::Run(const Step& step, const Options& options) {
       return TooLargeForMemory(max_transaction_bytes_);
     }
   }
+  if (step.Writes()) space_.SaveTime(options.now_millis);
   return absl::OkStatus();
 }
 
-absl::StatusOr<Mutator::Old> Mutator::OpenOld(std::string_view key, std::optional<Link> link) {
-  PGL_RETURN_IF_ERROR(space_.pool.Writable());
+absl::StatusOr<Mutator::Old> Mutator::FindOld(std::string_view key, std::optional<Link> link,
+                                              bool open) {
   if (!link) {
     PGL_ASSIGN_OR_RETURN(link, space_.reader.Find(key));
   }
@@ -56,22 +62,24 @@ absl::StatusOr<Mutator::Old> Mutator::OpenOld(std::string_view key, std::optiona
     if (!old.loss.ok() && space_.doubts().rebuilding.Contains(key)) return old.loss;
     return old;
   }
-  const absl::StatusOr<MutableBytes> bytes = space_.transaction.Open(old.link.id());
-  if (IsLostOrUnreadable(bytes.status())) {
-    old.loss = bytes.status();
+  const absl::StatusOr<ObjectView> object = open ? OpenObject(space_.transaction, old.link.id())
+                                                 : space_.reader.Fetch(old.link.id(), buffer_);
+  if (IsLostOrUnreadable(object.status())) {
+    old.loss = object.status();
     return old;
   }
-  if (!absl::IsNotFound(bytes.status())) PGL_RETURN_IF_ERROR(bytes.status());
+  if (!absl::IsNotFound(object.status())) PGL_RETURN_IF_ERROR(object.status());
+  if (object.ok() && object->type == kRecordType) old.record = RecordView::Parse(object->bytes);
   // A link that leads astray must wait for the audit. The key's real record may be live elsewhere,
   // and would outlast a delete.
-  PGL_ASSIGN_OR_RETURN(old.record, space_.reader.Record(old.link, key));
-  old.record_bytes = bytes.value_or(MutableBytes()).size();
+  if (!old.record || old.record->key != key) return space_.reader.Doubt(old.link.id());
+  old.record_bytes = object->bytes.size();
   return old;
 }
 
 absl::Status Mutator::Put(const Step& step, size_t index, const Options& options) {
   const Operation& operation = step.operations()[index];
-  PGL_ASSIGN_OR_RETURN(const Old old, OpenOld(operation.key, options.link));
+  PGL_ASSIGN_OR_RETURN(const Old old, FindOld(operation.key, options.link, true));
   if (operation.expected_version) {
     PGL_RETURN_IF_ERROR(old.loss);
     PGL_RETURN_IF_ERROR(CheckVersion(operation, VersionAt(old.record, options.now_millis)));
@@ -85,6 +93,7 @@ absl::Status Mutator::Put(const Step& step, size_t index, const Options& options
 
   changed_ = true;
   Preserve(operation.key, old);
+  PGL_RETURN_IF_ERROR(Unschedule(old));
   const ValueLayout layout(operation.key, operation.value);
   const ObjectId draft = options.drafts.empty() ? ObjectId::kNull : options.drafts[index];
   PGL_ASSIGN_OR_RETURN(const ObjectId id, draft != ObjectId::kNull
@@ -92,9 +101,15 @@ absl::Status Mutator::Put(const Step& step, size_t index, const Options& options
                                               : WriteRecord(layout, old, stamp, options.squeeze));
   if (id != old.link.id()) PGL_RETURN_IF_ERROR(Drop(old));
   const Link link(id, stamp.expire_unix_millis != 0, layout.piece_count() > 0);
+  if (link.expires() && step.stamp != nullptr) {
+    // A copy's records come first. Their entries take what room is left afterwards.
+    space_.expiry.NoteGap(stamp.expire_unix_millis);
+  } else if (link.expires()) {
+    expiring_work_ += 1 + layout.piece_count();
+    PGL_RETURN_IF_ERROR(
+        space_.expiry.Set({stamp.expire_unix_millis, stamp.version}, id, !options.squeeze));
+  }
   PGL_RETURN_IF_ERROR(Relink(operation.key, old.link, link));
-
-  if (link.expires()) earliest_expiry_ = std::min(earliest_expiry_, stamp.expire_unix_millis);
   space_.transaction.SetAnchor(kVersionAnchor, std::max(last_version, stamp.version));
   step.results()[index].version = stamp.version;
   return absl::OkStatus();
@@ -134,7 +149,7 @@ absl::StatusOr<ObjectId> Mutator::AdoptDraft(ObjectId draft, Stamp stamp) {
 
 absl::Status Mutator::Delete(const Step& step, size_t index, const Options& options) {
   const Operation& operation = step.operations()[index];
-  PGL_ASSIGN_OR_RETURN(const Old old, OpenOld(operation.key, options.link));
+  PGL_ASSIGN_OR_RETURN(const Old old, FindOld(operation.key, options.link, false));
   const uint64_t version = VersionAt(old.record, options.now_millis);
   if (operation.expected_version) {
     PGL_RETURN_IF_ERROR(old.loss);
@@ -143,18 +158,26 @@ absl::Status Mutator::Delete(const Step& step, size_t index, const Options& opti
   if (!old.link) return old.loss;
   changed_ = true;
   Preserve(operation.key, old);
+  PGL_RETURN_IF_ERROR(Unschedule(old));
   PGL_RETURN_IF_ERROR(Drop(old));
   PGL_RETURN_IF_ERROR(Relink(operation.key, old.link, Link()));
   step.results()[index].found = version != 0 || !old.loss.ok();
   return absl::OkStatus();
 }
 
-absl::Status Mutator::Remove(std::string_view key, Link link) {
-  PGL_ASSIGN_OR_RETURN(const Old old, OpenOld(key, link));
-  PGL_RETURN_IF_ERROR(old.loss);
-  Preserve(key, old);
+absl::StatusOr<bool> Mutator::RemoveExpired(ObjectId id, const RecordView& record) {
+  const Old old{.link = space_.tree.Locate(record.key).value_or(Link()), .record = record};
+  if (old.link.id() != id) return false;
+  Preserve(record.key, old);
+  Count(record.key, old.link, Link());
+  PGL_RETURN_IF_ERROR(space_.tree.RemoveHere(1));
   PGL_RETURN_IF_ERROR(Drop(old));
-  return Relink(key, link, Link());
+  return true;
+}
+
+absl::Status Mutator::Unschedule(const Old& old) {
+  if (!old.record || old.record->header.expire_unix_millis == 0) return absl::OkStatus();
+  return space_.expiry.Remove(ExpiryKey(old.record->header));
 }
 
 absl::Status Mutator::FreePieces(const Old& old) {
@@ -179,12 +202,16 @@ absl::Status Mutator::Drop(const Old& old) {
   return FreeIfThere(space_, old.link.id());
 }
 
-absl::Status Mutator::Relink(std::string_view key, Link from, Link to) {
-  if (from == to) return absl::OkStatus();
+void Mutator::Count(std::string_view key, Link from, Link to) {
   const Tally::Counts change = Tally::Counts::Between(from, to);
   if (change.keys != 0) space_.AddToAnchor(kKeyCountAnchor, change.keys);
   if (change.expiring != 0) space_.AddToAnchor(kExpiringCountAnchor, change.expiring);
   space_.tally.Note(key, change);
+}
+
+absl::Status Mutator::Relink(std::string_view key, Link from, Link to) {
+  if (from == to) return absl::OkStatus();
+  Count(key, from, to);
   return to ? space_.tree.Set(key, to) : space_.tree.Remove(key);
 }
 

@@ -33,23 +33,24 @@ class Mutator {
            space_.transaction.memory_bytes() <= max_transaction_bytes_ / 2;
   }
 
-  // Removes a key whatever its version.
-  absl::Status Remove(std::string_view key, Link link);
+  // Removes the record's key, and leaves its entry in the expiry index. Returns false, with nothing
+  // changed, if the index of keys does not lead to it now.
+  absl::StatusOr<bool> RemoveExpired(ObjectId id, const RecordView& record);
 
-  // The earliest expiry that has been written since the last call.
-  uint64_t TakeEarliestExpiry() { return std::exchange(earliest_expiry_, kNever); }
-  [[nodiscard]] uint64_t earliest_expiry() const { return earliest_expiry_; }
+  // Counts the records and pieces that have been written with a time to live.
+  [[nodiscard]] uint64_t expiring_work() const { return expiring_work_; }
 
  private:
   // What a key holds before the write.
   struct Old {
     Link link;
-    std::optional<RecordView> record;  // in its micro-buffer; empty if it is absent or lost
+    std::optional<RecordView> record;  // empty if it is absent or lost
     size_t record_bytes = 0;
     absl::Status loss;  // why it is not known what the key holds
   };
 
-  absl::StatusOr<Old> OpenOld(std::string_view key, std::optional<Link> link);
+  // Only a record that may be overwritten is worth a micro-buffer.
+  absl::StatusOr<Old> FindOld(std::string_view key, std::optional<Link> link, bool open);
   // Running backups need it before anything of it changes.
   void Preserve(std::string_view key, const Old& old) {
     if (old.link) space_.snapshots.Preserve(space_.reader, key, old.record);
@@ -61,12 +62,15 @@ class Mutator {
   absl::StatusOr<ObjectId> AdoptDraft(ObjectId draft, Stamp stamp);
   absl::Status FreePieces(const Old& old);
   absl::Status Drop(const Old& old);
+  absl::Status Unschedule(const Old& old);
+  void Count(std::string_view key, Link from, Link to);
   absl::Status Relink(std::string_view key, Link from, Link to);
 
   Workspace& space_;
   const uint64_t max_transaction_bytes_;
+  ReadBuffer buffer_;
   bool changed_ = false;
-  uint64_t earliest_expiry_ = kNever;
+  uint64_t expiring_work_ = 0;
 };
 
 }  // namespace pangolin::kv

@@ -46,7 +46,7 @@ size_t PartitionPoint(size_t first, size_t end, Before before) {
 }  // namespace
 
 std::optional<NodeView> NodeView::Parse(ObjectView object) {
-  if (object.type != kNodeType || object.bytes.size() < sizeof(NodeHeader)) return std::nullopt;
+  if (!IsNodeType(object.type) || object.bytes.size() < sizeof(NodeHeader)) return std::nullopt;
   NodeView node;
   node.bytes_ = object.bytes;
   node.header_ = LoadAs<NodeHeader>(object.bytes.data());

@@ -39,9 +39,10 @@ absl::Status Reader::Suspect(absl::Status status) {
   return status;
 }
 
-ObjectId Reader::root() const {
-  return ObjectId{transaction_ != nullptr ? transaction_->anchor(kTreeAnchor)
-                                          : pool_.anchor(kTreeAnchor)};
+ObjectId Reader::root(Tree tree) const {
+  return Link(transaction_ != nullptr ? transaction_->anchor(tree.anchor)
+                                      : pool_.anchor(tree.anchor))
+      .id();
 }
 
 absl::StatusOr<ObjectView> Reader::Object(ObjectId id, ReadBuffer& buffer) {
@@ -87,11 +88,11 @@ const CachedNode* Reader::Cached(ObjectId id, std::optional<int> level) const {
   return cached;
 }
 
-absl::Status Reader::Descend(std::string_view key, Path& path) {
+absl::Status Reader::Descend(std::string_view key, Path& path, Tree tree) {
   path.depth = 0;
   path.found = Link();
   path.rightmost = true;
-  ObjectId id = root();
+  ObjectId id = root(tree);
   if (id == ObjectId::kNull) return absl::OkStatus();
   for (std::optional<int> level;;) {
     if (const CachedNode* cached = Cached(id, level)) {
@@ -116,16 +117,16 @@ absl::Status Reader::Descend(std::string_view key, Path& path) {
   }
 }
 
-absl::StatusOr<Link> Reader::Find(std::string_view key) {
+absl::StatusOr<Link> Reader::Find(std::string_view key, Tree tree) {
   Path path;
-  PGL_RETURN_IF_ERROR(Descend(key, path));
+  PGL_RETURN_IF_ERROR(Descend(key, path, tree));
   return path.found;
 }
 
 absl::Status Reader::Seek(std::optional<std::string_view> key, bool before, LeafSpan& span,
-                          bool skip_cache) {
+                          bool skip_cache, Tree tree) {
   span = {};
-  ObjectId id = root();
+  ObjectId id = root(tree);
   if (id == ObjectId::kNull) return absl::OkStatus();
   for (std::optional<int> level;;) {
     PGL_ASSIGN_OR_RETURN(const NodeView node, Node(id, level, skip_cache));

@@ -14,6 +14,7 @@
 #include <pangolin/transaction.h>
 
 #include "engine/kv/doubts.h"
+#include "engine/kv/expiry/clock.h"
 #include "engine/kv/node_cache.h"
 #include "engine/kv/record.h"
 
@@ -68,6 +69,7 @@ struct PartialValue {
 struct SharedState {
   NodeCache cache;
   Doubts doubts;
+  StoreClock clock;
   // The time by which the running write judges expiry, if one is running.
   std::atomic<uint64_t> write_millis{kNever};
   std::atomic<bool> index_suspect{false};  // a read has met something that an audit can mend
@@ -102,7 +104,7 @@ class Reader {
   // Overrides a weaker policy of the pool.
   void VerifyAll() { verification_ = Verification::kEveryAccess; }
 
-  [[nodiscard]] ObjectId root() const;
+  [[nodiscard]] ObjectId root(Tree tree = kKeyTree) const;
   [[nodiscard]] const NodeCache& cache() const { return shared_.cache; }
   [[nodiscard]] const Doubts& doubts() const { return shared_.doubts; }
   // Unlike Object, Fetch tells a missing object from a lost one.
@@ -111,8 +113,8 @@ class Reader {
   // `level` is what the node's must be, if that is known.
   absl::StatusOr<NodeView> Node(ObjectId id, std::optional<int> level, bool skip_cache = false);
 
-  absl::Status Descend(std::string_view key, Path& path);
-  absl::StatusOr<Link> Find(std::string_view key);
+  absl::Status Descend(std::string_view key, Path& path, Tree tree = kKeyTree);
+  absl::StatusOr<Link> Find(std::string_view key, Tree tree = kKeyTree);
   // Finds all the keys at once, so that their cache misses overlap, and starts to fetch their
   // records. A link stays empty for a key that meets damage, or that occurs earlier in `keys`.
   static constexpr size_t kMaxLookAhead = 32;
@@ -122,10 +124,14 @@ class Reader {
   // node is lost, the error comes with the range of keys that it hides. The cache may still hold a
   // lost node, so a search for those must skip it.
   absl::Status Seek(std::optional<std::string_view> key, bool before, LeafSpan& span,
-                    bool skip_cache = false);
+                    bool skip_cache = false, Tree tree = kKeyTree);
 
   absl::StatusOr<RecordView> Record(Link link, std::string_view key);
   absl::StatusOr<bool> HasExpired(const RecordView& record, uint64_t now_millis);
+  // As the wall clock has it.
+  [[nodiscard]] uint64_t UnixExpiry(const RecordView& record) const {
+    return ToUnixMillis(record.header.expire_unix_millis, shared_.clock.offset_millis());
+  }
   absl::Status Value(const RecordView& record, std::string& value);
 
   // The error for an object that makes no sense; null if it is not known which.

@@ -13,11 +13,17 @@ absl::Status Relocate(Workspace& space, ObjectId id, ReadBuffer& buffer) {
   const absl::StatusOr<ObjectView> object = space.reader.Object(id, buffer);
   if (!object.ok()) return absl::OkStatus();
   if (object->type == kNodeType) return space.tree.MoveNode(id);
+  if (object->type == kExpiryNodeType) return space.expiry.tree().MoveNode(id);
   const std::string key(KeyOf(*object).value_or(""));
+  if (key.empty()) return absl::OkStatus();
   const Link link = space.reader.Find(key).value_or(Link());
   if (!link) return absl::OkStatus();
-  if (link.id() == id) {
+  if (link.id() == id && object->type == kRecordType) {
+    const auto header = LoadAs<RecordHeader>(object->bytes.data());
     PGL_ASSIGN_OR_RETURN(const ObjectId moved, space.transaction.Move(id));
+    if (header.expire_unix_millis != 0) {
+      PGL_RETURN_IF_ERROR(space.expiry.Set(ExpiryKey(header), moved, false));
+    }
     return space.tree.Set(key, Link(moved, link.expires(), link.has_pieces()));
   }
   const absl::StatusOr<RecordView> record = space.reader.Record(link, key);
@@ -42,6 +48,18 @@ absl::Status RelocateAll(Workspace& space, std::span<const ObjectId> ids) {
   return space.Commit();
 }
 
+absl::Status PackLevel(Workspace& space, int level) {
+  for (std::optional<std::string> from = ""; from;) {
+    PGL_ASSIGN_OR_RETURN(const bool took_all, space.tree.Pack(*from, level));
+    if (!space.transaction.HasLogRoom()) PGL_RETURN_IF_ERROR(space.Commit());
+    if (took_all) continue;
+    LeafSpan span;
+    PGL_RETURN_IF_ERROR(space.reader.Seek(from, false, span));
+    from = span.upper;
+  }
+  return space.Commit();
+}
+
 }  // namespace
 
 absl::StatusOr<uint64_t> Compact(Workspace& space, uint64_t wanted_bytes) {
@@ -49,6 +67,13 @@ absl::StatusOr<uint64_t> Compact(Workspace& space, uint64_t wanted_bytes) {
       wanted_bytes, [&](std::span<const ObjectId> ids) { return RelocateAll(space, ids); });
   if (IsUnreadable(gained_bytes.status())) return 0;
   return gained_bytes;
+}
+
+absl::Status PackIndex(Workspace& space) {
+  absl::Status status = PackLevel(space, 0);
+  if (status.ok()) status = PackLevel(space, 1);  // those above take next to no room
+  space.Abort();
+  return status;
 }
 
 }  // namespace pangolin::kv

@@ -17,9 +17,10 @@ constexpr uint64_t kPartsPerChunk = kChunkBytes / kMaxSlotBytes;
 // For the two smaller pieces that may end a value, and a run that its draft keeps from being
 // emptied.
 constexpr uint64_t kChunksForOddPieces = 3;
+constexpr ChunkIndex kMaxChunksExamined = 1 << 18;  // 16 GiB
 
 // The chunks that a put could get, by compaction if need be; any count from `wanted` up may be
-// given as `wanted`. Only in a pool that is nearly full does this read all of the chunk table.
+// given as `wanted`. Only in a pool that is nearly full does this read much of the chunk table.
 uint64_t ObtainableChunks(Pool& pool, uint64_t wanted) {
   const Volume& volume = pool.impl().engine->volume;
   const PoolStatus status = pool.GetStatus();
@@ -33,7 +34,9 @@ uint64_t ObtainableChunks(Pool& pool, uint64_t wanted) {
   uint64_t chunks = 0;
   std::array<uint64_t, kSizeClasses> free_slots{};
   // The heap fills from the bottom.
-  for (ChunkIndex chunk = volume.geometry.chunk_count(); chunk-- > 0 && chunks < wanted + stuck;) {
+  const ChunkIndex end = volume.geometry.chunk_count();
+  const ChunkIndex first = end - std::min(end, kMaxChunksExamined);
+  for (ChunkIndex chunk = end; chunk-- > first && chunks < wanted + stuck;) {
     const ChunkEntry entry = volume.chunks.Get(chunk);
     if (entry.allocated_bytes() == 0) {
       ++chunks;

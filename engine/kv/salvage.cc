@@ -17,15 +17,19 @@ absl::StatusOr<SalvageReport> Store::Salvage(Pool& from, Store& to) {
   if (to.key_count() != 0) return absl::FailedPreconditionError("the new store is not empty");
   SalvageReport report;
   kv::Copier copier(to);
-  kv::Workspace source(from, nullptr);
+  kv::Workspace source(from, {});
+  const kv::StoreClock::Saved time = kv::SavedTime(from);
   PGL_RETURN_IF_ERROR(from.ForEachObject([&](ObjectId /*id*/, ObjectView object) {
     if (object.type != kv::kRecordType) return absl::OkStatus();
     const std::optional<kv::RecordView> record = kv::RecordView::Parse(object.bytes);
+    if (record && record->IsExpiredAt(time.floor_millis)) return absl::OkStatus();
     std::string value;
     if (record && source.reader.Value(*record, value).ok()) {
-      return copier.Add({std::string(record->key),
-                         std::move(value),
-                         {record->header.version, record->header.expire_unix_millis}});
+      return copier.Add(
+          {std::string(record->key),
+           std::move(value),
+           {record->header.version,
+            kv::ToUnixMillis(record->header.expire_unix_millis, time.offset_millis)}});
     }
     ++report.records_incomplete;
     return absl::OkStatus();

@@ -103,7 +103,7 @@ class PageFiller {
       if (full_) return absl::OkStatus();
       ScanEntry entry{.key = std::string(cell.key),
                       .version = record.header.version,
-                      .expire_unix_millis = record.header.expire_unix_millis};
+                      .expire_unix_millis = reader.UnixExpiry(record)};
       if (!options_.keys_only) PGL_RETURN_IF_ERROR(reader.Value(record, entry.value));
       entries_.push_back(std::move(entry));
       bytes_ += bytes;

@@ -26,6 +26,13 @@ inline constexpr uint64_t kRebuildingFlag = 1;
 inline constexpr uint64_t kLostFlag = 2;
 inline constexpr uint64_t kTornFlag = 4;
 inline constexpr uint64_t kContradictedFlag = 8;
+// The root of the expiry index, with a flag that every record that expires has its entry.
+inline constexpr size_t kExpiryAnchor = 9;
+inline constexpr uint64_t kCompleteFlag = 1;
+// The store's time at its last write, and how far that was ahead of the wall clock. They count
+// only while there are keys that expire.
+inline constexpr size_t kTimeAnchor = 10;
+inline constexpr size_t kTimeOffsetAnchor = 11;
 
 // Object types.
 inline constexpr uint32_t kNodeType = 0x4b560001;
@@ -34,11 +41,22 @@ inline constexpr uint32_t kPieceType = 0x4b560003;
 // A record that the index does not name: its pieces are still being written, or being freed.
 inline constexpr uint32_t kDraftType = 0x4b560004;
 inline constexpr uint32_t kDoubtType = 0x4b560005;
+inline constexpr uint32_t kExpiryNodeType = 0x4b560006;
+
+// One of the store's B+trees.
+struct Tree {
+  size_t anchor;
+  uint32_t node_type;
+};
+inline constexpr Tree kKeyTree{kTreeAnchor, kNodeType};
+inline constexpr Tree kExpiryTree{kExpiryAnchor, kExpiryNodeType};
+
+constexpr bool IsNodeType(uint32_t type) { return type == kNodeType || type == kExpiryNodeType; }
 
 // Followed by the key, the ids of the pieces, and the end of the value that no piece holds.
 struct RecordHeader {
   uint64_t version;
-  uint64_t expire_unix_millis;  // in a draft: the next draft
+  uint64_t expire_unix_millis;  // in store time; in a draft: the next draft
   uint32_t value_bytes;
   uint16_t key_bytes;
   uint16_t piece_count;

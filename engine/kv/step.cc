@@ -130,7 +130,7 @@ absl::Status RunRead(Reader& reader, const Step& step, size_t index, std::option
   *step.read_bytes += result.value.size();
   result.found = true;
   result.version = record.header.version;
-  result.expire_unix_millis = record.header.expire_unix_millis;
+  result.expire_unix_millis = reader.UnixExpiry(record);
   return absl::OkStatus();
 }
 

@@ -17,7 +17,7 @@ namespace pangolin {
 namespace {
 
 void DescribeObject(ObjectView object, FaultEvent& event) {
-  event.region = object.type == kv::kNodeType ? Region::kIndex : Region::kValue;
+  event.region = kv::IsNodeType(object.type) ? Region::kIndex : Region::kValue;
   event.key = kv::KeyOf(object).value_or("");
 }
 
@@ -141,38 +141,11 @@ absl::StatusOr<std::vector<ScanEntry>> Store::Scan(ScanCursor& cursor, size_t ma
 
 uint64_t Store::key_count() const { return impl_->pool->anchor(kv::kKeyCountAnchor); }
 
-uint64_t Store::expired_key_count() const {
-  uint64_t count = 0;
-  kv::Workspace& space = impl_->space;
-  if (space.pool.anchor(kv::kExpiringCountAnchor) == 0) return 0;
-  std::optional<std::string> from = "";
-  for (int leaves = 0; from && leaves < 64; ++leaves) {
-    kv::LeafSpan span;
-    uint64_t in_leaf = 0;
-    space
-        .Read([&](kv::Reader& reader) {
-          in_leaf = 0;
-          PGL_RETURN_IF_ERROR(reader.Seek(from, false, span));
-          for (size_t index = span.leaf.LowerBound(*from); index < span.leaf.count(); ++index) {
-            PGL_ASSIGN_OR_RETURN(const kv::RecordView record,
-                                 reader.Record(span.leaf.link(index), span.leaf.key(index)));
-            in_leaf += record.IsExpiredAt(space.Now()) ? 1 : 0;
-          }
-          return absl::OkStatus();
-        })
-        .IgnoreError();
-    count += in_leaf;
-    from = span.upper;
-  }
-  return count;
-}
+uint64_t Store::expired_key_count() const { return kv::CountExpired(impl_->space); }
 
 uint64_t Store::LargestValueBytes() const { return kv::LargestValueBytes(impl_->space); }
 
-absl::StatusOr<uint64_t> Store::ReapExpired() {
-  const std::scoped_lock lock(impl_->space.writing);
-  return impl_->reaper.RunToEnd();
-}
+absl::StatusOr<uint64_t> Store::ReapExpired() { return impl_->reaper.ReapAll(); }
 
 absl::StatusOr<ScrubProgress> Store::Scrub(ScrubObserver observer) {
   // The last report waits for the audit, which may mend some of what the pass found lost.
@@ -203,9 +176,10 @@ absl::StatusOr<LostKeys> Store::ListLostKeys(size_t limit) {
 }
 
 absl::Status Store::AcceptLoss() {
-  PGL_RETURN_IF_ERROR(impl_->pool->GiveUpUnreadable());
   PGL_RETURN_IF_ERROR(impl_->pool->Writable());
+  // The scrub finds all that is unreadable, and gives it a last chance.
   PGL_RETURN_IF_ERROR(impl_->pool->Scrub([](const ScrubProgress&) { return true; }).status());
+  PGL_RETURN_IF_ERROR(impl_->pool->GiveUpUnreadable());
   PGL_ASSIGN_OR_RETURN(const kv::Auditor::Outcome audit,
                        impl_->auditor.Run(kv::Auditor::Mode::kAcceptLoss, [] { return true; }));
   return audit.obstacle;

@@ -15,7 +15,7 @@ class Store::Impl {
  public:
   Impl(std::unique_ptr<Pool> own_pool, const StoreOptions& options)
       : pool(std::move(own_pool)),
-        space(*pool, options.clock, options.on_clock_step),
+        space(*pool, options),
         mutator(space, options.max_transaction_bytes) {}
 
   std::unique_ptr<Pool> pool;

@@ -48,9 +48,9 @@ std::string_view Separator(std::string_view left, std::string_view right) {
 absl::StatusOr<NodeEditor> TreeWriter::Edit(ObjectId id) {
   const absl::StatusOr<MutableBytes> bytes = transaction_.Open(id);
   if (!bytes.ok()) return reader_.Suspect(AsStoreError(bytes.status()));
-  const std::optional<NodeEditor> node =
-      NodeEditor::Parse(transaction_.Peek(id).value_or(ObjectView()).type, *bytes);
-  if (!node) return reader_.Doubt(id);
+  const uint32_t type = transaction_.Peek(id).value_or(ObjectView()).type;
+  const std::optional<NodeEditor> node = NodeEditor::Parse(type, *bytes);
+  if (!node || type != tree_.node_type) return reader_.Doubt(id);
   if (node->level() > 0) changed_inner_nodes_.push_back(id);
   return *node;
 }
@@ -65,6 +65,7 @@ absl::StatusOr<ObjectId> TreeWriter::Write(int level, std::span<const Cell> cell
   if (reuse != ObjectId::kNull) {
     PGL_ASSIGN_OR_RETURN(const MutableBytes bytes, transaction_.Open(reuse));
     if (needed <= bytes.size()) {
+      if (level > 0) changed_inner_nodes_.push_back(reuse);
       NodeEditor::Build(bytes, level, cells);
       return reuse;
     }
@@ -72,15 +73,20 @@ absl::StatusOr<ObjectId> TreeWriter::Write(int level, std::span<const Cell> cell
   }
   if (needed > kMaxSlotObjectBytes || level >= kMaxLevels) return Inconsistent(reuse);
   const size_t size = Pool::CapacityFor(std::max(needed, level == 0 ? kLeafBytes : kInnerBytes));
-  PGL_ASSIGN_OR_RETURN(const NewObject node, transaction_.Allocate(size, kNodeType));
+  PGL_ASSIGN_OR_RETURN(const NewObject node, transaction_.Allocate(size, tree_.node_type));
   NodeEditor::Build(node.bytes, level, cells);
   return node.id;
+}
+
+void TreeWriter::SetRoot(ObjectId id) {
+  const uint64_t flags = transaction_.anchor(tree_.anchor) & kCompleteFlag;
+  transaction_.SetAnchor(tree_.anchor, static_cast<uint64_t>(id) | flags);
 }
 
 absl::Status TreeWriter::Repoint(int depth, ObjectId id) {
   if (path_.turns[depth].node == id) return absl::OkStatus();
   if (depth == 0) {
-    transaction_.SetAnchor(kTreeAnchor, static_cast<uint64_t>(id));
+    SetRoot(id);
     return absl::OkStatus();
   }
   PGL_ASSIGN_OR_RETURN(NodeEditor parent, Edit(path_.turns[depth - 1].node));
@@ -88,12 +94,27 @@ absl::Status TreeWriter::Repoint(int depth, ObjectId id) {
   return absl::OkStatus();
 }
 
+absl::StatusOr<Link> TreeWriter::Locate(std::string_view key) {
+  PGL_RETURN_IF_ERROR(reader_.Descend(key, path_, tree_));
+  return path_.found;
+}
+
+bool TreeWriter::HasRoomHere(std::string_view key) {
+  if (path_.depth == 0) return false;
+  const absl::StatusOr<NodeView> leaf = reader_.Node(path_.turns[path_.depth - 1].node, 0);
+  return leaf.ok() && leaf->used_bytes() + Cell{key}.bytes() <= leaf->bytes().size();
+}
+
 absl::Status TreeWriter::Set(std::string_view key, Link link) {
-  PGL_RETURN_IF_ERROR(reader_.Descend(key, path_));
+  PGL_RETURN_IF_ERROR(Locate(key).status());
+  return SetHere(key, link);
+}
+
+absl::Status TreeWriter::SetHere(std::string_view key, Link link) {
   const Cell cell{key, link};
   if (path_.depth == 0) {
     PGL_ASSIGN_OR_RETURN(const ObjectId root, Write(0, std::span(&cell, 1), ObjectId::kNull));
-    transaction_.SetAnchor(kTreeAnchor, static_cast<uint64_t>(root));
+    SetRoot(root);
     return absl::OkStatus();
   }
   const Path::Turn last = path_.turns[path_.depth - 1];
@@ -143,11 +164,62 @@ absl::Status TreeWriter::InsertAt(int depth, size_t index, Cell cell) {
 }
 
 absl::Status TreeWriter::Remove(std::string_view key, bool may_merge) {
-  PGL_RETURN_IF_ERROR(reader_.Descend(key, path_));
+  PGL_RETURN_IF_ERROR(Locate(key).status());
   if (!path_.found) {
     return reader_.Suspect(absl::DataLossError("the index's keys are out of order"));
   }
-  return EraseAt(path_.depth - 1, path_.turns[path_.depth - 1].index, may_merge);
+  return RemoveHere(1, may_merge);
+}
+
+absl::Status TreeWriter::RemoveHere(size_t count, bool may_merge) {
+  const Path::Turn last = path_.turns[path_.depth - 1];
+  if (count > 1) {
+    PGL_ASSIGN_OR_RETURN(NodeEditor leaf, Edit(last.node));
+    if (last.index + count > leaf.count()) return reader_.Doubt(last.node);
+    for (; count > 1; --count) leaf.Erase(last.index + count - 1);
+  }
+  return EraseAt(path_.depth - 1, last.index, may_merge);
+}
+
+absl::StatusOr<bool> TreeWriter::Pack(std::string_view key, int level) {
+  PGL_RETURN_IF_ERROR(Locate(key).status());
+  const int parent_depth = path_.depth - 2 - level;
+  if (parent_depth < 0) return false;
+  const Path::Turn turn = path_.turns[parent_depth];
+  PGL_ASSIGN_OR_RETURN(const NodeView parent, reader_.Node(turn.node, level + 1));
+  if (turn.index + 1 == parent.count()) return false;
+  const ObjectId left = parent.link(turn.index).id();
+  const ObjectId right = parent.link(turn.index + 1).id();
+  const std::string old_separator(parent.key(turn.index + 1));
+  const size_t separator_room = parent.bytes().size() - parent.used_bytes() + old_separator.size();
+
+  CellList list;
+  PGL_ASSIGN_OR_RETURN(NodeView node, reader_.Node(left, level));
+  const size_t kept = node.count();
+  size_t room = node.bytes().size() - node.used_bytes();
+  list.Append(node);
+  PGL_ASSIGN_OR_RETURN(node, reader_.Node(right, level));
+  list.Append(node);
+  const std::span<Cell> cells = list.cells;
+  if (level > 0) cells[kept].key = old_separator;
+  size_t split = kept;
+  while (split < cells.size() && cells[split].bytes() <= room) room -= cells[split++].bytes();
+  if (split == kept) return false;
+  if (split == cells.size()) {
+    PGL_RETURN_IF_ERROR(Write(level, cells, left).status());
+    PGL_RETURN_IF_ERROR(Free(right, level));
+    PGL_RETURN_IF_ERROR(EraseAt(parent_depth, turn.index + 1, true));
+    return true;
+  }
+  const std::string_view separator = level == 0 ? Separator(cells[split - 1].key, cells[split].key)
+                                                : std::exchange(cells[split].key, {});
+  if (separator.size() > separator_room) return false;
+  PGL_RETURN_IF_ERROR(Write(level, cells.first(split), left).status());
+  PGL_RETURN_IF_ERROR(Write(level, cells.subspan(split), right).status());
+  PGL_ASSIGN_OR_RETURN(NodeEditor above, Edit(turn.node));
+  above.Erase(turn.index + 1);
+  PGL_CHECK(above.Insert(turn.index + 1, {separator, Link(right)}));
+  return false;
 }
 
 // No merge, since the neighbours may be wrong as well.
@@ -162,7 +234,7 @@ absl::Status TreeWriter::Cut(const Path& path) {
 absl::Status TreeWriter::Replace(const Path& path, Bytes node) {
   path_ = path;
   changed_inner_nodes_.push_back(path.turns[path.depth - 1].node);
-  PGL_ASSIGN_OR_RETURN(const NewObject copy, transaction_.Allocate(node.size(), kNodeType));
+  PGL_ASSIGN_OR_RETURN(const NewObject copy, transaction_.Allocate(node.size(), tree_.node_type));
   CopyTo(copy.bytes.data(), node);
   return Repoint(path.depth - 1, copy.id);
 }
@@ -220,10 +292,10 @@ absl::StatusOr<std::optional<size_t>> TreeWriter::TryMerge(int depth, int level)
 
 absl::Status TreeWriter::ShortenTree() {
   for (;;) {
-    const ObjectId root = reader_.root();
+    const ObjectId root = reader_.root(tree_);
     const absl::StatusOr<NodeView> node = reader_.Node(root, std::nullopt);
     if (!node.ok() || node->level() == 0 || node->count() > 1) return absl::OkStatus();
-    transaction_.SetAnchor(kTreeAnchor, static_cast<uint64_t>(node->link(0).id()));
+    SetRoot(node->link(0).id());
     PGL_RETURN_IF_ERROR(Free(root, node->level()));
   }
 }
@@ -233,7 +305,7 @@ absl::Status TreeWriter::MoveNode(ObjectId id) {
   absl::StatusOr<NodeView> node = reader_.Node(id, std::nullopt);
   const int level = node.ok() ? node->level() : 0;
   while (node.ok() && node->level() > 0) node = reader_.Node(node->link(0).id(), node->level() - 1);
-  if (!node.ok() || !reader_.Descend(std::string(node->key(0)), path_).ok()) {
+  if (!node.ok() || !reader_.Descend(std::string(node->key(0)), path_, tree_).ok()) {
     return absl::OkStatus();
   }
   const int depth = path_.depth - 1 - level;

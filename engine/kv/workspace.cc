@@ -1,7 +1,6 @@
 #include "engine/kv/workspace.h"
 
 #include <algorithm>
-#include <chrono>
 #include <shared_mutex>
 #include <utility>
 
@@ -15,28 +14,19 @@ void SortUnique(std::vector<ObjectId>& ids) {
 
 }  // namespace
 
-Workspace::Workspace(Pool& store_pool, std::function<uint64_t()> clock,
-                     std::function<void(int64_t)> on_clock_step)
-    : clock_(std::move(clock)),
-      on_clock_step_(std::move(on_clock_step)),
+StoreClock::Saved SavedTime(const Pool& pool) {
+  if (pool.anchor(kExpiringCountAnchor) == 0) return {};
+  return {pool.anchor(kTimeAnchor), static_cast<int64_t>(pool.anchor(kTimeOffsetAnchor))};
+}
+
+Workspace::Workspace(Pool& store_pool, const StoreOptions& options)
+    : shared_{.clock = StoreClock({.wall_millis = options.clock, .on_step = options.on_clock_step},
+                                  SavedTime(store_pool))},
       pool(store_pool),
       transaction(pool),
       reader(pool, shared_, buffers_, &transaction),
-      tree(transaction, reader) {}
-
-uint64_t Workspace::Now() {
-  const uint64_t now =
-      clock_ ? clock_()
-             : std::chrono::system_clock::now().time_since_epoch() / std::chrono::milliseconds(1);
-  uint64_t latest = latest_millis_;
-  while (latest < now && !latest_millis_.compare_exchange_weak(latest, now)) {
-  }
-  const bool behind = latest > now + 1000;
-  if (behind_ != behind && behind_.exchange(behind) != behind && behind && on_clock_step_) {
-    on_clock_step_(static_cast<int64_t>(now - latest));
-  }
-  return std::max(latest, now);
-}
+      tree(kKeyTree, transaction, reader, changed_inner_nodes_),
+      expiry(transaction, reader, changed_inner_nodes_) {}
 
 void Workspace::FillCache(std::vector<ObjectId>& ids) {
   SortUnique(ids);
@@ -99,8 +89,23 @@ uint64_t Workspace::BeginWrite() {
   return shared_.write_millis = Now();
 }
 
+void Workspace::SaveTime(uint64_t now_millis) {
+  if (transaction.anchor(kExpiringCountAnchor) == 0) return;
+  const auto offset = static_cast<uint64_t>(clock_offset_millis());
+  if (transaction.anchor(kTimeAnchor) != now_millis) transaction.SetAnchor(kTimeAnchor, now_millis);
+  if (transaction.anchor(kTimeOffsetAnchor) != offset)
+    transaction.SetAnchor(kTimeOffsetAnchor, offset);
+}
+
+absl::Status Workspace::SaveClockStep() {
+  const uint64_t now_millis = Now();
+  if (SavedTime(pool).offset_millis == clock_offset_millis()) return absl::OkStatus();
+  SaveTime(now_millis);
+  return Commit();
+}
+
 absl::Status Workspace::Commit() {
-  std::vector<ObjectId>& changed = tree.changed_inner_nodes();
+  std::vector<ObjectId>& changed = changed_inner_nodes_;
   bool published = false;
   const auto refresh_cache = [&] {
     published = true;
@@ -122,7 +127,7 @@ void Workspace::Abort() {
   transaction.Abort();
   snapshots.EndTransaction(false);
   tally.EndTransaction(false);
-  tree.changed_inner_nodes().clear();
+  changed_inner_nodes_.clear();
   shared_.write_millis = kNever;
 }
 

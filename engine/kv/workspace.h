@@ -3,13 +3,15 @@
 
 #include <atomic>
 #include <cstdint>
-#include <functional>
 #include <mutex>
+#include <vector>
 
 #include <absl/functional/function_ref.h>
+#include <pangolin/store.h>
 #include <pangolin/transaction.h>
 
 #include "engine/kv/backup/snapshots.h"
+#include "engine/kv/expiry/expiry_index.h"
 #include "engine/kv/publish_lock.h"
 #include "engine/kv/reader.h"
 #include "engine/kv/tally.h"
@@ -17,16 +19,17 @@
 
 namespace pangolin::kv {
 
+StoreClock::Saved SavedTime(const Pool& pool);
+
 // Readers see only committed objects, so they run beside the writer. They are held up just while a
 // commit that is already durable copies its bytes into place.
 class Workspace {
  public:
-  Workspace(Pool& store_pool, std::function<uint64_t()> clock,
-            std::function<void(int64_t)> on_clock_step = nullptr);
+  Workspace(Pool& store_pool, const StoreOptions& options);
 
-  // Unix time in milliseconds. It never goes back while the store is open, or a key that has
-  // expired could return.
-  uint64_t Now();
+  // See StoreClock.
+  uint64_t Now() { return shared_.clock.Now(); }
+  [[nodiscard]] int64_t clock_offset_millis() const { return shared_.clock.offset_millis(); }
 
   // Runs `read` on committed state, without waiting for the writer or for a repair. Returns the
   // object that it stumbled on, if any.
@@ -43,6 +46,10 @@ class Workspace {
   void SetDoubts(Doubts doubts);
   void ClearCache();
   uint64_t BeginWrite();  // returns the time by which the transaction judges expiry
+  // Has the transaction make sure that what has expired by then stays so after a restart.
+  void SaveTime(uint64_t now_millis);
+  // Commits the time if the wall clock has stepped since it was saved.
+  absl::Status SaveClockStep();
   absl::Status Commit();
   void Abort();
   void AddToAnchor(size_t index, int64_t change) {
@@ -52,13 +59,10 @@ class Workspace {
  private:
   void FillCache(std::vector<ObjectId>& ids);
 
-  std::function<uint64_t()> clock_;
-  std::function<void(int64_t)> on_clock_step_;
-  std::atomic<bool> behind_{false};
-  std::atomic<uint64_t> latest_millis_{0};
   PublishLock publishing_;
   SharedState shared_;
   ReadBuffers buffers_;
+  std::vector<ObjectId> changed_inner_nodes_;
 
  public:
   Pool& pool;
@@ -66,6 +70,7 @@ class Workspace {
   Transaction transaction;
   Reader reader;
   TreeWriter tree;
+  ExpiryIndex expiry;
   Snapshots snapshots;
   Tally tally;  // of the index, for an audit
   // The first of the drafts that belong to a put that is still running, or 0.

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <mutex>
+#include <utility>
 
 #include <absl/strings/str_cat.h>
 
@@ -21,6 +22,15 @@ bool HasLargePut(const Step& step) { return std::ranges::any_of(step.operations(
 // Its next run fails before it changes anything.
 bool IsNewlyAbandoned(const Step& step) {
   return step.batch->abandoned && step.results()[0].status.ok() && !step.Wanted().ok();
+}
+
+// Besides its value, each operation may change a leaf.
+uint64_t SizeOf(const Step& step) {
+  uint64_t bytes = 0;
+  for (const Operation& operation : step.operations()) {
+    bytes += operation.value.size() + 4 * operation.key.size() + 2 * kKiB;
+  }
+  return bytes;
 }
 
 bool IsLong(std::span<const Step> steps) {
@@ -48,8 +58,19 @@ void Writer::Run(std::span<const Step> steps, bool is_long) {
   while (!steps.empty()) {
     steps = steps.subspan(RunGroup(steps));
     FreeDrafts(space_).IgnoreError();  // they stay on the list, and status shows why
+    KeepUpWithExpiry();
     if (is_long && !steps.empty()) LetShortJobsPass().IgnoreError();
   }
+}
+
+// Writers free twice as many expired keys as they put, so no stream of puts can outrun that. They
+// do it in batches, since each takes a commit.
+void Writer::KeepUpWithExpiry() {
+  constexpr uint64_t kPutsPerBatch = 256;
+  const uint64_t owed = mutator_.expiring_work() - expiring_work_done_;
+  if (owed < kPutsPerBatch) return;
+  expiring_work_done_ += owed;
+  reaper_.Reap(2 * owed).IgnoreError();  // health shows it
 }
 
 // What the short jobs discard goes on the list above the kept drafts, and is freed again. So the
@@ -118,7 +139,7 @@ void Writer::RunAlone(const Step& step) {
   std::vector<ObjectId> drafts;
   absl::Status status = HasLargePut(step) ? WriteAhead(step, drafts) : absl::OkStatus();
   if (status.ok()) {
-    status = CommitMakingRoom([&](bool last_try) {
+    status = CommitMakingRoom(SizeOf(step), [&](bool last_try) {
       step.Reset();
       // The list holds just this step's drafts, and it takes them all or fails.
       if (!drafts.empty()) space_.transaction.SetAnchor(kDraftsAnchor, 0);
@@ -145,8 +166,13 @@ absl::Status Writer::WriteAhead(const Step& step, std::vector<ObjectId>& drafts)
   for (const Operation& operation : step.operations()) {
     if (IsLargePut(operation)) needed_bytes += operation.value.size();
   }
-  // Reaping frees every draft, so it cannot wait until there are some.
-  if (needed_bytes * 2 > space_.pool.free_bytes()) PGL_RETURN_IF_ERROR(reaper_.RunToEnd().status());
+  // A share at a time, and at most what it takes if the keys that have expired are all small.
+  for (uint64_t tried = 0; tried < 4 * needed_bytes && space_.pool.free_bytes() < 2 * needed_bytes;
+       tried += kMiB) {
+    PGL_ASSIGN_OR_RETURN(const uint64_t reaped, ReapForRoom(kMiB));
+    if (reaped == 0) break;
+    PGL_RETURN_IF_ERROR(LetShortJobsPass());
+  }
   if (needed_bytes > space_.pool.free_bytes()) {
     return absl::ResourceExhaustedError(absl::StrCat("the pool is full: ", needed_bytes,
                                                      " bytes are needed and ",
@@ -160,7 +186,7 @@ absl::Status Writer::WriteAhead(const Step& step, std::vector<ObjectId>& drafts)
     for (size_t written = 0; written < layout.piece_count();) {
       PGL_RETURN_IF_ERROR(step.Wanted());
       size_t next = 0;
-      PGL_RETURN_IF_ERROR(CommitMakingRoom([&](bool /*last_try*/) {
+      PGL_RETURN_IF_ERROR(CommitMakingRoom(kMiB, [&](bool /*last_try*/) {
         if (written == 0) {
           PGL_ASSIGN_OR_RETURN(draft, BeginDraft(space_, layout));
         }
@@ -174,9 +200,21 @@ absl::Status Writer::WriteAhead(const Step& step, std::vector<ObjectId>& drafts)
   return absl::OkStatus();
 }
 
-absl::Status Writer::CommitMakingRoom(absl::FunctionRef<absl::Status(bool)> change) {
+absl::StatusOr<uint64_t> Writer::ReapForRoom(uint64_t wanted_bytes) {
+  constexpr uint64_t kBytesPerKey = 256;
+  const uint64_t kept = std::exchange(space_.first_kept_draft, space_.pool.anchor(kDraftsAnchor));
+  absl::StatusOr<uint64_t> reaped = reaper_.MakeRoom(wanted_bytes / kBytesPerKey);
+  space_.first_kept_draft = kept;
+  return reaped;
+}
+
+// Each round tries for twice the room of the last. Keys may keep expiring, and chunks keep being
+// gained, without the change ever fitting, so neither is a reason to go on.
+absl::Status Writer::CommitMakingRoom(uint64_t size_bytes,
+                                      absl::FunctionRef<absl::Status(bool)> change) {
+  const uint64_t most_bytes = std::max(4 * kMiB, 8 * size_bytes);
   bool last_try = false;
-  for (uint64_t wanted_bytes = kMiB;; wanted_bytes = std::min(2 * wanted_bytes, kGiB)) {
+  for (uint64_t wanted_bytes = kMiB;; wanted_bytes *= 2) {
     if (last_try) space_.transaction.AllowLargerSlots();
     absl::Status status = change(last_try);
     if (status.ok()) status = space_.Commit();
@@ -185,12 +223,10 @@ absl::Status Writer::CommitMakingRoom(absl::FunctionRef<absl::Status(bool)> chan
     PGL_RETURN_IF_ERROR(space_.pool.Writable());  // else the outcome may be unknown
     if (!IsPoolFull(status) || last_try) return status;
 
-    if (space_.pool.anchor(kDraftsAnchor) == space_.first_kept_draft) {
-      PGL_ASSIGN_OR_RETURN(const uint64_t reaped, reaper_.RunToEnd());
-      if (reaped > 0) continue;
-    }
+    PGL_ASSIGN_OR_RETURN(const uint64_t reaped, ReapForRoom(wanted_bytes));
+    if (reaped > 0 && wanted_bytes == kMiB) continue;
     PGL_ASSIGN_OR_RETURN(const uint64_t gained_bytes, Compact(space_, wanted_bytes));
-    last_try = gained_bytes == 0;
+    last_try = (gained_bytes == 0 && !reaper_.behind()) || wanted_bytes >= most_bytes;
   }
 }
 

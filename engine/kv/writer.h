@@ -6,8 +6,8 @@
 
 #include <absl/functional/function_ref.h>
 
+#include "engine/kv/expiry/reaper.h"
 #include "engine/kv/mutator.h"
-#include "engine/kv/reaper.h"
 #include "engine/kv/write_queue.h"
 
 namespace pangolin::kv {
@@ -22,6 +22,7 @@ class Writer {
 
  private:
   void Run(std::span<const Step> steps, bool is_long);
+  void KeepUpWithExpiry();
   // Call it between two transactions of a long job. The drafts that there are now are kept.
   absl::Status LetShortJobsPass();
   // Runs some of the first steps, at least one, and returns how many.
@@ -33,12 +34,17 @@ class Writer {
   absl::Status WriteAhead(const Step& step, std::vector<ObjectId>& drafts);
   // Commits what `change` does. It is run again whenever room has been made; its argument says
   // that this is the last try.
-  absl::Status CommitMakingRoom(absl::FunctionRef<absl::Status(bool)> change);
+  // The work that it spends on room is bounded by `size_bytes`, which is about what the change
+  // takes.
+  absl::Status CommitMakingRoom(uint64_t size_bytes, absl::FunctionRef<absl::Status(bool)> change);
+  // Returns how many keys it freed. The drafts that there are now are kept.
+  absl::StatusOr<uint64_t> ReapForRoom(uint64_t wanted_bytes);
 
   Workspace& space_;
   Mutator& mutator_;
   Reaper& reaper_;
   WriteQueue queue_;
+  uint64_t expiring_work_done_ = 0;
 };
 
 }  // namespace pangolin::kv

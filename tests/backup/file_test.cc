@@ -183,7 +183,7 @@ TEST(BackupFile, Version1IsRestored) {
                           {"pieces", {pieces, 3, 0}},
                           {"replaced", {"old", 4, 0}}};
   EXPECT_TRUE(Must(CheckNow(*store)) == expected);
-  EXPECT_EQ(Must(store->Put("new", "")), 9);
+  EXPECT_GT(Must(store->Put("new", "")), 8 + (uint64_t{1} << 44));
 }
 
 }  // namespace

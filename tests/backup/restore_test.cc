@@ -33,6 +33,7 @@ TEST_F(RestoreTest, VersionsExpiryAndTheHighestVersionSurviveAtEveryProtection) 
   const uint64_t highest = Must(store_->Put("deleted", ""));
   ASSERT_OK(store_->Delete("deleted"));
   const std::string file = BackUp(*store_);
+  std::vector<uint64_t> first_versions;
   for (const Protection protection : {Protection::kNone, Protection::kMl, Protection::kMlp,
                                       Protection::kMlpc, Protection::kFull}) {
     const uint64_t size_bytes = protection == Protection::kFull ? 0 : kMinPoolBytes;
@@ -44,9 +45,57 @@ TEST_F(RestoreTest, VersionsExpiryAndTheHighestVersionSurviveAtEveryProtection) 
     EXPECT_EQ(status.space.pool_bytes, size_bytes == 0 ? kMinPoolBytes + kMiB : size_bytes);
     EXPECT_TRUE(status.recovery.clean_shutdown);
     EXPECT_OK(model.Matches(Must(ReadAll(*restored)), kFrozenMillis));
-    EXPECT_EQ(Must(restored->Put("deleted", "")), highest + 1);
+    const uint64_t version = Must(restored->Put("deleted", ""));
+    EXPECT_GT(version, highest + (uint64_t{1} << 44));
+    EXPECT_LT(version, uint64_t{1} << 53);
+    for (const uint64_t other : first_versions) {
+      EXPECT_GT(std::max(version, other) - std::min(version, other), 100'000);
+    }
+    first_versions.push_back(version);
     std::filesystem::remove(path_);
   }
+}
+
+TEST_F(RestoreTest, CopiesOfCopiesStayBelowWhatJsonCanCount) {
+  uint64_t version = 0;
+  std::unique_ptr<SimulatedMedia> old_media = NewMedia(SmallLayout({24}, 8));
+  for (int copies = 0; copies < 300; ++copies) {
+    std::unique_ptr<SimulatedMedia> media = NewMedia(SmallLayout({24}, 8));
+    {
+      const auto copy = OpenFrozen(*media);
+      ASSERT_OK(Store::Salvage(*OpenPool(*old_media), *copy));
+      const uint64_t next = Must(copy->Put("key", ""));
+      ASSERT_GT(next, version + 1'000'000'000);
+      ASSERT_LT(next, uint64_t{1} << 53);
+      version = next;
+    }
+    old_media = std::move(media);
+  }
+}
+
+TEST_F(RestoreTest, AFullPoolFitsItsOwnSizeThoughItsKeysComeInNoOrder) {
+  if (kSanitized) GTEST_SKIP() << "it fills a whole pool twice";
+  Create(kMinPoolBytes);
+  // Long keys, so that how full the leaves are decides much of the size.
+  const auto key = [](uint64_t number) { return Key(number) + std::string(150, 'k'); };
+  uint64_t count = 0;
+  while (store_->pool().free_bytes() > kMinPoolBytes / 100)
+    ASSERT_OK(store_->Put(key(count++), ""));
+  const auto backup = Must(Backup::Start(*store_));
+  for (uint64_t i = 0; i < count; i += 2) ASSERT_OK(store_->Put(key(random_() % count), ""));
+  ASSERT_OK(RestoreBytes(Finish(*backup), path_));
+  EXPECT_EQ(Must(CheckNow(*OpenRestored(path_))).size(), count);
+}
+
+TEST_F(RestoreTest, ABackupHasExpiryAsTheWallClockHasIt) {
+  now_ = 5'000'000;
+  Create(kMinPoolBytes);
+  now_ = kFrozenMillis;
+  OwnedBatch work;
+  work.Add(Operation::Kind::kPut, "key").ttl_millis = 100;
+  work.RunOn(*store_);
+  EXPECT_EQ(Must(RestoreBytes(BackUp(*store_), path_)).taken_unix_millis, kFrozenMillis);
+  EXPECT_EQ(Must(ReadAll(*OpenRestored(path_))).at("key").expire_unix_millis, kFrozenMillis + 100);
 }
 
 TEST_F(RestoreTest, ThereIsNoFileUntilTheEndAndNoneAfterAFailure) {

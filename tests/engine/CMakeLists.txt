@@ -1,9 +1,11 @@
 pangolin_test(engine_test
-  SOURCES capacity_test.cc fairness_test.cc group_test.cc library_test.cc open_test.cc store_test.cc transaction_test.cc
+  SOURCES capacity_test.cc expiry_test.cc fairness_test.cc group_test.cc library_test.cc
+          open_test.cc store_test.cc transaction_test.cc
   DEPS pangolin_test_support)
 
 pangolin_test(damage_test
   SOURCES audit_test.cc loss_test.cc rebuild_test.cc repair_test.cc
+          unreadable_test.cc
   DEPS pangolin_test_support)
 
 pangolin_test(growth_test

@@ -103,6 +103,33 @@ TEST_F(AuditTest, ObjectsThatNobodyNames) {
   ExpectMended();
 }
 
+TEST_F(AuditTest, AnExpiryIndexThatIsLostOrWrong) {
+  const auto node_at = [&](int depth) {
+    kv::Path path;
+    EXPECT_OK(store_->impl().space.Read(
+        [&](kv::Reader& reader) { return reader.Descend("", path, kv::kExpiryTree); }));
+    return path.turns[depth].node;
+  };
+  const auto edit = [&](absl::FunctionRef<void(kv::NodeEditor&)> change) {
+    const ObjectId id = node_at(1);
+    Forge([&](Transaction& transaction) {
+      kv::NodeEditor leaf = *kv::NodeEditor::Parse(kv::kExpiryNodeType, Must(transaction.Open(id)));
+      change(leaf);
+    });
+  };
+  for (int fault = 0; fault < 4; ++fault) {
+    if (fault < 2) Ruin(node_at(fault));
+    if (fault == 2) edit([](kv::NodeEditor& leaf) { leaf.Erase(3); });
+    if (fault == 3) edit([](kv::NodeEditor& leaf) { leaf.SetLink(3, leaf.link(4)); });
+    Reopen();
+    EXPECT_OK(Run(Kind::kPut, Key(5 * fault), 10, 600)) << "no write depends on it";
+    ExpectMended();
+    EXPECT_EQ(Must(store_->ReapExpired()), 0);
+    EXPECT_EQ(store_->pool().anchor(kv::kExpiryAnchor) & kv::kCompleteFlag, 1);
+    EXPECT_OK(IsWhole(*store_, model_));
+  }
+}
+
 TEST_F(AuditTest, AWrongCountOfExpiringKeys) {
   AddToAnchor(kv::kExpiringCountAnchor, 3);
   ExpectMended();

@@ -3,12 +3,14 @@
 
 #include <set>
 #include <string>
+#include <thread>
 
 #include <absl/strings/str_format.h>
 #include <gmock/gmock.h>
 #include <pangolin/transaction.h>
 
 #include "engine/kv/store_impl.h"
+#include "engine/media/disk_media.h"
 #include "tests/support/damage.h"
 
 namespace pangolin::test {
@@ -17,6 +19,8 @@ class DamagedStore : public testing::Test {
  protected:
   using Kind = Operation::Kind;
   static constexpr int kKeys = 1200;
+
+  explicit DamagedStore(bool on_disk = false) : on_disk_(on_disk) { Reopen(); }
 
   static std::string Key(int number) { return absl::StrFormat("%080d", number); }
 
@@ -34,7 +38,7 @@ class DamagedStore : public testing::Test {
     work.Add(kind, key, RandomBytes(random_, size)).ttl_millis = ttl_millis;
     work.RunOn(*store_);
     if (!work.batch.results[0].status.ok()) return work.batch.results[0].status;
-    return model_.Follow(work.batch, kFrozenMillis);
+    return model_.Follow(work.batch, now_);
   }
 
   kv::Path PathTo(int number) {
@@ -93,8 +97,9 @@ class DamagedStore : public testing::Test {
 
   void Reopen(bool with_janitor = false, const PoolOptions& options = {}) {
     store_.reset();
-    store_ = Must(Store::Open(OpenPool(*media_, options), {.clock = [] { return kFrozenMillis; },
-                                                           .reap_in_background = with_janitor}));
+    if (on_disk_) disk_ = MakeDiskMedia(*media_);
+    store_ = Must(Store::Open(OpenPool(on_disk_ ? *disk_ : *media_, options),
+                              {.clock = [&] { return now_; }, .reap_in_background = with_janitor}));
   }
   [[nodiscard]] PoolStatus status() const { return store_->pool().GetStatus(); }
 
@@ -110,10 +115,15 @@ class DamagedStore : public testing::Test {
     return holds();
   }
 
+  const bool on_disk_;
+  uint64_t now_ = kFrozenMillis;
   const uint64_t seed_ = Seed();
   std::mt19937_64 random_{seed_};
-  std::unique_ptr<SimulatedMedia> media_ = NewMedia(SmallLayout({48}, 8, seed_));
-  std::unique_ptr<Store> store_ = OpenFrozen(*media_);
+  std::unique_ptr<SimulatedMedia> media_ =
+      NewMedia(SmallLayout({48}, 8, seed_),
+               on_disk_ ? SimulatedMedia::Model::kFile : SimulatedMedia::Model::kPmem);
+  std::unique_ptr<Media> disk_;
+  std::unique_ptr<Store> store_;
   StoreModel model_;
 };
 

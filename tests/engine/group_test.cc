@@ -100,6 +100,12 @@ TEST_F(GroupTest, ATransactionPastTheMemoryBoundIsRefusedAlone) {
   large.batch.atomic = false;
   large.RunOn(*store_);
   EXPECT_EQ(Must(CheckNow(*store_)).size(), 201);
+
+  // A delete keeps no copy of its record.
+  large.batch.atomic = true;
+  for (Operation& operation : large.batch.operations) operation.kind = Kind::kDelete;
+  large.RunOn(*store_);
+  EXPECT_OK(large.batch.status);
 }
 
 }  // namespace

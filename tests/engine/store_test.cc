@@ -147,6 +147,22 @@ TEST_P(StoreTest, VersionsNeverRepeatAcrossDeletesAndRestarts) {
   EXPECT_GT(Must(store_->Put("key", "a")), first);
 }
 
+TEST_P(StoreTest, AscendingKeysFillTheirLeavesAnywhereInTheTree) {
+  constexpr int kPerRun = 3000;
+  for (int i = 0; i < 20; ++i) ASSERT_OK(store_->Put(absl::StrCat("a9", i), ""));
+  ASSERT_OK(store_->Put("z", ""));
+  for (int i = 0; i < kPerRun; ++i) {
+    for (const char* run : {"a", "b", "c"})
+      ASSERT_OK(store_->Put(absl::StrCat(run, 100'000 + i), ""));
+  }
+  const size_t nodes =
+      std::ranges::count_if(Must(CheckNow(store_->pool())).objects,
+                            [](const auto& object) { return object.second.type == 0x4b560001; });
+  constexpr int kCellsPerLeaf = 1000 / (12 + 7);
+  EXPECT_LT(nodes, 3 * kPerRun / kCellsPerLeaf + 12);
+  EXPECT_OK(CheckNow(*store_));
+}
+
 TEST_P(StoreTest, AnExpiredKeyIsGoneAndStaysGone) {
   PutExpiring("brief", "value", 10);
   PutExpiring("lasting", "value", std::numeric_limits<uint64_t>::max());

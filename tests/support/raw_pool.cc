@@ -222,7 +222,10 @@ class StoreChecker {
   explicit StoreChecker(RawPool pool) : pool_(std::move(pool)) {}
 
   RawStore Run() {
-    if (pool_.anchors[2] != 0) CheckNode(pool_.anchors[2], std::nullopt, "", std::nullopt);
+    if (const uint64_t root = pool_.anchors[9] & ~uint64_t{1}; root != 0)
+      CheckNode(root, 6, std::nullopt, "", std::nullopt);
+    if (pool_.anchors[2] != 0) CheckNode(pool_.anchors[2], 1, std::nullopt, "", std::nullopt);
+    Require(entries_.empty(), "an entry of the expiry index has no record", 0);
     Require(pool_.anchors[3] == store_.size(), "the key count is wrong", 0);
     Require(pool_.anchors[5] == expiring_, "the count of expiring keys is wrong", 0);
     Require(pool_.anchors[6] == 0, "a draft is left", pool_.anchors[6]);
@@ -279,13 +282,26 @@ class StoreChecker {
     entry.value.append(record, 24 + key.size() + 8 * pieces);
     Require(entry.value.size() == Field<uint32_t>(record, 16), "wrong value size", offset);
     Require(store_.empty() || store_.rbegin()->first < key, "keys are out of order", offset);
-    if (entry.expire_unix_millis != 0) ++expiring_;
+    if (entry.expire_unix_millis != 0) {
+      ++expiring_;
+      const auto found = entries_.extract({entry.expire_unix_millis, entry.version});
+      Require(found.empty() ? pool_.anchors[9] % 2 == 0 : found.mapped() == offset,
+              "the expiry index does not lead to a record", offset);
+    }
     store_.emplace_hint(store_.end(), key, std::move(entry));
   }
 
-  void CheckNode(uint64_t offset, std::optional<uint64_t> level, const std::string& lower,
-                 const std::optional<std::string>& upper) {
-    const std::string node = Own(offset, 1);
+  void NoteEntry(uint64_t link, const std::string& key) {
+    const std::pair when(__builtin_bswap64(Field<uint64_t>(key, 0)),
+                         __builtin_bswap64(Field<uint64_t>(key, 8)));
+    Require(key.size() == 16 && (entries_.empty() || entries_.rbegin()->first < when),
+            "the expiry index is out of order", link);
+    entries_[when] = link;
+  }
+
+  void CheckNode(uint64_t offset, uint32_t type, std::optional<uint64_t> level,
+                 const std::string& lower, const std::optional<std::string>& upper) {
+    const std::string node = Own(offset, type);
     const uint64_t count = Field<uint16_t>(node, 0);
     const uint64_t own_level = Field<uint16_t>(node, 2);
     Require(count > 0 && level.value_or(own_level) == own_level, "a malformed node", offset);
@@ -298,9 +314,9 @@ class StoreChecker {
       const std::string key = own_level > 0 && i == 0 ? lower : key_at(i);
       Require(lower <= key && (!upper || key < *upper), "a key is in the wrong node", offset);
       if (own_level == 0) {
-        CheckRecord(link, key);
+        type == 1 ? CheckRecord(link, key) : NoteEntry(link, key);
       } else {
-        CheckNode(link, own_level - 1, key, i + 1 < count ? key_at(i + 1) : upper);
+        CheckNode(link, type, own_level - 1, key, i + 1 < count ? key_at(i + 1) : upper);
       }
     }
   }
@@ -308,6 +324,7 @@ class StoreChecker {
   RawPool pool_;
   RawStore store_;
   uint64_t expiring_ = 0;
+  std::map<std::pair<uint64_t, uint64_t>, uint64_t> entries_;  // by expiry and version
 };
 
 }  // namespace

@@ -114,7 +114,8 @@ struct SalvageReport {
 };
 
 struct StoreOptions {
-  // Unix time in milliseconds; the system clock if empty.
+  // Unix time in milliseconds; the system clock if empty. No step of the system clock changes how
+  // long keys live. With this one, a step forward counts as time that has passed.
   std::function<uint64_t()> clock;
   // Runs a thread that frees expired keys, which are hidden from every call either way. It also
   // verifies the store after each background scrub, and rebuilds a damaged index.
@@ -141,7 +142,8 @@ class Store {
   static absl::Status Admit(const PoolPreview& preview);
 
   // Copies every record of `from` that verifies into the empty store `to`, with its version and
-  // expiry. Needs no index, and leaves out deleted and overwritten values.
+  // expiry. Needs no index, and leaves out deleted and overwritten values. New versions start far
+  // past the old.
   static absl::StatusOr<SalvageReport> Salvage(Pool& from, Store& to);
 
   explicit Store(std::unique_ptr<Impl> impl);
@@ -167,7 +169,8 @@ class Store {
 
   // Includes expired keys until they are freed.
   [[nodiscard]] uint64_t key_count() const;
-  // Those of them that have expired. It does bounded work, so it may lag behind a great many.
+  // Those of them that have expired. It stops counting at about a million, and misses keys that the
+  // index by expiry has yet to take in, as after a restore.
   [[nodiscard]] uint64_t expired_key_count() const;
   // The largest value that a put of a new key would fit now, or a little less; 0 if the pool is
   // full or read-only. A key of over 256 bytes leaves less: it is stored in each 32 KiB of a value.
@@ -180,7 +183,7 @@ class Store {
   absl::StatusOr<ScrubProgress> Scrub(ScrubObserver observer);
   // Keys known to be beyond repair; a scrub finds them all. Walks the index if there are any.
   absl::StatusOr<LostKeys> ListLostKeys(size_t limit);
-  // Gives up what is unreadable, scrubs, and lets the keys that may have been lost without a name
+  // Scrubs, gives up what is unreadable, and lets the keys that may have been lost without a name
   // read as absent. Keys that are listed as lost stay so until they are put or deleted. Only an
   // operator's explicit choice should call it.
   absl::Status AcceptLoss();

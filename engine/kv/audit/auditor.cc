@@ -4,6 +4,7 @@
 #include <thread>
 
 #include "engine/base/status.h"
+#include "engine/kv/audit/expiry_check.h"
 #include "engine/kv/audit/index_check.h"
 #include "engine/kv/loss.h"
 #include "engine/pool/pool_impl.h"
@@ -94,6 +95,7 @@ absl::Status Auditor::RunPass(AuditPass& pass) {
     keeper_.Verify();
     space_.tally.Start();
   }
+  PGL_RETURN_IF_ERROR(CheckExpiryIndex(pass));
   PGL_RETURN_IF_ERROR(CheckIndex(pass));
   {
     const std::scoped_lock lock(space_.writing);

@@ -13,9 +13,9 @@ namespace pangolin::kv {
 namespace {
 
 // Any key below a node leads to it.
-absl::StatusOr<bool> IsNamedNode(Reader& reader, ObjectId id, ObjectView object) {
+absl::StatusOr<bool> IsNamedNode(Reader& reader, Tree tree, ObjectId id, ObjectView object) {
   std::optional<NodeView> node = NodeView::Parse(object);
-  if (!node || id == reader.root()) return node.has_value();
+  if (!node || id == reader.root(tree)) return node.has_value();
   ReadBuffer buffer;
   while (node->level() > 0 && node->count() == 1) {
     const int level = node->level() - 1;
@@ -25,7 +25,7 @@ absl::StatusOr<bool> IsNamedNode(Reader& reader, ObjectId id, ObjectView object)
     if (!node || node->level() != level) return false;  // the index has no such child any more
   }
   Path path;
-  PGL_RETURN_IF_ERROR(reader.Descend(node->key(node->count() - 1), path));
+  PGL_RETURN_IF_ERROR(reader.Descend(node->key(node->count() - 1), path, tree));
   return std::ranges::count(std::span(path.turns).first(path.depth), id, &Path::Turn::node) > 0;
 }
 
@@ -71,7 +71,9 @@ class HeapCheck {
   absl::StatusOr<bool> IsNamed(Reader& reader, ObjectId id, ObjectView object) const {
     switch (object.type) {
       case kNodeType:
-        return IsNamedNode(reader, id, object);
+        return IsNamedNode(reader, kKeyTree, id, object);
+      case kExpiryNodeType:
+        return IsNamedNode(reader, kExpiryTree, id, object);
       case kRecordType: {
         const std::optional<std::string_view> key = KeyOf(object);
         if (!key) return false;
@@ -105,10 +107,10 @@ class HeapCheck {
       return SettleRecord(id, *record, unlinked_key);
     }
     std::optional<NodeView> node = NodeView::Parse(*object);
-    if (node && !node->IsWellFormed()) node.reset();
+    if (node && (object->type != kNodeType || !node->IsWellFormed())) node.reset();
     absl::Status freed = relinker_.Dissolve(id, node);
-    // A rebuild has been reported already, and leaves many such nodes.
-    if (space_.doubts().rebuilding.empty()) pass_.Report(id, "", freed.ok());
+    // A node that was cut out has been reported already, and leaves many such.
+    if (space_.doubts().rebuilding.empty() && !pass_.found_any()) pass_.Report(id, "", freed.ok());
     return freed;
   }
 

@@ -53,7 +53,7 @@ class IndexCheck {
     bad_cell_.reset();
     with_pieces_.clear();
     const std::string from = *space_.tally.next();
-    PGL_RETURN_IF_ERROR(DescendVerifying(reader, from, node_buffer_, descent_));
+    PGL_RETURN_IF_ERROR(DescendVerifying(reader, kKeyTree, from, node_buffer_, descent_));
     if (flawed()) return absl::OkStatus();
     const NodeView& leaf = descent_.span.leaf;
     const size_t first = leaf.LowerBound(from);
@@ -84,8 +84,19 @@ class IndexCheck {
     if (absl::IsNotFound(object.status())) return false;
     PGL_RETURN_IF_ERROR(object.status());
     const std::optional<RecordView> record = SoundRecord(*object);
-    return record && record->key == cell.key && cell.link == LinkTo(cell.link.id(), *record) &&
-           record->header.version <= space_.pool.anchor(kVersionAnchor);
+    if (!record || record->key != cell.key || cell.link != LinkTo(cell.link.id(), *record) ||
+        record->header.version > space_.pool.anchor(kVersionAnchor)) {
+      return false;
+    }
+    return HasEntryIfPromised(reader, cell.link, *record);
+  }
+
+  absl::StatusOr<bool> HasEntryIfPromised(Reader& reader, Link link, const RecordView& record) {
+    if (!link.expires() || (space_.pool.anchor(kExpiryAnchor) & kCompleteFlag) == 0) return true;
+    const absl::StatusOr<Link> entry = reader.Find(ExpiryKey(record.header).text(), kExpiryTree);
+    if (IsLostOrUnreadable(entry.status())) return true;  // that tree has its own check
+    PGL_RETURN_IF_ERROR(entry.status());
+    return entry->id() == link.id();
   }
 
   absl::Status MendFlaw() {
@@ -129,12 +140,15 @@ class IndexCheck {
     const Link right = record ? LinkTo(cell.link.id(), *record) : Link();
     // A leaf with one link that leads astray may be an old one, and lack others.
     if (!record) pass_.Rebuild(descent_.range(), true);
+    const bool has_entry =
+        !record || HasEntryIfPromised(space_.reader, right, *record).value_or(true);
     absl::Status status = pass_.Mend([&] {
       if (!record) return space_.tree.Remove(cell.key, false);
+      if (!has_entry) space_.expiry.NoteGap(0);
       pass_.CoverVersion(cell.link.id(), *record);
       return space_.tree.Set(cell.key, right);
     });
-    if (right != cell.link) pass_.Report(descent_.node(), cell.key, status.ok());
+    if (right != cell.link || !has_entry) pass_.Report(descent_.node(), cell.key, status.ok());
     return status;
   }
 

@@ -18,12 +18,12 @@ bool IsInOrder(const NodeView& node, const LeafSpan& span) {
 
 }  // namespace
 
-absl::Status DescendVerifying(Reader& reader, std::string_view key, ReadBuffer& buffer,
+absl::Status DescendVerifying(Reader& reader, Tree tree, std::string_view key, ReadBuffer& buffer,
                               Descent& descent) {
   using Flaw = Descent::Flaw;
   descent = {};
   reader.VerifyAll();
-  ObjectId id = reader.root();
+  ObjectId id = reader.root(tree);
   if (id == ObjectId::kNull) return absl::OkStatus();
   for (std::optional<int> level;;) {
     Path::Turn& turn = descent.path.turns[descent.path.depth++] = {id, 0};
@@ -39,8 +39,8 @@ absl::Status DescendVerifying(Reader& reader, std::string_view key, ReadBuffer& 
       return absl::OkStatus();
     }
     const std::optional<NodeView> node = NodeView::Parse(*object);
-    if (!node || !node->IsWellFormed() || level.value_or(node->level()) != node->level() ||
-        !IsInOrder(*node, descent.span)) {
+    if (object->type != tree.node_type || !node || !node->IsWellFormed() ||
+        level.value_or(node->level()) != node->level() || !IsInOrder(*node, descent.span)) {
       descent.flaw = Flaw::kWrong;
       return absl::OkStatus();
     }

@@ -31,7 +31,7 @@ struct Descent {
 };
 
 // Fails if a node is unreadable, or if the reader stumbles.
-absl::Status DescendVerifying(Reader& reader, std::string_view key, ReadBuffer& buffer,
+absl::Status DescendVerifying(Reader& reader, Tree tree, std::string_view key, ReadBuffer& buffer,
                               Descent& descent);
 
 }  // namespace pangolin::kv

@@ -15,9 +15,10 @@ namespace pangolin {
 class Backup::Impl {
  public:
   // Needs `writing`, so that the moment falls between two transactions.
-  Impl(kv::Workspace& space, const kv::BeginEntry& begin, const BackupOptions& options)
+  Impl(kv::Workspace& space, const kv::BeginEntry& begin, uint64_t now_millis,
+       const BackupOptions& options)
       : space_(space),
-        snapshot_(begin.last_version, begin.taken_unix_millis, options),
+        snapshot_(begin.last_version, now_millis, options),
         walk_(space, snapshot_),
         progress_{.keys_expected = begin.keys_expected} {
     kv::AppendEntry(kv::EntryKind::kBegin, {AsText(BytesOf(begin))}, entries_);
@@ -93,10 +94,11 @@ absl::StatusOr<std::unique_ptr<Backup>> Backup::Start(Store& store, const Backup
   status.uuid.copy(begin.pool_uuid.data(), begin.pool_uuid.size());
 
   const std::scoped_lock lock(space.writing);
-  begin.taken_unix_millis = space.Now();
+  const uint64_t now_millis = space.Now();
+  begin.taken_unix_millis = kv::ToUnixMillis(now_millis, space.clock_offset_millis());
   begin.last_version = space.pool.anchor(kv::kVersionAnchor);
   begin.keys_expected = store.key_count();
-  return std::make_unique<Backup>(std::make_unique<Impl>(space, begin, options));
+  return std::make_unique<Backup>(std::make_unique<Impl>(space, begin, now_millis, options));
 }
 
 Backup::Backup(std::unique_ptr<Impl> impl) : impl_(std::move(impl)) {}

@@ -17,7 +17,8 @@ void AppendEntry(EntryKind kind, std::initializer_list<std::string_view> body, s
 
 absl::Status Encoder::AddSome(Reader& reader, const RecordView& record, ReadBuffer& buffer,
                               std::string& out) {
-  absl::Status status = in_value_ ? AddPiece(reader, record, buffer, out) : AddHead(record, out);
+  absl::Status status =
+      in_value_ ? AddPiece(reader, record, buffer, out) : AddHead(reader, record, out);
   if (status.ok() && !in_value_) ++counts_.keys;
   if (!IsLostOrUnreadable(status)) return status;
   AddLostKey(record.key, out);
@@ -26,14 +27,14 @@ absl::Status Encoder::AddSome(Reader& reader, const RecordView& record, ReadBuff
 
 // A reader knows that a value has ended by its size. So sizes are checked before anything is
 // written: a value that looks whole can no longer be withdrawn.
-absl::Status Encoder::AddHead(const RecordView& record, std::string& out) {
+absl::Status Encoder::AddHead(const Reader& reader, const RecordView& record, std::string& out) {
   const RecordHeader& header = record.header;
   const bool has_pieces = header.piece_count > 0;
   if (header.version == 0 || record.tail.size() > header.value_bytes ||
       has_pieces == (record.tail.size() == header.value_bytes)) {
     return Inconsistent(ObjectId::kNull);
   }
-  const RecordEntry entry{header.version, header.expire_unix_millis, header.value_bytes,
+  const RecordEntry entry{header.version, reader.UnixExpiry(record), header.value_bytes,
                           header.key_bytes};
   AppendEntry(EntryKind::kRecord,
               {AsText(BytesOf(entry)), record.key, has_pieces ? std::string_view() : record.tail},

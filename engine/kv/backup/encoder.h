@@ -34,7 +34,7 @@ class Encoder {
   [[nodiscard]] const BackupCounts& counts() const { return counts_; }
 
  private:
-  absl::Status AddHead(const RecordView& record, std::string& out);
+  absl::Status AddHead(const Reader& reader, const RecordView& record, std::string& out);
   absl::Status AddPiece(Reader& reader, const RecordView& record, ReadBuffer& buffer,
                         std::string& out);
 

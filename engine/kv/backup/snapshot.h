@@ -23,11 +23,11 @@ namespace pangolin::kv {
 
 class Snapshot {
  public:
-  Snapshot(uint64_t last_version, uint64_t unix_millis, const BackupOptions& options)
-      : last_version_(last_version), unix_millis_(unix_millis), spool_(options) {}
+  Snapshot(uint64_t last_version, uint64_t now_millis, const BackupOptions& options)
+      : last_version_(last_version), now_millis_(now_millis), spool_(options) {}
 
   [[nodiscard]] bool Holds(const RecordView& record) const {
-    return record.header.version <= last_version_ && !record.IsExpiredAt(unix_millis_);
+    return record.header.version <= last_version_ && !record.IsExpiredAt(now_millis_);
   }
 
   // For the writer, before it changes a key that is there. `record` is empty if that is lost.
@@ -52,7 +52,7 @@ class Snapshot {
   bool HoldWalkAt(std::string_view key);
 
   const uint64_t last_version_;
-  const uint64_t unix_millis_;
+  const uint64_t now_millis_;
   Spool spool_;
 
   // The writer's own, for its running transaction.

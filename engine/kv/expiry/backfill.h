@@ -1,0 +1,43 @@
+// Closes the gaps in the expiry index: those of a store that is new to it, restored, full or
+// damaged.
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <string>
+
+#include <absl/status/statusor.h>
+
+#include "engine/kv/mutator.h"
+
+namespace pangolin::kv {
+
+// Walks the keys, reading only the records whose link says that they expire. It frees those that
+// have, so they go even if there is no room for entries. Needs `writing` and an empty transaction.
+class Backfill {
+ public:
+  Backfill(Workspace& space, Mutator& mutator) : space_(space), mutator_(mutator) {}
+
+  // A pass that left gaps is repeated when a key in one expires, or when there is more room.
+  [[nodiscard]] bool IsDue();
+  [[nodiscard]] bool in_pass() const { return cursor_.has_value(); }
+  void Restart();
+
+  // A short part of a pass. Returns how many keys it freed.
+  absl::StatusOr<uint64_t> RunSlice(bool may_allocate);
+
+ private:
+  // Sets `next` to where the slice ends, or would have.
+  absl::StatusOr<uint64_t> FillLeaves(bool may_allocate, std::optional<std::string>& next);
+  absl::StatusOr<bool> FillKey(const std::string& key, Link link, bool may_allocate);
+  void RetryLater();
+
+  Workspace& space_;
+  Mutator& mutator_;
+  std::optional<std::string> cursor_;
+  uint64_t now_millis_ = 0;  // of the slice
+  bool full_ = false;        // this pass has found the pool so
+  uint64_t least_free_bytes_ = kNever;
+};
+
+}  // namespace pangolin::kv

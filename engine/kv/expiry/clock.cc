@@ -1,0 +1,100 @@
+#include "engine/kv/expiry/clock.h"
+
+#include <algorithm>
+#include <cstdlib>
+#include <ctime>
+#include <utility>
+
+#include "engine/kv/record.h"
+
+namespace pangolin::kv {
+namespace {
+
+constexpr std::chrono::milliseconds kMilli{1};
+// Keeps sums in range, whatever a damaged pool says.
+constexpr int64_t kMaxSavedMillis = int64_t{1} << 56;
+
+std::chrono::nanoseconds WallTime() { return std::chrono::system_clock::now().time_since_epoch(); }
+
+// Unlike the steady clock, it goes on while the machine sleeps.
+std::chrono::nanoseconds BootTime() {
+  timespec now{};
+  clock_gettime(CLOCK_BOOTTIME, &now);
+  return std::chrono::seconds(now.tv_sec) + std::chrono::nanoseconds(now.tv_nsec);
+}
+
+uint64_t Shifted(uint64_t millis, int64_t change) {
+  const auto size = static_cast<uint64_t>(change < 0 ? -change : change);
+  return change < 0 ? millis - std::min(millis, size) : millis + std::min(kNever - millis, size);
+}
+
+int64_t Difference(uint64_t one, uint64_t other) {
+  return std::clamp(static_cast<int64_t>(one - other), -kMaxSavedMillis, kMaxSavedMillis);
+}
+
+}  // namespace
+
+StoreClock::StoreClock(Sources sources, Saved saved) : sources_(std::move(sources)) {
+  uint64_t wall = 0;
+  if (sources_.wall_millis) {
+    wall = sources_.wall_millis();
+    if (sources_.steady) steady_start_ = sources_.steady();
+  } else {
+    sources_.wall_millis = [] { return static_cast<uint64_t>(WallTime() / kMilli); };
+    sources_.steady = BootTime;
+    const std::chrono::nanoseconds exact = WallTime();
+    wall = exact / kMilli;
+    steady_start_ = BootTime() - exact % kMilli;  // so that the two tick together
+  }
+  const uint64_t floor = std::min<uint64_t>(saved.floor_millis, kMaxSavedMillis);
+  int64_t offset = std::clamp(saved.offset_millis, -kMaxSavedMillis, kMaxSavedMillis);
+  // A clock that had fallen behind may have been put right since. If not, keys only live longer.
+  if (offset > 0 && wall >= floor) offset = 0;
+  offset_millis_ = offset;
+  latest_millis_ = start_millis_ = std::max(floor, Shifted(wall, offset));
+  Now();
+}
+
+uint64_t StoreClock::SteadyMillis() const {
+  return start_millis_ + (sources_.steady() - steady_start_) / kMilli;
+}
+
+std::pair<uint64_t, int64_t> StoreClock::Sample() const {
+  const int64_t offset = offset_millis_;
+  uint64_t now = sources_.steady ? SteadyMillis() : latest_millis_.load();
+  const uint64_t wall = sources_.wall_millis();
+  if (!sources_.steady) now = std::max(now, Shifted(wall, offset));
+  return {now, Difference(now, wall)};
+}
+
+bool StoreClock::IsStep(int64_t offset_millis) const {
+  return std::abs(offset_millis - offset_millis_) >= kLeastStepMillis;
+}
+
+uint64_t StoreClock::Now() {
+  const auto [now, offset] = Sample();
+  if (IsStep(offset)) NoteStep();
+  if (sources_.steady) return now;
+  uint64_t latest = latest_millis_;
+  while (latest < now && !latest_millis_.compare_exchange_weak(latest, now)) {
+  }
+  return std::max(latest, now);
+}
+
+// A thread may have been held up between its readings of the two clocks, so they are read again.
+void StoreClock::NoteStep() {
+  const std::scoped_lock lock(stepping_);
+  auto [now, offset] = Sample();
+  if (!IsStep(offset) || (sources_.steady && SteadyMillis() - now > 1)) return;
+  if (sources_.steady && std::abs(offset) < kLeastStepMillis) offset = 0;
+  const int64_t step_millis = offset_millis_.exchange(offset) - offset;
+  if (sources_.on_step) sources_.on_step(step_millis);
+}
+
+uint64_t ToUnixMillis(uint64_t expire_millis, int64_t offset_millis) {
+  if (offset_millis == 0 || expire_millis == 0 || expire_millis == kNever) return expire_millis;
+  const int64_t offset = std::clamp(offset_millis, -kMaxSavedMillis, kMaxSavedMillis);
+  return std::max<uint64_t>(Shifted(expire_millis, -offset), 1);
+}
+
+}  // namespace pangolin::kv

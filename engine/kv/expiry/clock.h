@@ -1,0 +1,61 @@
+// The time by which keys expire.
+#pragma once
+
+#include <atomic>
+#include <chrono>
+#include <cstdint>
+#include <functional>
+#include <mutex>
+#include <utility>
+
+namespace pangolin::kv {
+
+// Store time starts out as Unix time in milliseconds. It never goes back, or a key that has expired
+// could return, and it does not follow a step of the wall clock, or a time to live would not run
+// its length. So a step leaves an offset between the two, until another takes it back. Thread-safe.
+class StoreClock {
+ public:
+  using Source = std::function<std::chrono::nanoseconds()>;
+
+  struct Sources {
+    std::function<uint64_t()> wall_millis;
+    // Without it, a step forward cannot be told from the passing of time.
+    Source steady;
+    std::function<void(int64_t step_millis)> on_step;
+  };
+
+  // What the last write knew.
+  struct Saved {
+    uint64_t floor_millis = 0;
+    int64_t offset_millis = 0;
+  };
+
+  // Smaller steps are not noticed.
+  static constexpr int64_t kLeastStepMillis = 250;
+
+  // If `wall_millis` is empty, both clocks are the system's.
+  StoreClock(Sources sources, Saved saved);
+
+  uint64_t Now();
+  // Store time less wall time.
+  [[nodiscard]] int64_t offset_millis() const { return offset_millis_; }
+
+ private:
+  [[nodiscard]] uint64_t SteadyMillis() const;
+  // The store time, and the offset that the wall clock now implies.
+  [[nodiscard]] std::pair<uint64_t, int64_t> Sample() const;
+  [[nodiscard]] bool IsStep(int64_t offset_millis) const;
+  void NoteStep();
+
+  Sources sources_;
+  uint64_t start_millis_ = 0;
+  std::chrono::nanoseconds steady_start_{};
+  std::atomic<uint64_t> latest_millis_{0};
+  std::atomic<int64_t> offset_millis_{0};
+  std::mutex stepping_;
+};
+
+// A key's expiry as the wall clock has it. 0 stays 0, and the latest time stays the latest.
+uint64_t ToUnixMillis(uint64_t expire_millis, int64_t offset_millis);
+
+}  // namespace pangolin::kv

@@ -1,0 +1,67 @@
+// A second tree, which has the records that expire in the order in which they do.
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <optional>
+#include <string_view>
+#include <vector>
+
+#include <absl/status/status.h>
+
+#include "engine/kv/tree_writer.h"
+
+namespace pangolin::kv {
+
+// A record's key in that tree. It stays the same when the record moves.
+class ExpiryKey {
+ public:
+  ExpiryKey(uint64_t expire_millis, uint64_t version)
+      : words_{__builtin_bswap64(expire_millis), __builtin_bswap64(version)} {}
+  explicit ExpiryKey(const RecordHeader& header)
+      : ExpiryKey(header.expire_unix_millis, header.version) {}
+  // No key of a record that has expired by then is greater.
+  static ExpiryKey LastAt(uint64_t millis) { return {millis, kNever}; }
+
+  [[nodiscard]] std::string_view text() const { return AsText(BytesOf(words_)); }
+  [[nodiscard]] uint64_t expire_millis() const { return __builtin_bswap64(words_[0]); }
+
+ private:
+  std::array<uint64_t, 2> words_;
+};
+
+// The record, if it is the one that the entry with this key stands for.
+std::optional<RecordView> RecordOfEntry(std::string_view entry_key, ObjectView object);
+
+// No answer rests on it, so no write fails for want of an entry. One that cannot be made leaves a
+// gap, which a walk of the keys closes later. One that cannot be removed is dropped once it is due.
+// These work within the workspace's transaction, which must be aborted after an error.
+class ExpiryIndex {
+ public:
+  ExpiryIndex(Transaction& transaction, Reader& reader, std::vector<ObjectId>& changed_inner_nodes)
+      : transaction_(transaction), tree_(kExpiryTree, transaction, reader, changed_inner_nodes) {}
+
+  // Call it before the record is counted among those that expire, if it is new.
+  absl::Status Set(ExpiryKey key, ObjectId record, bool may_allocate);
+  absl::Status Remove(ExpiryKey key);
+  TreeWriter& tree() { return tree_; }
+
+  // Whether every record that expires has its entry.
+  [[nodiscard]] bool complete() const {
+    return (transaction_.anchor(kExpiryAnchor) & kCompleteFlag) != 0 ||
+           transaction_.anchor(kExpiringCountAnchor) == 0;
+  }
+  void SetComplete(bool complete);
+  // Some record lacks its entry, and should be looked for by this time.
+  void NoteGap(uint64_t due_millis);
+  // The earliest such time since ForgetGaps.
+  [[nodiscard]] std::optional<uint64_t> gap_due_millis() const { return gap_due_millis_; }
+  void ForgetGaps() { gap_due_millis_.reset(); }
+
+ private:
+  Transaction& transaction_;
+  TreeWriter tree_;
+  std::optional<uint64_t> gap_due_millis_;
+};
+
+}  // namespace pangolin::kv

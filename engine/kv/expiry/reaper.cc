@@ -1,0 +1,139 @@
+#include "engine/kv/expiry/reaper.h"
+
+#include <algorithm>
+#include <mutex>
+
+#include "engine/base/status.h"
+#include "engine/base/unreadable.h"
+#include "engine/kv/drafts.h"
+
+namespace pangolin::kv {
+
+absl::StatusOr<bool> Reaper::ReapEntry(Cell entry, uint64_t& budget, uint64_t& freed) {
+  --budget;
+  const absl::StatusOr<ObjectView> object = space_.reader.Fetch(entry.link.id(), record_);
+  if (absl::IsUnavailable(object.status())) return false;
+  // A lost record keeps its key until the operator has seen it, and needs no entry for that.
+  const std::optional<RecordView> record = RecordOfEntry(entry.key, object.value_or(ObjectView()));
+  if (!record) return true;
+  budget -= std::min<uint64_t>(budget, record->header.piece_count);
+  PGL_ASSIGN_OR_RETURN(const bool removed, mutator_.RemoveExpired(entry.link.id(), *record));
+  freed += removed ? 1 : 0;
+  return removed;
+}
+
+absl::Status Reaper::ReapLeaf(uint64_t now_millis, uint64_t& budget, uint64_t& freed) {
+  const ExpiryKey last = ExpiryKey::LastAt(now_millis);
+  LeafSpan span;
+  const absl::Status found = space_.reader.Seek(from_, false, span, false, kExpiryTree);
+  if (!IsLostOrUnreadable(found)) PGL_RETURN_IF_ERROR(found);
+  const size_t first = span.leaf.LowerBound(from_);
+  if (first == span.leaf.count()) {
+    --budget;
+    behind_ = span.upper && *span.upper <= last.text();
+    if (behind_) from_ = *span.upper;
+    return absl::OkStatus();
+  }
+  leaf_.assign(span.leaf.bytes().begin(), span.leaf.bytes().end());
+  const NodeView leaf = NodeView::Parse({kExpiryNodeType, leaf_}).value_or(NodeView());
+  const size_t end = leaf.UpperBound(last.text(), first);
+  for (size_t index = first; index < end; ++index) space_.pool.Prefetch(leaf.link(index).id());
+
+  size_t next = first;
+  absl::StatusOr<bool> gone = true;
+  for (; next < end && budget > 0 && (next == first || space_.transaction.HasLogRoom()); ++next) {
+    gone = ReapEntry(leaf.cell(next), budget, freed);
+    if (!gone.value_or(false)) break;
+  }
+  if (!gone.value_or(false)) from_.assign(leaf.key(next)).push_back('\0');
+  PGL_RETURN_IF_ERROR(gone.status());
+  behind_ = next < end || (end == leaf.count() && span.upper);
+  if (next == first) return absl::OkStatus();
+  TreeWriter& tree = space_.expiry.tree();
+  PGL_ASSIGN_OR_RETURN(const Link link, tree.Locate(leaf.key(first)));
+  return link ? tree.RemoveHere(next - first) : space_.reader.Doubt(ObjectId::kNull);
+}
+
+absl::StatusOr<uint64_t> Reaper::ReapUntil(uint64_t now_millis, uint64_t budget) {
+  constexpr uint64_t kRetryPeriodMillis = 10'000;
+  behind_ = space_.reader.root(kExpiryTree) != ObjectId::kNull && space_.pool.Writable().ok();
+  if (now_millis >= retry_millis_) {
+    from_.clear();
+    retry_millis_ = now_millis + kRetryPeriodMillis;
+  }
+  uint64_t freed = 0;
+  while (behind_ && budget > 0) {
+    const uint64_t freed_before = freed;
+    absl::Status status;
+    do {
+      status = ReapLeaf(now_millis, budget, freed);
+    } while (status.ok() && behind_ && budget > 0 && mutator_.HasRoom());
+    if (status.ok() && freed > freed_before) space_.SaveTime(space_.Now());
+    if (status.ok()) status = space_.Commit();
+    if (status.ok()) status = FreeDrafts(space_);
+    if (!status.ok()) {
+      space_.Abort();
+      behind_ = false;
+      return status;
+    }
+  }
+  return freed;
+}
+
+// Damage must not cost a write the room that can be had in other ways.
+absl::StatusOr<uint64_t> Reaper::MakeRoom(uint64_t budget) {
+  uint64_t freed = Reap(budget).value_or(0);
+  if (backfill_.IsDue()) freed += backfill_.RunSlice(false).value_or(0);
+  PGL_RETURN_IF_ERROR(space_.pool.Writable());
+  return freed;
+}
+
+absl::StatusOr<uint64_t> Reaper::ReapAll() {
+  constexpr uint64_t kSliceBudget = 1024;
+  const uint64_t now_millis = space_.Now();
+  uint64_t freed = 0;
+  std::unique_lock lock(space_.writing);
+  const auto let_others_write = [&] {
+    lock.unlock();
+    lock.lock();
+  };
+  retry_millis_ = 0;
+  for (;; let_others_write()) {
+    PGL_ASSIGN_OR_RETURN(const uint64_t some, ReapUntil(now_millis, kSliceBudget));
+    freed += some;
+    if (!behind_) break;
+  }
+  // Keys behind a walk that is under way may have expired since it passed them.
+  for (backfill_.Restart(); backfill_.IsDue(); let_others_write()) {
+    PGL_ASSIGN_OR_RETURN(const uint64_t some, backfill_.RunSlice(true));
+    freed += some;
+    if (!backfill_.in_pass()) break;
+  }
+  return freed;
+}
+
+uint64_t CountExpired(Workspace& space) {
+  constexpr int kMaxLeaves = 32'768;
+  const uint64_t expiring = space.pool.anchor(kExpiringCountAnchor);
+  if (expiring == 0) return 0;
+  const ExpiryKey last = ExpiryKey::LastAt(space.Now());
+  uint64_t count = 0;
+  std::optional<std::string> from = "";
+  for (int leaves = 0; leaves < kMaxLeaves && from && *from <= last.text(); ++leaves) {
+    LeafSpan span;
+    size_t in_leaf = 0;
+    const auto count_leaf = [&](Reader& reader) {
+      in_leaf = 0;
+      PGL_RETURN_IF_ERROR(reader.Seek(from, false, span, false, kExpiryTree));
+      const size_t first = span.leaf.LowerBound(*from);
+      in_leaf = span.leaf.UpperBound(last.text(), first) - first;
+      return absl::OkStatus();
+    };
+    space.Read(count_leaf).IgnoreError();  // health shows it
+    count += in_leaf;
+    from = span.upper;
+  }
+  return std::min(count, expiring);
+}
+
+}  // namespace pangolin::kv

@@ -1,0 +1,219 @@
+// What it costs to free expired keys, and how their time runs when the clock does not.
+#include <absl/strings/str_format.h>
+#include <gmock/gmock.h>
+#include <pangolin/transaction.h>
+
+#include "engine/kv/store_impl.h"
+#include "tests/support/damage.h"
+
+namespace pangolin::test {
+namespace {
+
+constexpr uint64_t kToday = 1'800'000'000'000;
+constexpr int64_t kYear = 365LL * 86'400'000;
+
+class ExpiryTest : public testing::Test {
+ protected:
+  void SetUp() override { Reopen(); }
+
+  static std::string Key(uint64_t number) { return absl::StrFormat("%08d", number); }
+
+  void Reopen(bool with_janitor = false) {
+    store_.reset();
+    store_ = Must(Store::Open(OpenPool(*media_),
+                              {.clock = [&] { return now_.load(); },
+                               .reap_in_background = with_janitor,
+                               .on_clock_step = [&](int64_t step) { steps_.push_back(step); }}));
+  }
+
+  absl::Status Put(const std::string& key, uint64_t ttl_millis, size_t size = 20) {
+    OwnedBatch work;
+    work.Add(Operation::Kind::kPut, key, std::string(size, 'v')).ttl_millis = ttl_millis;
+    work.RunOn(*store_);
+    return work.batch.results[0].status;
+  }
+  bool Has(const std::string& key) { return Must(store_->Get(key)).has_value(); }
+  bool IndexIsComplete() { return (store_->pool().anchor(kv::kExpiryAnchor) & 1) != 0; }
+
+  // Leaves the store as the first format had it.
+  void DropExpiryIndex() {
+    for (const auto& [offset, object] : Must(CheckNow(store_->pool())).objects) {
+      Transaction transaction(store_->pool());
+      if (object.type == kv::kExpiryNodeType) {
+        ASSERT_OK(transaction.Free(ObjectId{offset}));
+      }
+      for (size_t anchor = 8; anchor < kAnchors; ++anchor) transaction.SetAnchor(anchor, 0);
+      ASSERT_OK(transaction.Commit());
+    }
+    Reopen();
+  }
+
+  std::mt19937_64 random_{Seed()};
+  std::atomic<uint64_t> now_ = kToday;
+  std::vector<int64_t> steps_;
+  std::unique_ptr<SimulatedMedia> media_ = NewMedia(SmallLayout({80}, 10));
+  std::unique_ptr<Store> store_;
+};
+
+TEST_F(ExpiryTest, FreeingAKeyReadsNoOtherRecord) {
+  for (int i = 0; i < 2000; ++i) ASSERT_OK(Put(Key(i), kYear));
+  const RawPool before = Must(CheckNow(store_->pool()));
+  ASSERT_OK(Put("brief", 10, 500));
+  for (const auto& [offset, object] : before.objects) {
+    if (object.type == kv::kRecordType) media_->Scribble(offset + 50, AsBytes("tripwire"));
+  }
+  EXPECT_EQ(store_->expired_key_count(), 0);
+  now_ += 10;
+  EXPECT_EQ(store_->expired_key_count(), 1);
+  EXPECT_EQ(Must(store_->ReapExpired()), 1);
+  EXPECT_THAT(store_->pool().ListEvents(1), testing::IsEmpty());
+}
+
+TEST_F(ExpiryTest, LiveAndExpiredKeysAreCountedApart) {
+  for (int i = 0; i < 3000; ++i) ASSERT_OK(Put(Key(i * 7 % 3000), i % 3 * 100));
+  for (const uint64_t expired : {1000, 2000}) {
+    now_ += 100;
+    EXPECT_EQ(store_->expired_key_count(), expired);
+    EXPECT_EQ(store_->key_count(), 3000);
+  }
+  EXPECT_EQ(Must(store_->ReapExpired()), 2000);
+  EXPECT_EQ(store_->expired_key_count(), 0);
+  EXPECT_EQ(Must(CheckNow(*store_)).size(), 1000);
+}
+
+TEST_F(ExpiryTest, WritersAloneKeepUpWithWhatTheyPut) {
+  for (int i = 0; i < 10'000; ++i) {
+    now_ += i % 5 == 0 ? 1 : 0;
+    ASSERT_OK(Put(Key(random_() % 100'000'000), 200));
+    ASSERT_LE(store_->key_count(), 1000 + 300);
+  }
+  EXPECT_OK(CheckNow(*store_));
+}
+
+TEST_F(ExpiryTest, AWriteGivesUpOnRoomThoughKeysKeepExpiring) {
+  uint64_t count = 0;
+  while (Put(Key(count), 1000 + count * 7919 % 1'000'000, 100).ok()) ++count;
+  // With this clock, a key has expired whenever the store looks.
+  store_.reset();
+  store_ = OpenStore(*media_, [&] { return now_ += 100; });
+  int refused = 0;
+  for (int i = 0; i < 10; ++i) {
+    const uint64_t before = now_;
+    const absl::Status status = Put("other" + Key(i), 0, 60'000);
+    ASSERT_TRUE(status.ok() || absl::IsResourceExhausted(status)) << status;
+    refused += status.ok() ? 0 : 1;
+    EXPECT_LT(now_ - before, 100 * 50) << "it has looked too often";
+  }
+  EXPECT_GT(refused, 0);
+  EXPECT_GT(store_->key_count(), count / 2);
+  EXPECT_OK(CheckNow(*store_));
+}
+
+TEST_F(ExpiryTest, OverwritesDeletesAndFreeingNeedNoRoom) {
+  uint64_t count = 0;
+  while (Put(Key(count), 0, 900).ok()) ++count;
+  for (uint64_t i = 0; i < count; ++i) ASSERT_OK(Put(Key(i), 100 + i % 2 * 100, 900));
+  EXPECT_FALSE(IndexIsComplete());
+  EXPECT_TRUE(Must(store_->Delete(Key(1))));
+  EXPECT_OK(CheckNow(*store_));
+  now_ += 100;
+  EXPECT_OK(Put("takes their place", 0, 900));
+  Must(store_->ReapExpired());
+  EXPECT_EQ(store_->key_count(), count / 2);
+  Must(store_->ReapExpired());
+  EXPECT_TRUE(IndexIsComplete());
+  EXPECT_OK(CheckNow(*store_));
+}
+
+TEST_F(ExpiryTest, AStoreWithNoExpiryIndexGetsOneInTheBackground) {
+  for (int i = 0; i < 2000; ++i) ASSERT_OK(Put(Key(i), i % 4 * 100));
+  DropExpiryIndex();
+  EXPECT_EQ(ScrubAll(*store_).repaired, 0);
+  now_ += 100;
+  Reopen(true);
+  for (int tries = 0; tries < 60'000 && !IndexIsComplete(); ++tries) {
+    ASSERT_OK(Put(Key(random_() % 500 * 4 + 3), 200));
+    std::this_thread::sleep_for(std::chrono::milliseconds(1));
+  }
+  Reopen();
+  EXPECT_TRUE(IndexIsComplete());
+  EXPECT_EQ(Must(CheckNow(*store_)).size(), 1500);
+}
+
+TEST_F(ExpiryTest, ATimeToLiveRunsItsLengthAfterTheClockWasAhead) {
+  now_ += kYear;
+  EXPECT_FALSE(Has("anything"));
+  now_ -= kYear;
+  ASSERT_OK(Put("lock", 1000));
+  EXPECT_THAT(steps_, testing::ElementsAre(-kYear));
+  now_ += 999;
+  Reopen();
+  EXPECT_EQ(Must(ReadAll(*store_)).at("lock").expire_unix_millis, kToday + 1000);
+  now_ += 1;
+  EXPECT_FALSE(Has("lock"));
+}
+
+TEST_F(ExpiryTest, AKeyThatExpiredBeforeAWriteDoesNotReturnWithTheClockBehind) {
+  for (const bool writes_nothing : {false, true}) {
+    ASSERT_OK(Put("gone", 100));
+    ASSERT_OK(Put("left", 300));
+    now_ += 100;
+    ASSERT_OK(writes_nothing ? store_->Delete("absent").status() : Put("later", 0));
+    store_->pool().impl().closed = true;  // as in a crash
+    now_ -= kYear;
+    Reopen();
+    EXPECT_FALSE(Has("gone"));
+    now_ += 199;
+    EXPECT_TRUE(Has("left"));
+    now_ += 1;
+    EXPECT_FALSE(Has("left"));
+  }
+}
+
+class StoreClockTest : public testing::Test {
+ protected:
+  std::unique_ptr<kv::StoreClock> Start(kv::StoreClock::Saved saved = {}) {
+    return std::make_unique<kv::StoreClock>(
+        kv::StoreClock::Sources{[&] { return kToday + elapsed_ + error_; },
+                                [&] { return std::chrono::milliseconds(elapsed_); },
+                                [&](int64_t step) { steps_.push_back(step); }},
+        saved);
+  }
+
+  int64_t elapsed_ = 0;
+  int64_t error_ = 0;
+  std::vector<int64_t> steps_;
+};
+
+TEST_F(StoreClockTest, NoStepInEitherDirectionChangesHowTimeRuns) {
+  const auto clock = Start();
+  for (const int64_t error : {kYear, int64_t{0}, -kYear, int64_t{0}}) {
+    error_ = error;
+    for (int i = 0; i < 2; ++i) {
+      elapsed_ += 500;
+      const uint64_t now = clock->Now();
+      EXPECT_EQ(now, kToday + elapsed_);
+      EXPECT_EQ(kv::ToUnixMillis(now, clock->offset_millis()), kToday + elapsed_ + error);
+    }
+  }
+  EXPECT_THAT(steps_, testing::ElementsAre(kYear, -kYear, -kYear, kYear));
+}
+
+TEST_F(StoreClockTest, ARestartNeverCountsAStepAsTimeThatHasPassed) {
+  // How wrong the clock is at the start, and at the stop. At the restart it is right.
+  for (const auto& [first, last] :
+       std::vector<std::pair<int64_t, int64_t>>{{kYear, 0}, {-kYear, 0}, {0, kYear}, {0, -kYear}}) {
+    error_ = first;
+    const auto before = Start();
+    error_ = last;
+    const uint64_t stopped = before->Now();
+    error_ = 0;
+    elapsed_ += 5000;
+    const auto after = Start({stopped, before->offset_millis()});
+    const uint64_t downtime = last > 0 ? 0 : 5000;
+    EXPECT_EQ(after->Now(), stopped + downtime) << first << " " << last;
+  }
+}
+
+}  // namespace
+}  // namespace pangolin::test
