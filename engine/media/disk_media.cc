@@ -81,8 +81,10 @@ class DiskMedia final : private HeldPages::Listener, public HeldMedia {
     return HeldMedia::FindStalePages(range);
   }
 
-  absl::StatusOr<const std::byte*> MapView(const LoadRepair& repair) override {
-    PGL_ASSIGN_OR_RETURN(const std::byte* base, file().MapView(repair));
+  absl::StatusOr<const std::byte*> MapView(const LoadRepair& repair,
+                                           const PageFilter& is_wanted) override {
+    PGL_ASSIGN_OR_RETURN(const std::byte* base, file().MapView(repair, is_wanted));
+    is_wanted_ = is_wanted;
     has_view_ = true;
     held().Announce();
     return base;
@@ -99,10 +101,10 @@ class DiskMedia final : private HeldPages::Listener, public HeldMedia {
   };
 
   void OnChange(uint64_t page, const Page* contents) override {
-    if (has_view_) cache_.Show(page, contents);
+    if (has_view_ && is_wanted_(page)) cache_.Show(page, contents);
   }
   void OnRelease(uint64_t page) override {
-    if (has_view_) cache_.Unshow(page);
+    if (has_view_ && is_wanted_(page)) cache_.Unshow(page);
   }
 
   // The next fence reports a failure.
@@ -154,6 +156,7 @@ class DiskMedia final : private HeldPages::Listener, public HeldMedia {
 
   PageCache& cache_;
   const uint64_t max_held_pages_;
+  PageFilter is_wanted_;  // set before has_view_
   std::atomic<bool> has_view_ = false;
   std::atomic<bool> failed_ = false;
 

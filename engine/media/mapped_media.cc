@@ -96,7 +96,8 @@ absl::Status MappedMedia::FollowFile() {
   return absl::OkStatus();
 }
 
-absl::StatusOr<const std::byte*> MappedMedia::MapView(const LoadRepair& repair) {
+absl::StatusOr<const std::byte*> MappedMedia::MapView(const LoadRepair& repair,
+                                                      const PageFilter& /*is_wanted*/) {
   const std::lock_guard lock(poison_mutex_);
   auto view = std::make_unique<DirectView>(file_, repair);
   PGL_RETURN_IF_ERROR(view->Map(/*with_own_pages=*/page_cache() != nullptr));

@@ -42,7 +42,8 @@ class MappedMedia : public Media {
   absl::StatusOr<uint64_t> UnsafeShutdownCount() final { return file_.UnsafeShutdownCount(); }
   absl::Status PoisonPage(uint64_t page) final;
 
-  absl::StatusOr<const std::byte*> MapView(const LoadRepair& repair) final;
+  absl::StatusOr<const std::byte*> MapView(const LoadRepair& repair,
+                                           const PageFilter& is_wanted) final;
   [[nodiscard]] const std::byte* view() const final;
   void Reveal(uint64_t page) final;
 

@@ -111,9 +111,12 @@ class Media : public Readable {
   // Maps the pool again, read-only, for loads that nothing guards. When one faults, `repair` is
   // told its offset and the pages that may be to blame, and returns whether it can be tried again.
   // A page that is cleared faults in the view until it is revealed, so no load sees it half
-  // rebuilt. Call it once, while no page is being repaired.
+  // rebuilt. Call it once, while no page is being repaired. The view need only be right for the
+  // pages that `is_wanted`; keeping one so may take system calls.
   using LoadRepair = std::function<bool(uint64_t offset, Range pages)>;
-  virtual absl::StatusOr<const std::byte*> MapView(const LoadRepair& /*repair*/) {
+  using PageFilter = std::function<bool(uint64_t page)>;
+  virtual absl::StatusOr<const std::byte*> MapView(const LoadRepair& /*repair*/,
+                                                   const PageFilter& /*is_wanted*/) {
     return absl::FailedPreconditionError("this pool has no bytes to point at; use Read");
   }
   // Where the view begins since the last Extend. Earlier addresses stay valid for the bytes they

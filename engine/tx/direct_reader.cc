@@ -26,9 +26,11 @@ absl::Status DirectReader::MapView() {
   ColumnSet all;
   all.Add({0, kColumnLockCount * kPageBytes});
   const ColumnGuard no_repairs(volume_.locks, all);
-  PGL_ASSIGN_OR_RETURN(base_, volume_.media.MapView([this](uint64_t offset, Range pages) {
-    return RepairForLoad(offset, pages);
-  }));
+  const auto repair = [this](uint64_t offset, Range pages) { return RepairForLoad(offset, pages); };
+  const auto has_objects = [this](uint64_t page) {
+    return volume_.geometry.ChunkAt(page).has_value();
+  };
+  PGL_ASSIGN_OR_RETURN(base_, volume_.media.MapView(repair, has_objects));
   return absl::OkStatus();
 }
 

@@ -118,7 +118,7 @@ TEST(DiskView, EveryWindowShowsHeldPagesWithoutBeingCutIntoParts) {
   Media& media = file->media();
   ASSERT_TRUE(media.Write(0, AsBytes("before")));
   std::vector<const std::byte*> views = {
-      Must(media.MapView([](uint64_t, Range) { return false; }))};
+      Must(media.MapView([](uint64_t, Range) { return false; }, [](uint64_t) { return true; }))};
   ASSERT_OK(media.Extend({media.size(), 16 * kMiB}));
   views.push_back(media.view());
   ASSERT_NE(views[0], views[1]);
