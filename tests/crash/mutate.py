@@ -54,7 +54,8 @@ class Workshop:
         refresh(str(ROOT / "CMakeLists.txt"), str(self.tree / "CMakeLists.txt"))
         run(["cmake", "-S", "tree", "-B", "build", "-G", "Ninja", "-DPANGOLIN_ENGINE_ONLY=ON"],
             folder)
-        run(["cmake", "--build", "build", "--target", "crash_test"], folder)
+        run(["cmake", "--build", "build", "--target", "crash_test", "--parallel",
+             str(os.cpu_count()), "--", "-k", "0", "--quiet"], folder)
         self.compilers = {entry["file"]: shlex.split(entry["command"]) for entry in
                           json.loads((self.build / "compile_commands.json").read_text())}
         last = run(["ninja", "-t", "commands", "crash_test"], self.build).splitlines()[-1]

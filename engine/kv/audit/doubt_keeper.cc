@@ -6,6 +6,7 @@
 
 #include <absl/strings/str_cat.h>
 #include <absl/strings/str_join.h>
+#include <pangolin/store.h>
 
 #include "engine/base/status.h"
 #include "engine/base/unreadable.h"
