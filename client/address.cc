@@ -2,15 +2,22 @@
 
 #include <arpa/inet.h>
 
+#include <absl/strings/ascii.h>
 #include <absl/strings/match.h>
 #include <absl/strings/numbers.h>
 #include <absl/strings/str_cat.h>
+#include <absl/strings/str_format.h>
+#include <absl/strings/strip.h>
 #include <pangolin/client.h>
 
 namespace pangolin::client {
 
 absl::Status CheckAddress(const std::string& address) {
-  if (address.starts_with("unix:") && address != "unix:") return absl::OkStatus();
+  if (address.starts_with("unix:") && address != "unix:") {
+    if (!absl::StrContains(address, ',')) return absl::OkStatus();
+    return absl::InvalidArgumentError(absl::StrCat(
+        "'", address, "' has a comma, which gRPC takes for the end of a socket's path"));
+  }
   const std::string full = WithDefaultPort(address);
   const size_t colon = full.rfind(':');
   const std::string host = full.substr(0, colon);
@@ -28,6 +35,24 @@ std::string WithDefaultPort(const std::string& address) {
   const bool bare_host = address.find(':') == std::string::npos || address.ends_with(']');
   const std::string fallback = Options().address;
   return bare_host ? address + fallback.substr(fallback.rfind(':')) : address;
+}
+
+std::string GrpcTarget(const std::string& address) {
+  absl::string_view path = address;
+  if (!absl::ConsumePrefix(&path, "unix://") && !absl::ConsumePrefix(&path, "unix:")) {
+    return WithDefaultPort(address);
+  }
+  while (absl::StartsWith(path, "//")) path.remove_prefix(1);
+  std::string target = "unix:";
+  for (const char letter : path) {
+    const auto byte = static_cast<unsigned char>(letter);
+    if (absl::ascii_isalnum(byte) || letter == '/') {
+      target += letter;
+    } else {
+      absl::StrAppendFormat(&target, "%%%02X", byte);
+    }
+  }
+  return target;
 }
 
 bool IsLocal(const std::string& address) {

@@ -14,6 +14,9 @@ absl::Status CheckAddress(const std::string& address);
 // Left alone, gRPC would take port 443.
 std::string WithDefaultPort(const std::string& address);
 
+// The address as gRPC wants it: a URI, in which a socket's path is escaped.
+std::string GrpcTarget(const std::string& address);
+
 // Whether it is a unix socket, "localhost" or a loopback number. No other name is looked up: it
 // could mean something else by the time of the connection.
 bool IsLocal(const std::string& address);

@@ -42,8 +42,8 @@ inline void DisableDeadlockDetector() {
   absl::SetMutexDeadlockDetectionMode(absl::OnDeadlockCycle::kIgnore);
 }
 
-inline std::shared_ptr<grpc::Channel> OpenChannel(const Options& options) {
-  grpc::ChannelArguments arguments;
+inline std::shared_ptr<grpc::Channel> OpenChannel(const Options& options,
+                                                  grpc::ChannelArguments arguments = {}) {
   // With room to spare, so that the server's limit, whose errors are exact, always comes first.
   arguments.SetMaxReceiveMessageSize(static_cast<int>(kMaxMessageBytes + (size_t{1} << 20)));
   // Only the dispatcher knows what is safe to send twice.
@@ -69,7 +69,7 @@ inline std::shared_ptr<grpc::Channel> OpenChannel(const Options& options) {
                                         .pem_cert_chain = tls->cert_pem});
     if (!tls->server_name.empty()) arguments.SetSslTargetNameOverride(tls->server_name);
   }
-  return grpc::CreateCustomChannel(WithDefaultPort(options.address), credentials, arguments);
+  return grpc::CreateCustomChannel(GrpcTarget(options.address), credentials, arguments);
 }
 
 }  // namespace pangolin::client

@@ -144,11 +144,14 @@ void Dispatcher::OnClosed(const absl::Status& cause) {
   // The server checks the token before it reads a stream's first message.
   const bool refused =
       !answered_ && (absl::IsUnauthenticated(status) || absl::IsPermissionDenied(status));
+  const bool retired = std::exchange(stream_state_, StreamState::kOpen) == StreamState::kRetired;
+  // The server may not know yet that the stream has ended, and still hold its messages.
+  if (!in_flight_.empty()) transport_.GiveUpStreams();
   Message again;
   for (Message& message : std::exchange(in_flight_, {})) {
     for (Call& call : message) {
       if (call.done == nullptr) continue;
-      if (IsGet(call.operation) && !refused && !std::exchange(call.resent, true)) {
+      if (IsGet(call.operation) && !refused && (retired || !std::exchange(call.resent, true))) {
         again.push_back(std::move(call));
       } else {
         Settle(call, IsGet(call.operation) || refused ? status : UnknownOutcome(status));
@@ -157,7 +160,7 @@ void Dispatcher::OnClosed(const absl::Status& cause) {
   }
   Requeue(std::move(again));
   // Queued calls get the next stream, unless this one shows that none can be had.
-  if (!stream_used_) {
+  if (!stream_used_ && !retired) {
     const absl::Status not_sent = WithRemark(status, kNotSent);
     for (Call& call : std::exchange(queued_, {})) {
       Settle(call, IsGet(call.operation) ? status : not_sent);
@@ -218,11 +221,30 @@ void Dispatcher::ExpireCalls() {
     }
   };
   for (Message& message : in_flight_) {
-    for (Call& call : message) expire(call, kOutcomeUnknown);
+    for (Call& call : message) {
+      expire(call, kOutcomeUnknown);
+      if (call.done == nullptr && !IsGet(call.operation) && stream_state_ == StreamState::kOpen) {
+        stream_state_ = StreamState::kRetiring;
+      }
+    }
   }
   for (Call& call : queued_) expire(call, kNotSent);
   std::erase_if(queued_, [](const Call& call) { return call.done == nullptr; });
   next_expiry_ = std::max<Deadline>(earliest, now + kExpiryGrain);
+}
+
+// Gets are not waited for, since they can be sent again.
+void Dispatcher::RetireStreamIfDue() {
+  if (stream_ == nullptr || stream_state_ == StreamState::kRetired) return;
+  if (stream_txn_epoch_ != transport_.txn_epoch()) stream_state_ = StreamState::kRetiring;
+  if (stream_state_ == StreamState::kOpen) return;
+  for (const Message& message : in_flight_) {
+    for (const Call& call : message) {
+      if (call.done != nullptr && !IsGet(call.operation)) return;
+    }
+  }
+  stream_state_ = StreamState::kRetired;
+  stream_->Cancel();
 }
 
 Dispatcher::Message Dispatcher::TakeMessage() {
@@ -241,8 +263,12 @@ Dispatcher::Message Dispatcher::TakeMessage() {
 }
 
 void Dispatcher::SendNext(Lock lock) {
-  if (queued_.empty()) return;
-  if (stream_ == nullptr) stream_ = transport_.OpenPipeline(*this);
+  RetireStreamIfDue();
+  if (queued_.empty() || stream_state_ != StreamState::kOpen) return;
+  if (stream_ == nullptr) {
+    stream_txn_epoch_ = transport_.txn_epoch();
+    stream_ = transport_.OpenPipeline(*this);
+  }
   if (!writable_ || in_flight_.size() >= kMaxMessagesInFlight) return;
   writable_ = false;
   stream_used_ = true;

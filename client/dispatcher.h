@@ -3,10 +3,14 @@
 // There is no timer. A call leaves at once, on its caller's thread, unless a message is being
 // written or kMaxMessagesInFlight are unanswered; the calls that pile up meanwhile form the next
 // message. All messages use one stream, which keeps them in order.
+//
+// A stream is retired when a write on it times out, since only its end makes the server drop that
+// write; and when a transaction is given up, since only a new stream can tell the server.
 #pragma once
 
 #include <condition_variable>
 #include <cstddef>
+#include <cstdint>
 #include <deque>
 #include <memory>
 #include <mutex>
@@ -51,6 +55,12 @@ class Dispatcher final : private Stream::Listener {
   };
   using Message = std::vector<Call>;
 
+  enum class StreamState {
+    kOpen,
+    kRetiring,  // it takes no more messages, and some write on it is still awaited
+    kRetired,   // and cancelled
+  };
+
   struct Answer {
     Callback<Result> done;
     absl::StatusOr<Result> result;
@@ -68,6 +78,7 @@ class Dispatcher final : private Stream::Listener {
   void Settle(Call& call, absl::StatusOr<Result> result);
   void Requeue(Message calls);
   void ExpireCalls();
+  void RetireStreamIfDue();
   Message TakeMessage();
   // These give it up.
   void SendNext(Lock lock);
@@ -83,6 +94,8 @@ class Dispatcher final : private Stream::Listener {
   std::deque<Call> queued_;        // not sent
   std::deque<Message> in_flight_;  // sent on `stream_`, oldest first
   std::shared_ptr<Stream> stream_;
+  StreamState stream_state_ = StreamState::kOpen;
+  uint64_t stream_txn_epoch_ = 0;
   bool writable_ = false;
   bool stream_used_ = false;
   Deadline next_expiry_;  // no call's deadline is much earlier

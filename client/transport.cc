@@ -1,9 +1,13 @@
 #include "client/transport.h"
 
+#include <atomic>
 #include <mutex>
+#include <random>
+#include <string>
 #include <utility>
 
 #include <absl/functional/any_invocable.h>
+#include <absl/strings/str_cat.h>
 #include <google/protobuf/arena.h>
 #include <grpcpp/alarm.h>
 
@@ -14,6 +18,16 @@
 
 namespace pangolin::client {
 namespace {
+
+// The server drops a call once it has seen a higher epoch of that kind from the same sender. Its
+// trailer marks an error that it gave itself, after which nothing is left to drop.
+constexpr const char* kSenderHeader = "pangolin-sender";
+constexpr const char* kAnsweredTrailer = "pangolin-answered";
+
+uint64_t RandomId() {
+  std::random_device device;
+  return std::uniform_int_distribution<uint64_t>()(device);
+}
 
 // Each tag on the transport's queue is one of these. It owns whatever its operation still needs.
 using Continuation = absl::AnyInvocable<void(bool ok)>;
@@ -31,7 +45,8 @@ class GrpcStream final : public Stream, public std::enable_shared_from_this<Grpc
  public:
   GrpcStream(const Options& options, Listener& listener) : options_(options), listener_(listener) {}
 
-  void Start(v1::Kv::Stub& stub, grpc::CompletionQueue& queue) {
+  void Start(v1::Kv::Stub& stub, grpc::CompletionQueue& queue, const std::string& sender) {
+    context_.AddMetadata(kSenderHeader, sender);
     context_.set_wait_for_ready(options_.wait_for_server);
     Authorize(context_, options_);
     call_ = stub.PrepareAsyncPipeline(&context_, &queue);
@@ -99,7 +114,14 @@ struct Transport::Impl {
     return stub;
   }
 
+  [[nodiscard]] std::string Sender(uint64_t txns) const {
+    return absl::StrCat(id, " ", stream_epoch.load(), " ", txns);
+  }
+
   const Options options;
+  const uint64_t id = RandomId();
+  std::atomic<uint64_t> stream_epoch = 0;
+  std::atomic<uint64_t> txn_epoch = 0;
   grpc::CompletionQueue queue;
   std::mutex mutex;  // guards the two below
   std::shared_ptr<grpc::Channel> channel;
@@ -116,7 +138,7 @@ Transport::~Transport() { Drain(impl_->queue); }
 
 std::shared_ptr<Stream> Transport::OpenPipeline(Stream::Listener& listener) {
   auto stream = std::make_shared<GrpcStream>(impl_->options, listener);
-  stream->Start(*impl_->Stub(), impl_->queue);
+  stream->Start(*impl_->Stub(), impl_->queue, impl_->Sender(txn_epoch()));
   return stream;
 }
 
@@ -132,11 +154,18 @@ void Transport::StartTxn(const v1::TxnRequest& request, Deadline deadline,
   call->context.set_deadline(ToTimespec(deadline));
   call->context.set_wait_for_ready(impl_->options.wait_for_server);
   Authorize(call->context, impl_->options);
+  const uint64_t epoch = txn_epoch();
+  call->context.AddMetadata(kSenderHeader, impl_->Sender(epoch));
   call->reader = impl_->Stub()->AsyncTxn(&call->context, request, &impl_->queue);
   call->reader->Finish(&call->response, &call->status,
-                       Then([this, call, done = std::move(done)](bool /*ok*/) mutable {
+                       Then([this, call, epoch, done = std::move(done)](bool /*ok*/) mutable {
                          if (call->status.ok()) return done(std::move(call->response));
-                         done(FromGrpc(call->status, impl_->options));
+                         const absl::Status failure = FromGrpc(call->status, impl_->options);
+                         const bool broken =
+                             absl::IsUnavailable(failure) &&
+                             !call->context.GetServerTrailingMetadata().contains(kAnsweredTrailer);
+                         if (broken && epoch == txn_epoch()) ++impl_->txn_epoch;
+                         done(failure);
                        }));
 }
 
@@ -146,6 +175,10 @@ absl::Status Transport::Scan(const v1::ScanRequest& request, std::chrono::millis
   const auto reader = impl_->Stub()->AsyncScan(&call.context(), request, &call.queue(), nullptr);
   return call.ReadAll(*reader, visit);
 }
+
+void Transport::GiveUpStreams() { ++impl_->stream_epoch; }
+
+uint64_t Transport::txn_epoch() const { return impl_->txn_epoch; }
 
 void Transport::Poll(Deadline deadline) {
   void* tag = nullptr;

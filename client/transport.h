@@ -2,6 +2,7 @@
 #pragma once
 
 #include <chrono>
+#include <cstdint>
 #include <memory>
 
 #include <absl/functional/function_ref.h>
@@ -52,6 +53,12 @@ class Transport {
   // Blocks, and needs no Poll. Each page must come within `timeout`.
   absl::Status Scan(const v1::ScanRequest& request, std::chrono::milliseconds timeout,
                     absl::FunctionRef<bool(v1::ScanResponse&)> visit);
+
+  // Has the server drop what is left of every earlier stream before it runs any later call.
+  void GiveUpStreams();
+  // Rises when a transaction is given up in the same way. Only calls and streams that begin after
+  // that tell the server so.
+  [[nodiscard]] uint64_t txn_epoch() const;
 
   // Handles one event, or returns at `deadline`.
   void Poll(Deadline deadline);

@@ -23,7 +23,7 @@ install(FILES ${top}/README.md DESTINATION ${doc_folder} COMPONENT manual)
 install(FILES ${top}/LICENSE RENAME copyright DESTINATION ${doc_folder} COMPONENT manual)
 install(DIRECTORY ${top}/docs DESTINATION ${doc_folder} COMPONENT manual)
 # The config is only an example here: `cmake --install` would overwrite one that had been edited.
-install(FILES alerts.yml ${top}/config/pangolind.toml
+install(FILES alerts.yml haproxy.cfg ${top}/config/pangolind.toml
         DESTINATION ${CMAKE_INSTALL_DATADIR}/pangolin COMPONENT manual)
 
 # The engine installs these too. Either library is then enough for find_package(Pangolin).
@@ -56,8 +56,8 @@ set(CPACK_DEBIAN_PACKAGE_SECTION database)
 set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS ON)
 # For useradd in postinst, and for the kill that reloads the unit.
 set(CPACK_DEBIAN_PACKAGE_DEPENDS "passwd, procps")
-set(CPACK_DEBIAN_PACKAGE_SUGGESTS "ndctl, prometheus, libabsl-dev, libgrpc++-dev, libisal-dev, \
-libpmem-dev, libpmem2-dev, libprotobuf-dev, libssl-dev, pkgconf")
+set(CPACK_DEBIAN_PACKAGE_SUGGESTS "haproxy, ndctl, prometheus, libabsl-dev, libgrpc++-dev, \
+libisal-dev, libpmem-dev, libpmem2-dev, libprotobuf-dev, libssl-dev, pkgconf")
 set(CPACK_DEBIAN_PACKAGE_CONTROL_EXTRA conffiles postinst postrm prerm)
 list(TRANSFORM CPACK_DEBIAN_PACKAGE_CONTROL_EXTRA PREPEND ${CMAKE_CURRENT_SOURCE_DIR}/debian/)
 set(CPACK_DEBIAN_PACKAGE_CONTROL_STRICT_PERMISSION ON)

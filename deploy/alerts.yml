@@ -94,8 +94,8 @@ groups:
         expr: pangolin_certificate_expiry_timestamp_seconds - time() < 14 * 86400
         labels: {severity: warning}
         annotations:
-          summary: "The certificate of {{ $labels.instance }} has less than two weeks left"
-          description: "Replace it, and run: systemctl reload pangolind"
+          summary: "A certificate of {{ $labels.instance }} has less than two weeks left"
+          description: "pangolind --check-config names the file. Replace it, and run: systemctl reload pangolind"
 
       - alert: PangolinDurabilityEmulated
         expr: pangolin_info{durability="emulated_pmem"} == 1

@@ -17,15 +17,16 @@ pangolin_cold_target(pangolin_server_common)
 # These two know nothing of gRPC, whose headers are slow to compile and to lint.
 pangolin_library(pangolind_config
   SOURCES daemon/address.cc daemon/config/config_file.cc daemon/config/layers.cc
-          daemon/config/table.cc daemon/config/text_file.cc
+          daemon/config/process_limits.cc daemon/config/table.cc daemon/config/text_file.cc
   DEPS pangolin_server_common tomlplusplus::tomlplusplus)
 pangolin_cold_target(pangolind_config)
 
 pangolin_library(pangolind_support
   SOURCES daemon/access/access.cc daemon/access/certificates.cc daemon/access/tokens.cc
-          daemon/connection_set.cc daemon/listener.cc
-          daemon/monitor/log.cc daemon/monitor/log_queue.cc daemon/monitor/metrics.cc
-          daemon/monitor/metrics_server.cc daemon/monitor/telemetry.cc
+          daemon/connection_set.cc daemon/last_words.cc daemon/listener.cc
+          daemon/monitor/log.cc daemon/monitor/log_queue.cc daemon/monitor/log_writer.cc
+          daemon/monitor/metrics.cc daemon/monitor/metrics_server.cc daemon/monitor/telemetry.cc
+          daemon/senders.cc daemon/threads.cc
   DEPS pangolind_config absl::flat_hash_map nlohmann_json::nlohmann_json OpenSSL::SSL
        prometheus-cpp::pull spdlog::spdlog)
 # For SHA256_Init, which tokens.cc prefers to its successors.
@@ -35,6 +36,7 @@ add_executable(pangolind
   daemon/admin_messages.cc
   daemon/admin_service.cc
   daemon/backup_call.cc
+  daemon/client_name.cc
   daemon/credentials.cc
   daemon/errors.cc
   daemon/group.cc
@@ -53,7 +55,7 @@ add_executable(pangolind
   daemon/worker.cc)
 target_link_libraries(pangolind PRIVATE pangolind_support pangolin_proto pangolin_health_proto
                                         pangolin_reflection_proto absl::flat_hash_set
-                                        PkgConfig::ISAL PkgConfig::SYSTEMD)
+                                        PkgConfig::ISAL PkgConfig::SYSTEMD ${CMAKE_DL_LIBS})
 pangolin_target(pangolind)
 # One batch, so that gRPC's headers are parsed once.
 set_target_properties(pangolind PROPERTIES UNITY_BUILD_BATCH_SIZE 0)

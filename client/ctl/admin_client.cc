@@ -89,9 +89,18 @@ absl::StatusOr<v1::GrowResponse> AdminClient::Grow(uint64_t pool_bytes) {
   return impl_->Call(&Stub::Grow, request);
 }
 
-absl::Status AdminClient::Backup(absl::FunctionRef<absl::Status(v1::BackupChunk&)> take) {
+absl::Status AdminClient::Backup(bool may_block,
+                                 absl::FunctionRef<absl::Status(v1::BackupChunk&)> take) {
+  constexpr int kSmallWindowBytes = 384 << 10;
   client::SteppedCall call(impl_->options, impl_->options.timeout);
-  const auto reader = impl_->stub.AsyncBackup(&call.context(), {}, &call.queue(), nullptr);
+  grpc::ChannelArguments arguments;
+  if (may_block) {
+    arguments.SetInt(GRPC_ARG_HTTP2_BDP_PROBE, 0);
+    arguments.SetInt(GRPC_ARG_HTTP2_STREAM_LOOKAHEAD_BYTES, kSmallWindowBytes);
+    call.context().AddMetadata("pangolin-small-window", "1");
+  }
+  Stub stub(client::OpenChannel(impl_->options, arguments));
+  const auto reader = stub.AsyncBackup(&call.context(), {}, &call.queue(), nullptr);
   absl::Status taken;
   const absl::Status ended = call.ReadAll(*reader, [&](v1::BackupChunk& chunk) {
     taken = take(chunk);

@@ -33,7 +33,8 @@ class AdminClient {
       absl::FunctionRef<void(const v1::ScrubProgress&)> observe);
   absl::StatusOr<v1::GrowResponse> Grow(uint64_t pool_bytes);
   // Stops at the first error that `take` returns. The timeout bounds the wait for each message.
-  absl::Status Backup(absl::FunctionRef<absl::Status(v1::BackupChunk&)> take);
+  // With `may_block`, little is read ahead of `take`, so that the server sees how that is doing.
+  absl::Status Backup(bool may_block, absl::FunctionRef<absl::Status(v1::BackupChunk&)> take);
 
  private:
   struct Impl;

@@ -42,26 +42,28 @@ int PercentCopied(const v1::BackupChunk& chunk) {
 }
 
 // Each message is checked before it is written, since a pipe cannot take anything back.
-absl::StatusOr<Received> Receive(const client::Options& connection, BackupFile& file) {
+absl::StatusOr<Received> Receive(const Arguments& arguments, BackupFile& file) {
   ProgressBar bar;
   Received received;
   std::chrono::steady_clock::duration longest_write{};
-  const absl::Status status = AdminClient(connection).Backup([&](v1::BackupChunk& chunk) {
-    if (ExtendCrc32c(received.last.crc32c(), *chunk.mutable_data()) != chunk.crc32c()) {
-      // Not kDataLoss: the pool has lost nothing.
-      return absl::InternalError(absl::StrFormat(
-          "the backup was damaged on its way here: wrong checksum after byte %d; run it again",
-          received.bytes));
-    }
-    const auto start = std::chrono::steady_clock::now();
-    absl::Status written = file.Append(chunk.data());
-    longest_write = std::max(longest_write, std::chrono::steady_clock::now() - start);
-    received.bytes += chunk.data().size();
-    chunk.clear_data();
-    received.last = chunk;
-    bar.Show(PercentCopied(chunk), DescribeCopy(received));
-    return written;
-  });
+  const bool may_block = arguments.file == "-";
+  const absl::Status status =
+      AdminClient(arguments.connection).Backup(may_block, [&](v1::BackupChunk& chunk) {
+        if (ExtendCrc32c(received.last.crc32c(), *chunk.mutable_data()) != chunk.crc32c()) {
+          // Not kDataLoss: the pool has lost nothing.
+          return absl::InternalError(absl::StrFormat(
+              "the backup was damaged on its way here: wrong checksum after byte %d; run it again",
+              received.bytes));
+        }
+        const auto start = std::chrono::steady_clock::now();
+        absl::Status written = file.Append(chunk.data());
+        longest_write = std::max(longest_write, std::chrono::steady_clock::now() - start);
+        received.bytes += chunk.data().size();
+        chunk.clear_data();
+        received.last = chunk;
+        bar.Show(PercentCopied(chunk), DescribeCopy(received));
+        return written;
+      });
   // A server that gives up on a full socket cannot say why through it.
   if (client::IsUnreachable(status) && longest_write >= kLongWrite) {
     return client::WithRemark(
@@ -109,7 +111,7 @@ ExitStatus ReportOmissions(const v1::BackupChunk& last) {
 Outcome RunBackup(const Arguments& arguments, Output& output) {
   const auto file = BackupFile::Create(arguments.file);
   if (!file.ok()) return file.status();
-  const absl::StatusOr<Received> received = Receive(arguments.connection, **file);
+  const absl::StatusOr<Received> received = Receive(arguments, **file);
   if (!received.ok()) {
     // Exit status 6 promises a file with all that could be read.
     if (!absl::IsDataLoss(received.status())) return received.status();

@@ -1,6 +1,7 @@
 #include "client/ctl/command_line.h"
 
 #include <algorithm>
+#include <optional>
 #include <utility>
 #include <vector>
 
@@ -86,6 +87,11 @@ class Parser {
     try {
       app_.parse(WordsForCli11(argc, argv));
     } catch (const CLI::CallForHelp&) {
+      if (const auto word = DataTakenForHelp(argc, argv)) {
+        return UsageError(
+            "'" + *word +
+            "' may be data or a call for help; put -- before data that begins with a dash");
+      }
       return Help(app_.help());
     } catch (const CLI::CallForVersion& version) {
       return Help(std::string(version.what()) + "\n");
@@ -101,6 +107,22 @@ class Parser {
   }
 
  private:
+  // Help exits with 0, which a script would take for a put or a delete that was done. CLI11 also
+  // reads -hXYZ as -h and more.
+  [[nodiscard]] std::optional<std::string> DataTakenForHelp(int argc,
+                                                            const char* const* argv) const {
+    const bool has_key = std::ranges::any_of(app_.get_subcommands(), [](const CLI::App* verb) {
+      const CLI::Option* key = verb->get_option_no_throw("KEY");
+      return key != nullptr && key->count() > 0;
+    });
+    for (int i = 1; i < argc && std::string_view(argv[i]) != "--"; ++i) {
+      std::string word = argv[i];
+      const bool exact = word == "-h" || word == "--help";
+      if (exact ? has_key : word.starts_with("-h") || word.starts_with("--help=")) return word;
+    }
+    return std::nullopt;
+  }
+
   [[nodiscard]] absl::Status UsageError(const std::string& message) const {
     const std::vector<CLI::App*> verbs = app_.get_subcommands();
     const std::string verb = verbs.empty() ? "" : verbs.front()->get_name() + " ";

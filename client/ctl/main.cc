@@ -1,5 +1,8 @@
 // pangolinctl: talks to a running server.
 #include <clocale>
+#include <cstdio>
+#include <cstdlib>
+#include <new>
 #include <tuple>
 
 #include "client/ctl/admin_client.h"
@@ -37,8 +40,14 @@ Outcome Run(int argc, const char* const* argv, Output& output) {
   return WithAccessAdvice(outcome.status(), invocation->arguments.connection);
 }
 
+void ExitOutOfMemory() {
+  std::ignore = std::fputs("pangolinctl: out of memory\n", stderr);
+  std::_Exit(static_cast<int>(ExitStatus::kFailure));
+}
+
 ExitStatus Main(int argc, const char* const* argv) {
   PrepareStandardStreams();
+  std::set_new_handler(ExitOutOfMemory);
   PrepareGrpc();
   // The locale says which characters the terminal can show.
   std::ignore = std::setlocale(LC_CTYPE, "");  // NOLINT(concurrency-mt-unsafe): one thread so far

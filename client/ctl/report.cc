@@ -75,19 +75,21 @@ std::string DescribeMissingData(const v1::GetStatusResponse& status) {
   return text;
 }
 
+Diagnosis DiagnoseUnreadable(const std::string& data) {
+  return {
+      "The disk does not give back some pages, and parity cannot rebuild them.\n"
+      "Nothing in them has been changed.",
+      data,
+      "Check the disk. The pages are tried every second, and served once it answers.\n"
+      "If they never return, put or delete the keys that fail, or give the pages up\n"
+      "for good with '$CTL accept-loss'."};
+}
+
 Diagnosis DiagnoseLoss(const v1::GetStatusResponse& status) {
   std::string data = DescribeMissingData(status);
   data = (data.empty() ? "Some keys cannot be read." : data) + " The rest is served.";
   // The disk comes first: what it gives back may repair the rest.
-  if (status.unreadable_pages() > 0) {
-    return {
-        "The disk does not give back some pages, and parity cannot rebuild them.\n"
-        "Nothing in them has been changed.",
-        data,
-        "Check the disk. The pages are tried every second, and served once it answers.\n"
-        "If they never return, put or delete the keys that fail, or give the pages up\n"
-        "for good with '$CTL accept-loss'."};
-  }
+  if (status.unreadable_pages() > 0) return DiagnoseUnreadable(data);
   return {"Some data is damaged beyond repair.", data,
           "Run '$CTL scrub' to find all damage and rebuild the index,\n"
           "then '$CTL lost' to list the keys.\n"
@@ -102,6 +104,8 @@ Diagnosis Diagnose(const v1::GetStatusResponse& status) {
     case v1::HEALTH_OK:
       return DiagnoseHealthy(status.faults());
     case v1::HEALTH_DEGRADED:
+      if (status.unreadable_pages() > 0)
+        return DiagnoseUnreadable(missing + " No key is known to need one.");
       return {"Some redundancy could not be restored.",
               "All data is readable, but another fault could lose some.",
               "Run '$CTL scrub' to try the repair again.\n"
@@ -126,7 +130,7 @@ std::string DescribeDurability(v1::Durability durability) {
     case v1::DURABILITY_PMEM:
       return "persistent memory (DAX)";
     case v1::DURABILITY_MSYNC:
-      return "ordinary file, synced with msync";
+      return "ordinary file, synced to its device";
     case v1::DURABILITY_EMULATED_PMEM:
       return "emulated persistent memory: survives a process crash, NOT a power cut";
     default:

@@ -1,5 +1,8 @@
 #include "server/common/command_line.h"
 
+#include <iostream>
+#include <string_view>
+
 #include <absl/strings/str_cat.h>
 #include <pangolin/pool.h>
 
@@ -33,6 +36,17 @@ std::optional<ExitStatus> ParseCommandLine(CLI::App& app, int argc, char** argv)
   app.set_version_flag("--version", absl::StrCat(app.get_name(), " ", PANGOLIN_VERSION));
   try {
     app.parse(argc, argv);
+  } catch (const CLI::CallForHelp& help) {
+    // CLI11 reads a path such as -hot.pool as -h and more, and status 0 would say that all is well.
+    for (int i = 1; i < argc && std::string_view(argv[i]) != "--"; ++i) {
+      const std::string_view word = argv[i];
+      if (!word.starts_with("-h") || word == "-h") continue;
+      std::cerr << app.get_name() << ": " << DescribeKey(word)
+                << " is no option; put ./ before a path that begins with a dash\n";
+      return ExitStatus::kUsage;
+    }
+    (void)app.exit(help);
+    return ExitStatus::kFine;
   } catch (const CLI::ParseError& error) {
     return app.exit(error) == 0 ? ExitStatus::kFine : ExitStatus::kUsage;
   }

@@ -57,7 +57,7 @@ std::string_view DescribeDurability(Durability durability) {
     case Durability::kPmem:
       return "persistent memory";
     case Durability::kMsync:
-      return "ordinary file, synced with msync";
+      return "ordinary file, synced to its device";
     case Durability::kEmulatedPmem:
       return "emulated persistent memory";
   }

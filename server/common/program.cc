@@ -6,6 +6,7 @@
 #include <csignal>
 #include <exception>
 #include <iostream>
+#include <new>
 
 #include <absl/synchronization/mutex.h>
 
@@ -36,10 +37,12 @@ int RunProgram(const char* name, absl::FunctionRef<ExitStatus()> body) {
   (void)std::signal(SIGXFSZ, SIG_IGN);
   try {
     return static_cast<int>(body());
+  } catch (const std::bad_alloc&) {
+    std::cerr << name << ": out of memory\n";
   } catch (const std::exception& error) {
     std::cerr << name << ": " << error.what() << '\n';
-    return static_cast<int>(ExitStatus::kFailure);
   }
+  return static_cast<int>(ExitStatus::kFailure);
 }
 
 }  // namespace pangolin::server

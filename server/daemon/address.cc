@@ -8,8 +8,11 @@
 
 #include <algorithm>
 #include <array>
+#include <cerrno>
 #include <cstring>
+#include <filesystem>
 #include <limits>
+#include <system_error>
 
 #include <absl/cleanup/cleanup.h>
 #include <absl/strings/numbers.h>
@@ -52,12 +55,54 @@ bool Covers(const Endpoint& wide, const Endpoint& other) {
   return text.starts_with("0.0.0.0:") ? same_family : text == other.ToString();
 }
 
+std::filesystem::path PlainPath(const std::string& path) {
+  std::error_code error;
+  const auto whole = std::filesystem::absolute(path, error);
+  const auto plain = std::filesystem::weakly_canonical(whole, error);
+  return error ? whole : plain;
+}
+
 bool Covers(const Address& wide, const Address& other) {
-  if (!wide.unix_path.empty()) return wide.unix_path == other.unix_path;
+  if (!wide.unix_path.empty()) {
+    return !other.unix_path.empty() && PlainPath(wide.unix_path) == PlainPath(other.unix_path);
+  }
   return std::ranges::any_of(wide.endpoints, [&](const Endpoint& mine) {
     return std::ranges::any_of(other.endpoints,
                                [&](const Endpoint& theirs) { return Covers(mine, theirs); });
   });
+}
+
+absl::Status NeverBindable(const Address& address, const std::string& cause) {
+  return absl::InvalidArgumentError(absl::StrCat("cannot listen on ", address.text, ": ", cause));
+}
+
+absl::Status CheckSocketPath(const Address& address, std::vector<std::string>& warnings) {
+  std::error_code ignored;
+  const auto found = std::filesystem::symlink_status(address.unix_path, ignored);
+  if (std::filesystem::exists(found) && !std::filesystem::is_socket(address.unix_path, ignored)) {
+    return NeverBindable(address, "something other than a socket is there");
+  }
+  const std::string folder = std::filesystem::absolute(address.unix_path, ignored).parent_path();
+  if (eaccess((folder + "/.").c_str(), W_OK | X_OK) == 0) return absl::OkStatus();
+  const int error = errno;
+  if (error == ENOENT && folder.starts_with("/run/")) {
+    warnings.push_back(folder + " does not exist, so the service must make it as it starts");
+    return absl::OkStatus();
+  }
+  return NeverBindable(address, folder + ": " + std::generic_category().message(error));
+}
+
+// Returns the error number. The real port is tried only where it may need a privilege, and then in
+// a way that keeps nobody else from it.
+int TryToBind(Endpoint endpoint) {
+  if (endpoint.port() >= IPPORT_RESERVED) endpoint.set_port(0);
+  const int probe = socket(endpoint.storage.ss_family, SOCK_STREAM | SOCK_CLOEXEC, 0);
+  if (probe < 0) return errno;
+  const int on = 1;
+  (void)setsockopt(probe, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on);
+  const int error = bind(probe, endpoint.get(), endpoint.length) == 0 ? 0 : errno;
+  close(probe);
+  return error == EADDRINUSE ? 0 : error;
 }
 
 }  // namespace
@@ -139,6 +184,27 @@ absl::Status CheckNoOverlap(const std::vector<Address>& addresses) {
     }
   }
   return absl::OkStatus();
+}
+
+absl::Status KeepOnlyIpv4(Address& address) {
+  std::erase_if(address.endpoints,
+                [](const Endpoint& endpoint) { return endpoint.storage.ss_family != AF_INET; });
+  if (!address.endpoints.empty()) return absl::OkStatus();
+  return NeverBindable(address, "metrics are served over IPv4 only, as at 127.0.0.1:7380");
+}
+
+// As a start does, it passes over those endpoints of a name that the host lacks.
+absl::Status CheckBindable(const Address& address, std::vector<std::string>& warnings) {
+  if (!address.unix_path.empty()) return CheckSocketPath(address, warnings);
+  bool any = false;
+  for (const Endpoint& endpoint : address.endpoints) {
+    const int error = TryToBind(endpoint);
+    any |= error == 0;
+    if (error != 0 && error != EAFNOSUPPORT && error != EADDRNOTAVAIL) {
+      return NeverBindable(address, std::generic_category().message(error));
+    }
+  }
+  return any ? absl::OkStatus() : NeverBindable(address, "this host has no such address");
 }
 
 }  // namespace pangolin::server

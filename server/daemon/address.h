@@ -41,5 +41,10 @@ absl::StatusOr<Address> ParseAddress(const std::string& text);
 absl::StatusOr<Address> ResolveAddress(const std::string& text);
 // Refuses resolved addresses that could not all be bound at once. It binds none.
 absl::Status CheckNoOverlap(const std::vector<Address>& addresses);
+// For the metrics, whose HTTP library has no IPv6. Refuses a resolved address that has nothing
+// else.
+absl::Status KeepOnlyIpv4(Address& address);
+// Refuses a resolved address that this process could not bind even if no other held it.
+absl::Status CheckBindable(const Address& address, std::vector<std::string>& warnings);
 
 }  // namespace pangolin::server

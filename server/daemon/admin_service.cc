@@ -4,6 +4,7 @@
 #include <future>
 #include <mutex>
 #include <string>
+#include <system_error>
 
 #include <spdlog/spdlog.h>
 
@@ -45,13 +46,19 @@ absl::Status ServeScrub(ServerState& state, const v1::ScrubRequest& /*request*/,
   std::mutex mutex;
   ScrubProgress latest;
   std::atomic<bool> abandoned = false;
-  auto scrub = std::async(std::launch::async, [&] {
+  const auto run_pass = [&] {
     return state.store.Scrub([&](const ScrubProgress& progress) {
       const std::scoped_lock lock(mutex);
       latest = progress;
       return !abandoned && !state.gate.closed();
     });
-  });
+  };
+  std::future<absl::StatusOr<ScrubProgress>> scrub;
+  try {
+    scrub = std::async(std::launch::async, run_pass);
+  } catch (const std::system_error&) {
+    return absl::ResourceExhaustedError("the server may start no more threads");
+  }
   while (scrub.wait_for(kProgressInterval) != std::future_status::ready) {
     std::unique_lock lock(mutex);
     v1::ScrubProgress message = ToMessage(latest);
@@ -112,11 +119,9 @@ absl::Status ServeAcceptLoss(ServerState& state, const v1::AcceptLossRequest& /*
                              SyncCall& call) {
   const CallGate::Pass pass = state.gate.Enter();
   if (!pass) return StoppingError();
-  // It cannot be undone, so it is not done for a caller who has given up.
-  PGL_RETURN_IF_ERROR(call.CheckClient());
   const std::string before = DescribeHealth(state.store.pool().GetStatus());
   const absl::Status status = state.store.AcceptLoss();
-  spdlog::warn("{} {} any loss, with the pool's health at {}", call.peer(),
+  spdlog::warn("{} {} any loss, with the pool's health at {}", call.ClientName(),
                status.ok() ? "accepted" : "failed to accept", before);
   if (!status.ok()) return AsServerFailure(status);
   return call.Send(v1::AcceptLossResponse());

@@ -1,4 +1,7 @@
+#include <algorithm>
+#include <chrono>
 #include <string>
+#include <utility>
 
 #include <absl/strings/str_cat.h>
 #include <absl/time/clock.h>
@@ -19,7 +22,41 @@ namespace {
 // Each holds about 10 MiB, and makes writes keep old values for it.
 constexpr int kMaxBackups = 4;
 // While there is no data, as among expired keys, an empty chunk tells the client that work goes on.
-constexpr absl::Duration kHeartbeat = absl::Milliseconds(100);
+constexpr std::chrono::milliseconds kHeartbeat{100};
+// A reader shows that it is alive only by taking a whole message.
+constexpr size_t kMaxPieceBytes = size_t{128} << 10;
+// Sent by a client whose buffers hold less than kBytesPerTimeout.
+constexpr const char* kSmallWindowHeader = "pangolin-small-window";
+
+// A gRPC client may take in many megabytes at once, and say nothing until its program has read them
+// all. Meanwhile a slow reader looks just like a stuck one, so it gets the time that it would need.
+class ReadingTime {
+ public:
+  explicit ReadingTime(absl::Duration stall_timeout)
+      : stall_timeout_(stall_timeout), updated_(RequestClock::now()) {}
+
+  // How long the slowest reader needs for all that it was sent before these bytes.
+  RequestClock::duration Before(size_t bytes) {
+    const RequestClock::time_point now = RequestClock::now();
+    const absl::Duration passed = absl::FromChrono(now - std::exchange(updated_, now));
+    const absl::Duration left = std::max(left_ - passed, absl::ZeroDuration());
+    left_ = std::min(left + TimeFor(bytes), TimeFor(kMaxBufferedBytes));
+    return absl::ToChronoNanoseconds(left);
+  }
+
+ private:
+  // 26 kB/s, at the default timeout.
+  static constexpr double kBytesPerTimeout = 768 << 10;
+  static constexpr size_t kMaxBufferedBytes = size_t{32} << 20;
+
+  [[nodiscard]] absl::Duration TimeFor(size_t bytes) const {
+    return stall_timeout_ * (static_cast<double>(bytes) / kBytesPerTimeout);
+  }
+
+  const absl::Duration stall_timeout_;
+  RequestClock::time_point updated_;
+  absl::Duration left_;
+};
 
 // ISA-L leaves out the standard's inversions.
 uint32_t ExtendCrc32c(uint32_t crc, std::string& data) {
@@ -31,23 +68,29 @@ uint32_t ExtendCrc32c(uint32_t crc, std::string& data) {
 absl::Status StreamBackup(ServerState& state, SyncCall& call, v1::BackupChunk& chunk,
                           uint64_t& sent_bytes) {
   PGL_ASSIGN_OR_RETURN(const std::unique_ptr<Backup> backup, Backup::Start(state.store));
-  absl::Time last_sent = absl::InfinitePast();
+  ReadingTime reading(call.HasHeader(kSmallWindowHeader) ? absl::ZeroDuration()
+                                                         : state.options.limits.stall_timeout);
+  RequestClock::time_point next_heartbeat;
   while (!chunk.done()) {
     if (state.gate.closed()) return StoppingError();
-    absl::StatusOr<std::string> data = backup->Next();
+    const absl::StatusOr<std::string> data = backup->Next();
     if (!data.ok()) return AsServerFailure(data.status());
     const BackupProgress progress = backup->progress();
-    if (data->empty() && !progress.done && absl::Now() - last_sent < kHeartbeat) continue;
-    chunk.set_crc32c(ExtendCrc32c(chunk.crc32c(), *data));
-    chunk.set_data(*std::move(data));
-    chunk.set_done(progress.done);
+    if (data->empty() && !progress.done && RequestClock::now() < next_heartbeat) continue;
     chunk.set_keys_copied(progress.keys_copied);
     chunk.set_keys_expected(progress.keys_expected);
     chunk.set_keys_lost(progress.keys_lost);
     chunk.set_lost_index_nodes(progress.lost_index_nodes);
-    PGL_RETURN_IF_ERROR(call.Send(chunk));
-    sent_bytes += chunk.data().size();
-    last_sent = absl::Now();
+    size_t offset = 0;
+    do {
+      std::string& piece = chunk.mutable_data()->assign(*data, offset, kMaxPieceBytes);
+      offset += piece.size();
+      chunk.set_crc32c(ExtendCrc32c(chunk.crc32c(), piece));
+      chunk.set_done(progress.done && offset == data->size());
+      PGL_RETURN_IF_ERROR(call.Send(chunk, reading.Before(piece.size())));
+      sent_bytes += piece.size();
+    } while (offset < data->size());
+    next_heartbeat = RequestClock::now() + kHeartbeat;
   }
   return absl::OkStatus();
 }
@@ -76,7 +119,7 @@ LogLine BackupLine(const std::string& peer, const absl::Status& status, const v1
 absl::Status ServeBackup(ServerState& state, const v1::BackupRequest& /*request*/, SyncCall& call) {
   const CallGate::Pass pass = state.gate.Enter();
   if (!pass) return StoppingError();
-  const std::string peer = call.peer();
+  const std::string peer = call.ClientName();
   v1::BackupChunk last;
   uint64_t sent_bytes = 0;
   absl::Status status = StreamBackup(state, call, last, sent_bytes);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <string>
 
 #include <absl/status/status.h>
 #include <pangolin/store.h>
@@ -13,17 +14,30 @@ namespace pangolin::server {
 class Group;
 class Worker;
 
-// It is its own tag on the worker's queue, and deletes itself after its last completion. All but
-// OnExecuted and OnSideTurn run on the worker's thread.
-class Call {
+// What a completion on a worker's queue stands for.
+class Tag {
+ public:
+  // A gRPC operation has completed.
+  virtual void OnCompletion(bool ok) = 0;
+  // The same news, ahead of its turn and on any thread, while the worker waits for the store.
+  virtual void OnEarlyNotice() {}
+
+ protected:
+  ~Tag() = default;
+};
+
+// It is its own tag, and deletes itself after its last completion. All but IsAbandoned, OnExecuted,
+// OnSideTurn and ClientName run on the worker's thread.
+class Call : public Tag {
  public:
   explicit Call(Worker& worker);
   Call(const Call&) = delete;
   Call& operator=(const Call&) = delete;
   virtual ~Call();
 
-  // A gRPC operation that the call started has completed.
-  virtual void OnCompletion(bool ok) = 0;
+  // Whether nobody waits for its answer any more. Once true it stays so.
+  virtual bool IsAbandoned(RequestClock::time_point /*now*/) { return false; }
+  [[nodiscard]] virtual std::string ClientName() const { return {}; }
   // The batch that it added to a group has been executed. Returns the size of its response.
   virtual int64_t OnExecuted(Batch& /*batch*/) { return 0; }
   // The turn that it asked for has come.
@@ -39,6 +53,7 @@ class Call {
 
  protected:
   [[nodiscard]] Worker& worker() const { return worker_; }
+  void* tag() { return static_cast<Tag*>(this); }
 
  private:
   Worker& worker_;

@@ -2,9 +2,10 @@
 #pragma once
 
 #include <atomic>
+#include <condition_variable>
 #include <memory>
+#include <mutex>
 
-#include <absl/synchronization/notification.h>
 #include <absl/time/clock.h>
 #include <absl/time/time.h>
 
@@ -27,12 +28,18 @@ class CallGate {
     return pass;
   }
 
-  void Close() { closed_.Notify(); }
-  [[nodiscard]] bool closed() const { return closed_.HasBeenNotified(); }
+  void Close() {
+    const std::scoped_lock lock(mutex_);
+    closed_ = true;
+    closing_.notify_all();
+  }
+  [[nodiscard]] bool closed() const { return closed_; }
   [[nodiscard]] bool empty() const { return calls_ == 0; }
 
-  void SleepUnlessClosed(absl::Duration time) const {
-    closed_.WaitForNotificationWithTimeout(time);
+  // Abseil's waits go by the wall clock, and would last as much longer as that steps back.
+  void SleepUnlessClosed(absl::Duration time) {
+    std::unique_lock lock(mutex_);
+    closing_.wait_for(lock, absl::ToChronoMilliseconds(time), [this] { return closed(); });
   }
 
   // It polls, which happens once in a daemon's life and spares every call a lock.
@@ -43,7 +50,9 @@ class CallGate {
 
  private:
   std::atomic<int> calls_ = 0;
-  absl::Notification closed_;
+  std::atomic<bool> closed_ = false;
+  std::mutex mutex_;
+  std::condition_variable closing_;
 };
 
 }  // namespace pangolin::server

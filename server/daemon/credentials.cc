@@ -10,6 +10,7 @@
 #include <grpc/grpc_security.h>
 
 #include "engine/base/status.h"
+#include "server/daemon/client_name.h"
 #include "server/daemon/errors.h"
 
 namespace pangolin::server {
@@ -28,7 +29,8 @@ std::string_view FindHeader(std::span<const grpc_metadata> headers, std::string_
   return {};
 }
 
-absl::Status CheckHeaders(ServerState& state, std::span<const grpc_metadata> headers) {
+absl::Status CheckHeaders(ServerState& state, std::span<const grpc_metadata> headers,
+                          ClientNamer client) {
   Caller caller(state.access.tokens(), FindHeader(headers, kTokenHeader));
   const std::optional<Rpc> rpc = FindRpc(FindHeader(headers, ":path"));
   if (!rpc) {
@@ -38,7 +40,7 @@ absl::Status CheckHeaders(ServerState& state, std::span<const grpc_metadata> hea
   }
   absl::Status status = caller.Check(RuleOf(*rpc).role, RuleOf(*rpc).name());
   if (!status.ok()) {
-    state.telemetry.RefuseCaller(*rpc, status);
+    state.telemetry.RefuseCaller(*rpc, status, client);
     state.telemetry.shared_requests().Count(*rpc, ToGrpcCode(status.code()));
   }
   return status;
@@ -98,7 +100,8 @@ class Credentials final : public grpc::ServerCredentials {
   static void OnCall(void* state, grpc_auth_context* /*connection*/, const grpc_metadata* headers,
                      size_t count, grpc_process_auth_metadata_done_cb done, void* call) {
     const grpc::Status status =
-        ToGrpcStatus(CheckHeaders(*static_cast<ServerState*>(state), {headers, count}));
+        ToGrpcStatus(CheckHeaders(*static_cast<ServerState*>(state), {headers, count},
+                                  [call] { return NameOfUncheckedClient(call); }));
     done(call, nullptr, 0, nullptr, 0, static_cast<grpc_status_code>(status.error_code()),
          status.error_message().c_str());
   }
@@ -117,9 +120,14 @@ std::shared_ptr<grpc::ServerCredentials> MakeCredentials(ServerState& state, boo
 
 Caller CallerOf(const grpc::ServerContext& context, const Tokens& tokens) {
   if (tokens.table() == nullptr) return {tokens, {}};
-  const auto [first, end] = context.client_metadata().equal_range(kTokenHeader);
-  if (first == end) return {tokens, {}};
-  return {tokens, {first->second.data(), first->second.size()}};
+  const absl::string_view header = HeaderOf(context, kTokenHeader);
+  return {tokens, {header.data(), header.size()}};
+}
+
+absl::string_view HeaderOf(const grpc::ServerContext& context, const char* name) {
+  const auto [first, end] = context.client_metadata().equal_range(name);
+  if (first == end) return {};
+  return {first->second.data(), first->second.size()};
 }
 
 }  // namespace pangolin::server

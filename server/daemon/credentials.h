@@ -3,6 +3,7 @@
 
 #include <memory>
 
+#include <absl/strings/string_view.h>
 #include <grpcpp/security/server_credentials.h>
 #include <grpcpp/server_context.h>
 
@@ -16,5 +17,8 @@ std::shared_ptr<grpc::ServerCredentials> MakeCredentials(ServerState& state, boo
 
 // For what the headers cannot settle: the writes in a batch, and a token withdrawn in mid-stream.
 Caller CallerOf(const grpc::ServerContext& context, const Tokens& tokens);
+
+// Empty if the call has none of that name.
+absl::string_view HeaderOf(const grpc::ServerContext& context, const char* name);
 
 }  // namespace pangolin::server

@@ -4,6 +4,8 @@
 #include <absl/strings/str_cat.h>
 #include <grpc/grpc.h>
 
+#include "server/daemon/client_name.h"
+
 namespace pangolin::server {
 namespace {
 
@@ -27,6 +29,8 @@ grpc::StatusCode ToGrpcCode(absl::StatusCode code) {
     case absl::StatusCode::kUnavailable:
     case absl::StatusCode::kCancelled:  // work that is cut short because the daemon stops
       return grpc::StatusCode::UNAVAILABLE;
+    case absl::StatusCode::kDeadlineExceeded:
+      return grpc::StatusCode::DEADLINE_EXCEEDED;
     case absl::StatusCode::kNotFound:
       return grpc::StatusCode::NOT_FOUND;
     case absl::StatusCode::kFailedPrecondition:
@@ -55,12 +59,18 @@ grpc::Status ToGrpcStatus(const absl::Status& status) {
   return {ToGrpcCode(status.code()), ToPrintable(status.message())};
 }
 
+grpc::StatusCode CodeToCount(const absl::Status& status) {
+  return absl::IsCancelled(status) ? grpc::CANCELLED : ToGrpcCode(status.code());
+}
+
 absl::Status AsServerFailure(const absl::Status& status) {
   const bool misleading = absl::IsPermissionDenied(status) || absl::IsUnimplemented(status);
   return misleading ? absl::FailedPreconditionError(status.message()) : status;
 }
 
 absl::Status StoppingError() { return absl::UnavailableError("the server is stopping"); }
+
+absl::Status ClientLeftError() { return absl::CancelledError("the client has left"); }
 
 absl::Status MalformedError() {
   return absl::InvalidArgumentError("the request is malformed: it is not a valid protobuf message");
@@ -70,22 +80,23 @@ absl::Status StalledError() {
   return absl::UnavailableError("the client left a response unread for the server's stall timeout");
 }
 
-absl::Status RefuseStream(Rpc rpc, const char* what, int64_t limit, Telemetry& telemetry) {
+absl::Status RefuseStream(Rpc rpc, const char* what, int64_t limit, ClientNamer client,
+                          Telemetry& telemetry) {
   const std::string cause = absl::StrCat("too many ", what, " at once: the limit is ", limit);
-  telemetry.Refuse(Refusal::kStreams, std::string(RuleOf(rpc).name()), cause);
+  telemetry.Refuse(Refusal::kStreams, std::string(RuleOf(rpc).name()), cause, client);
   return absl::ResourceExhaustedError(cause);
 }
 
-absl::Status RefuseBytes(Rpc rpc, Telemetry& telemetry) {
+absl::Status RefuseBytes(Rpc rpc, ClientNamer client, Telemetry& telemetry) {
   constexpr const char* kCause = "unread responses have reached the limit on bytes in flight";
-  telemetry.Refuse(Refusal::kBytes, std::string(RuleOf(rpc).name()), kCause);
+  telemetry.Refuse(Refusal::kBytes, std::string(RuleOf(rpc).name()), kCause, client);
   return absl::ResourceExhaustedError(kCause);
 }
 
 void CutOffStalled(grpc::ServerContext& context, Rpc rpc, Telemetry& telemetry) {
   const std::string cause(StalledError().message());
-  telemetry.Refuse(Refusal::kStalled,
-                   absl::StrCat(std::string(RuleOf(rpc).name()), " of ", context.peer()), cause);
+  telemetry.Refuse(Refusal::kStalled, std::string(RuleOf(rpc).name()), cause,
+                   [&] { return NameOfClient(context); });
   // TryCancel could not say why.
   grpc_call_cancel_with_status(context.c_call(), GRPC_STATUS_UNAVAILABLE, cause.c_str(), nullptr);
 }

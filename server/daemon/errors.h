@@ -19,6 +19,8 @@ std::string ToPrintable(absl::string_view text);
 
 grpc::StatusCode ToGrpcCode(absl::StatusCode code);
 grpc::Status ToGrpcStatus(const absl::Status& status);
+// For the metrics. A client that leaves hears nothing, and is no failure of the server's.
+grpc::StatusCode CodeToCount(const absl::Status& status);
 
 // For the failure of a system call: a file that the daemon may not write is no fault of the
 // token's.
@@ -26,12 +28,14 @@ absl::Status AsServerFailure(const absl::Status& status);
 
 // What a call gets once the daemon has been told to stop.
 absl::Status StoppingError();
+absl::Status ClientLeftError();
 absl::Status MalformedError();
 absl::Status StalledError();
 
 // These also count and log the refusal.
-absl::Status RefuseStream(Rpc rpc, const char* what, int64_t limit, Telemetry& telemetry);
-absl::Status RefuseBytes(Rpc rpc, Telemetry& telemetry);
+absl::Status RefuseStream(Rpc rpc, const char* what, int64_t limit, ClientNamer client,
+                          Telemetry& telemetry);
+absl::Status RefuseBytes(Rpc rpc, ClientNamer client, Telemetry& telemetry);
 // Ends a call whose response is stuck, with StalledError.
 void CutOffStalled(grpc::ServerContext& context, Rpc rpc, Telemetry& telemetry);
 

@@ -1,6 +1,8 @@
 #include "server/daemon/group.h"
 
 #include <algorithm>
+#include <chrono>
+#include <utility>
 
 #include "server/daemon/errors.h"
 #include "server/daemon/wire.h"
@@ -10,6 +12,8 @@ namespace {
 
 // What a batch may keep for its next use.
 constexpr size_t kMaxKeptBytes = size_t{512} << 10;
+// Longer than a sound disk takes to sync, so that only a group that is held up pays for it.
+constexpr std::chrono::milliseconds kCatchUpInterval{20};
 
 void ReleaseIfLarge(Batch& batch) {
   size_t kept_bytes =
@@ -20,9 +24,10 @@ void ReleaseIfLarge(Batch& batch) {
 
 }  // namespace
 
-Group::Group(ServerState& state, LargeReads large_reads)
+Group::Group(ServerState& state, LargeReads large_reads, std::function<void()> catch_up)
     : state_(state),
       large_reads_(large_reads),
+      catch_up_(std::move(catch_up)),
       budget_(state.unsent_bytes, static_cast<int64_t>(state.options.limits.max_bytes_in_flight)) {}
 
 Batch& Group::NextBatch() {
@@ -34,11 +39,12 @@ absl::Status Group::Add(Call& call, Rpc rpc, size_t request_bytes) {
   Member& member = members_[batches_.size()];
   Batch& batch = member.batch;
   const auto overhead = static_cast<int64_t>(batch.operations.size() * kResultOverheadBytes);
-  if (!budget_.TryTake(overhead, 0)) return RefuseBytes(rpc, state_.telemetry);
+  if (!budget_.TryTake(overhead, 0)) return RefuseBytesOf(call, rpc);
   member.progress = {.call = &call, .rpc = rpc, .taken_bytes = overhead};
   // Only the store knows how large a value is, and a group may ask for thousands.
   if (!batch.may_read) {
     batch.may_read = [this, &member](uint64_t bytes) { return MayRead(member, bytes); };
+    batch.abandoned = [this, &member] { return IsAbandoned(*member.progress.call); };
   }
   batches_.push_back(&batch);
   request_bytes_ += request_bytes;
@@ -68,8 +74,23 @@ bool Group::MayRead(Member& member, uint64_t value_bytes) {
   return true;
 }
 
+bool Group::IsAbandoned(Call& call) {
+  const RequestClock::time_point now = RoughlyNow();
+  if (catch_up_ && now >= next_catch_up_) {
+    catch_up_();
+    next_catch_up_ = RoughlyNow() + kCatchUpInterval;
+  }
+  return call.IsAbandoned(now);
+}
+
+absl::Status Group::RefuseBytesOf(const Call& call, Rpc rpc) {
+  return RefuseBytes(
+      rpc, [&] { return call.ClientName(); }, state_.telemetry);
+}
+
 void Group::Execute(absl::FunctionRef<void(Call&)> done, absl::FunctionRef<void(Call&)> put_off) {
   if (empty()) return;
+  next_catch_up_ = RoughlyNow() + kCatchUpInterval;
   state_.store.Execute(batches_);
   for (size_t i = 0; i < batches_.size(); ++i) {
     auto& [batch, progress] = members_[i];
@@ -78,7 +99,7 @@ void Group::Execute(absl::FunctionRef<void(Call&)> done, absl::FunctionRef<void(
       budget_.Add(-progress.taken_bytes);
       put_off(*progress.call);
     } else {
-      if (progress.refused) RefuseBytes(progress.rpc, state_.telemetry).IgnoreError();
+      if (progress.refused) RefuseBytesOf(*progress.call, progress.rpc).IgnoreError();
       budget_.Add(progress.call->OnExecuted(batch) - progress.taken_bytes);
       done(*progress.call);
     }

@@ -4,6 +4,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <deque>
+#include <functional>
 #include <vector>
 
 #include <absl/functional/function_ref.h>
@@ -24,7 +25,9 @@ class Group {
  public:
   enum class LargeReads { kRun, kPutOff };
 
-  Group(ServerState& state, LargeReads large_reads);
+  // `catch_up`, if given, is called now and then while Execute takes long, so that the calls can
+  // learn that their clients have left.
+  Group(ServerState& state, LargeReads large_reads, std::function<void()> catch_up = {});
 
   // A batch to fill, which still has the buffers of an earlier round.
   Batch& NextBatch();
@@ -55,9 +58,13 @@ class Group {
   };
 
   bool MayRead(Member& member, uint64_t value_bytes);
+  bool IsAbandoned(Call& call);
+  absl::Status RefuseBytesOf(const Call& call, Rpc rpc);
 
   ServerState& state_;
   const LargeReads large_reads_;
+  const std::function<void()> catch_up_;
+  RequestClock::time_point next_catch_up_;
   ResponseBudget budget_;
   // They belong to the group, so that an idle or stalled stream holds none.
   std::deque<Member> members_;

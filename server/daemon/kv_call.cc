@@ -4,7 +4,10 @@
 #include <array>
 #include <utility>
 
+#include <grpc/support/time.h>
+
 #include "engine/base/status.h"
+#include "server/daemon/client_name.h"
 #include "server/daemon/credentials.h"
 #include "server/daemon/errors.h"
 #include "server/daemon/wire.h"
@@ -21,12 +24,70 @@ void CountOperations(const Batch& batch, RequestStats& stats) {
   }
 }
 
+RequestClock::time_point DeadlineOf(const grpc::ServerContext& context) {
+  constexpr int64_t kFarSeconds = int64_t{1} << 32;  // which nanoseconds can still count
+  const gpr_timespec deadline = context.raw_deadline();
+  if (deadline.tv_sec > kFarSeconds) return RequestClock::time_point::max();
+  const gpr_timespec left = gpr_time_sub(deadline, gpr_now(deadline.clock_type));
+  return RequestClock::now() + std::chrono::seconds(std::max(left.tv_sec, -kFarSeconds)) +
+         std::chrono::nanoseconds(left.tv_nsec);
+}
+
 }  // namespace
+
+KvCall::KvCall(Worker& worker, Rpc rpc) : Call(worker), rpc_(rpc) {
+  context_.AsyncNotifyWhenDone(static_cast<Tag*>(&end_tag_));
+}
 
 KvCall::~KvCall() {
   OnSent();
   if (cut_off_) --state().cut_off_calls;
 }
+
+void KvCall::Begin() {
+  end_tag_due_ = true;
+  deadline_ = DeadlineOf(context_);
+  if (rpc_ != Rpc::kPipeline && rpc_ != Rpc::kTxn) return;
+  sender_ = Sender::Parse(HeaderOf(context_, kSenderHeader));
+  if (sender_) state().senders.Note(*sender_);
+}
+
+void KvCall::Retire() {
+  retired_ = true;
+  if (!end_tag_due_) delete this;
+}
+
+void KvCall::EndTag::OnCompletion(bool /*ok*/) {
+  call_.ended_ = true;
+  call_.end_tag_due_ = false;
+  if (call_.retired_) delete &call_;
+}
+
+bool KvCall::IsAbandoned(RequestClock::time_point now) {
+  if (!abandonment_.ok()) return true;
+  if (now >= deadline_) {
+    abandonment_ = absl::DeadlineExceededError("the call's deadline has passed");
+  } else if (ended_) {
+    abandonment_ = ClientLeftError();
+  } else if (sender_ && IsSuperseded()) {
+    abandonment_ = absl::UnavailableError("the client has given up on this call, and made another");
+  }
+  return !abandonment_.ok();
+}
+
+bool KvCall::IsSuperseded() {
+  const uint64_t changes = state().senders.changes();
+  if (std::exchange(sender_changes_seen_, changes) == changes) return false;
+  const Epochs latest = state().senders.LatestOf(sender_->id);
+  return rpc_ == Rpc::kTxn ? sender_->epochs.txns < latest.txns
+                           : sender_->epochs.streams < latest.streams;
+}
+
+absl::Status KvCall::CheckAwaited() {
+  return IsAbandoned(RoughlyNow()) ? abandonment_ : absl::OkStatus();
+}
+
+std::string KvCall::ClientName() const { return NameOfClient(context_); }
 
 void KvCall::OnShortage(RequestClock::time_point too_old) {
   if (unsent_bytes_ == 0 || progressed_ > too_old || std::exchange(cut_off_, true)) return;
@@ -38,7 +99,8 @@ absl::Status KvCall::OpenStream() {
   stream_slot_ = state().streams.TryTake();
   if (stream_slot_) return absl::OkStatus();
   worker().stats().Count(rpc_, grpc::RESOURCE_EXHAUSTED);
-  return RefuseStream(rpc_, "streams", state().streams.limit(), state().telemetry);
+  return RefuseStream(
+      rpc_, "streams", state().streams.limit(), [this] { return ClientName(); }, state().telemetry);
 }
 
 absl::Status KvCall::Authorize(Role needed, std::string_view what) {
@@ -46,7 +108,7 @@ absl::Status KvCall::Authorize(Role needed, std::string_view what) {
   if (tokens.table() == nullptr) return absl::OkStatus();
   if (!caller_) caller_.emplace(CallerOf(context_, tokens));
   absl::Status status = caller_->Check(needed, what);
-  if (!status.ok()) state().telemetry.RefuseCaller(rpc_, status);
+  if (!status.ok()) state().telemetry.RefuseCaller(rpc_, status, [this] { return ClientName(); });
   return status;
 }
 
@@ -84,6 +146,7 @@ void KvCall::Submit() {
 }
 
 absl::Status KvCall::AddTo(Group& group) {
+  PGL_RETURN_IF_ERROR(CheckAwaited());
   if (rpc_ == Rpc::kPipeline) PGL_RETURN_IF_ERROR(Authorize(Role::kRead, "Pipeline"));
   PGL_ASSIGN_OR_RETURN(const std::string_view bytes, Flatten());
   Batch& batch = group.NextBatch();
@@ -114,6 +177,10 @@ int64_t KvCall::OnExecuted(Batch& batch) {
   ReleaseRequest();
   RequestStats& stats = worker().stats();
   CountOperations(batch, stats);
+  if (!abandonment_.ok()) {
+    outcome_ = abandonment_;
+    return 0;
+  }
   if (rpc_ == Rpc::kPipeline) {
     for (const uint32_t index : denied_) batch.results[index].status = denial_;
     for (const Result& result : batch.results) {
@@ -131,6 +198,7 @@ absl::Status KvCall::Conclude(const absl::Status& refusal) {
     outcome_ = refusal;
   }
   Count(outcome_);
+  if (sender_ && !outcome_.ok()) context_.AddTrailingMetadata(kAnsweredTrailer, "1");
   return outcome_;
 }
 
@@ -142,7 +210,7 @@ grpc::ByteBuffer KvCall::TakeResponse() {
 
 void KvCall::Count(const absl::Status& status) {
   progressed_ = RequestClock::now();
-  worker().stats().Count(rpc_, ToGrpcCode(status.code()), progressed_ - admitted_);
+  worker().stats().Count(rpc_, CodeToCount(status), progressed_ - admitted_);
 }
 
 }  // namespace pangolin::server

@@ -1,8 +1,10 @@
-// What all calls of the Kv service do alike: admission, roles, the budget and the counts.
+// What all calls of the Kv service do alike: admission, roles, the budget, the counts, and the end.
 #pragma once
 
+#include <atomic>
 #include <cstdint>
 #include <optional>
+#include <string>
 #include <string_view>
 #include <vector>
 
@@ -17,19 +19,27 @@ class KvCall : public Call {
  public:
   ~KvCall() override;
 
+  bool IsAbandoned(RequestClock::time_point now) final;
+  [[nodiscard]] std::string ClientName() const final;
   int64_t OnExecuted(Batch& batch) final;
   absl::Status OnSideTurn(Group& group) override { return AddTo(group); }
   void OnShortage(RequestClock::time_point too_old) final;
 
  protected:
-  KvCall(Worker& worker, Rpc rpc) : Call(worker), rpc_(rpc) {}
+  KvCall(Worker& worker, Rpc rpc);
 
   [[nodiscard]] Rpc rpc() const { return rpc_; }
   [[nodiscard]] ServerState& state() const { return worker().state(); }
   grpc::ServerContext* context() { return &context_; }
   grpc::ByteBuffer* request_buffer() { return &request_buffer_; }
-  void* tag() { return static_cast<Call*>(this); }
 
+  // A client has made the call.
+  void Begin();
+  // Follows the last completion of its own operations. Deletes it, now or once gRPC is done with
+  // it.
+  void Retire();
+  // Why nobody waits for the answer, if that is so.
+  absl::Status CheckAwaited();
   // Counts this call against --max-streams for the rest of its life.
   absl::Status OpenStream();
   absl::Status Authorize(Role needed, std::string_view what);
@@ -65,6 +75,18 @@ class KvCall : public Call {
   void NoteProgress() { progressed_ = RequestClock::now(); }
 
  private:
+  // gRPC completes it when a call that has begun is over, whichever side ended it.
+  class EndTag final : public Tag {
+   public:
+    explicit EndTag(KvCall& call) : call_(call) {}
+    void OnCompletion(bool ok) override;
+    void OnEarlyNotice() override { call_.ended_ = true; }
+
+   private:
+    KvCall& call_;
+  };
+
+  bool IsSuperseded();
   absl::Status AddTo(Group& group);
   absl::Status AuthorizeWrites(Batch& batch);
 
@@ -73,6 +95,15 @@ class KvCall : public Call {
   Slots::Slot stream_slot_;
   grpc::ServerContext context_;
   std::optional<Caller> caller_;  // made when it is first needed, which most unary calls never do
+
+  EndTag end_tag_{*this};
+  bool end_tag_due_ = false;
+  bool retired_ = false;
+  std::atomic<bool> ended_ = false;
+  RequestClock::time_point deadline_ = RequestClock::time_point::max();
+  std::optional<Sender> sender_;
+  uint64_t sender_changes_seen_ = 0;
+  absl::Status abandonment_;
 
   grpc::ByteBuffer request_buffer_;
   grpc::Slice request_;

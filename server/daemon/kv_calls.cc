@@ -33,10 +33,11 @@ class UnaryCall final : public KvCall {
 
   void OnCompletion(bool ok) override {
     if (!ok || accepted_) {
-      delete this;
+      Retire();
       return;
     }
     accepted_ = true;
+    Begin();
     new UnaryCall(service_, worker(), rpc());
     Submit();
   }
@@ -88,7 +89,7 @@ class PipelineCall final : public KvCall {
     } else if (state_ == State::kFinishingWhileReading) {
       state_ = State::kFinishing;
     } else if (state_ == State::kFinishing || !ok) {
-      delete this;
+      Retire();
     } else if (state_ == State::kAccepting) {
       OnAccepted();
     } else {
@@ -116,6 +117,7 @@ class PipelineCall final : public KvCall {
   enum class State { kAccepting, kReading, kAnswering, kFinishingWhileReading, kFinishing };
 
   void OnAccepted() {
+    Begin();
     new PipelineCall(service_, worker());
     if (const absl::Status status = OpenStream(); !status.ok()) {
       Finish(status);
@@ -164,7 +166,7 @@ class ScanCall final : public KvCall {
   void OnCompletion(bool ok) override {
     if (!ok || state_ == State::kFinishing) {
       if (state_ == State::kStreaming) worker().stats().Count(Rpc::kScan, grpc::CANCELLED);
-      delete this;
+      Retire();
     } else if (std::exchange(state_, State::kStreaming) == State::kAccepting) {
       OnAccepted();
     } else {
@@ -199,6 +201,7 @@ class ScanCall final : public KvCall {
   enum class State { kAccepting, kStreaming, kFinishing };
 
   void OnAccepted() {
+    Begin();
     new ScanCall(service_, worker());
     if (const absl::Status opened = OpenStream(); !opened.ok()) {
       Finish(opened);
@@ -210,9 +213,11 @@ class ScanCall final : public KvCall {
   }
 
   absl::Status EncodePage(ResponseBudget& budget) {
+    PGL_RETURN_IF_ERROR(CheckAwaited());
     PGL_RETURN_IF_ERROR(Authorize(Role::kRead, "Scan"));
     if (!budget.HasRoomFor(static_cast<int64_t>(page_bytes_))) {
-      return RefuseBytes(Rpc::kScan, state().telemetry);
+      return RefuseBytes(
+          Rpc::kScan, [this] { return ClientName(); }, state().telemetry);
     }
     PGL_ASSIGN_OR_RETURN(const std::vector<ScanEntry> page, ReadPage(state().store, plan_));
     if (!page.empty()) budget.Add(Encode(EncodeScanResponse, page));

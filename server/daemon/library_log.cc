@@ -29,6 +29,7 @@ void OnGrpcMessage(gpr_log_func_args* entry) {
     // The process is about to abort, so this cannot wait in a queue.
     WriteLog({.level = spdlog::level::err,
               .message = absl::StrCat(message, " at ", entry->file, ":", entry->line)});
+    WaitForLog();
   } else {
     library_telemetry->RecordLibraryMessage(spdlog::level::warn, message);
   }
@@ -39,6 +40,7 @@ void OnProtobufMessage(google::protobuf::LogLevel level, const char* /*file*/, i
   const std::string message = absl::StrCat("protobuf: ", ToPrintable(text));
   if (level == google::protobuf::LOGLEVEL_FATAL) {
     WriteLog({.level = spdlog::level::err, .message = message});
+    WaitForLog();
   } else {
     library_telemetry->RecordLibraryMessage(spdlog::level::debug, message);
   }

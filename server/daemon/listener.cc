@@ -1,5 +1,6 @@
 #include "server/daemon/listener.h"
 
+#include <fcntl.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <poll.h>
@@ -23,8 +24,12 @@ namespace pangolin::server {
 namespace {
 
 constexpr int kSocketFlags = SOCK_NONBLOCK | SOCK_CLOEXEC;
-// Descriptors that connections may not take, so that the pool and gRPC can always open a file.
-constexpr int kReservedDescriptors = 32;
+// Descriptors that no connection may take, so that the pool and gRPC can always open a file.
+constexpr int kDescriptorsForFiles = 16;
+// And those that TCP may not take, so that an operator still gets through on a unix socket.
+constexpr int kDescriptorsForUnix = 16;
+// What the pool, gRPC and the metrics keep open, with some to spare.
+constexpr int kStandingDescriptors = 12;
 constexpr std::chrono::milliseconds kAcceptRetryDelay{10};
 
 absl::Status SystemError(int error) {
@@ -79,7 +84,24 @@ int RaiseDescriptorLimit() {
   return static_cast<int>(std::min<rlim_t>(limit.rlim_cur, std::numeric_limits<int>::max()));
 }
 
+std::string NameOfOtherEnd(int connection) {
+  Endpoint peer{.length = sizeof(sockaddr_storage)};
+  if (getpeername(connection, peer.get(), &peer.length) != 0) return "a client that has left";
+  return peer.storage.ss_family == AF_UNIX ? "a unix socket" : peer.ToString();
+}
+
 }  // namespace
+
+absl::Status Listener::MakeRoomForConnections() {
+  const int limit = RaiseDescriptorLimit();
+  const int first_free = fcntl(STDERR_FILENO, F_DUPFD_CLOEXEC, 0);
+  if (first_free >= 0) close(first_free);
+  const int needed = (first_free >= 0 ? first_free : limit) + kStandingDescriptors +
+                     kDescriptorsForUnix + kDescriptorsForFiles;
+  if (limit >= needed) return absl::OkStatus();
+  return absl::ResourceExhaustedError(
+      absl::StrCat("the limit on open files is ", limit, ", and at least ", needed, " are needed"));
+}
 
 absl::StatusOr<std::unique_ptr<Listener>> Listener::Bind(const Address& address) {
   auto listener = std::make_unique<Listener>();
@@ -151,12 +173,14 @@ void Listener::Stop() {
 
 void Listener::AcceptUntilStopped(size_t max_connections, Telemetry& telemetry,
                                   const Handler& handler) {
-  const int first_reserved = RaiseDescriptorLimit() - kReservedDescriptors;
+  const int first_reserved =
+      RaiseDescriptorLimit() - kDescriptorsForFiles - (is_unix_ ? 0 : kDescriptorsForUnix);
   std::vector<pollfd> waits;
   waits.reserve(sockets_.size());
   for (const int fd : sockets_) waits.push_back({.fd = fd, .events = POLLIN});
   const auto refuse = [&](int connection, const char* cause) {
-    telemetry.Refuse(Refusal::kConnections, absl::StrCat("a connection to ", address_), cause);
+    telemetry.Refuse(Refusal::kConnections, absl::StrCat("a connection to ", address_), cause,
+                     [connection] { return NameOfOtherEnd(connection); });
     close(connection);
   };
 

@@ -28,6 +28,9 @@ class Listener {
   // Reserves a resolved address. Connections are refused until Start.
   static absl::StatusOr<std::unique_ptr<Listener>> Bind(const Address& address);
 
+  // Raises the limit on open files as far as it goes. Fails if that leaves no room for a client.
+  static absl::Status MakeRoomForConnections();
+
   Listener() = default;
   Listener(const Listener&) = delete;
   Listener& operator=(const Listener&) = delete;

@@ -5,21 +5,34 @@
 #include <variant>
 #include <vector>
 
+#include <absl/strings/str_cat.h>
 #include <spdlog/spdlog.h>
 
 #include "engine/base/status.h"
+#include "server/common/describe.h"
 #include "server/common/program.h"
 #include "server/daemon/config/layers.h"
+#include "server/daemon/last_words.h"
 #include "server/daemon/library_log.h"
 #include "server/daemon/monitor/log.h"
 #include "server/daemon/serve.h"
+#include "server/daemon/threads.h"
 
 namespace pangolin::server {
 namespace {
 
+// The largest message must fit, beside the share that is kept for small ones.
+constexpr uint64_t kBytesInFlightForAnyMessage = uint64_t{128} << 20;
+
 // All that can be checked without taking a port or the pool, which a running daemon may hold.
-absl::StatusOr<Addresses> Prepare(const Options& options, Access& access,
+absl::StatusOr<Addresses> Prepare(const Config& config, Access& access,
                                   std::vector<std::string>& warnings) {
+  const Options& options = config.options;
+  if (options.limits.max_bytes_in_flight < kBytesInFlightForAnyMessage) {
+    warnings.push_back(absl::StrCat("--max-bytes-in-flight is only ",
+                                    DescribeBytes(options.limits.max_bytes_in_flight),
+                                    ", so the largest values and transactions will be refused"));
+  }
   Addresses addresses;
   for (const std::string& text : options.listen) {
     PGL_ASSIGN_OR_RETURN(const Address address, ResolveAddress(text));
@@ -30,9 +43,14 @@ absl::StatusOr<Addresses> Prepare(const Options& options, Access& access,
   if (!options.metrics_listen.empty()) {
     PGL_ASSIGN_OR_RETURN(addresses.metrics, ResolveAddress(options.metrics_listen));
     PGL_RETURN_IF_ERROR(access.CheckMetricsListen(*addresses.metrics, warnings));
+    PGL_RETURN_IF_ERROR(KeepOnlyIpv4(*addresses.metrics));
     all.push_back(*addresses.metrics);
   }
   PGL_RETURN_IF_ERROR(CheckNoOverlap(all));
+  // A start learns this from its own bind, and fails in a way that systemd tries again.
+  if (config.check_only) {
+    for (const Address& address : all) PGL_RETURN_IF_ERROR(CheckBindable(address, warnings));
+  }
   PGL_RETURN_IF_ERROR(access.Load(warnings));
   return addresses;
 }
@@ -46,24 +64,30 @@ ExitStatus Main(int argc, char** argv) {
 
   Access access(options.access);
   std::vector<std::string> warnings;
-  const absl::StatusOr<Addresses> addresses = Prepare(options, access, warnings);
+  const absl::StatusOr<Addresses> addresses = Prepare(config, access, warnings);
   if (!addresses.ok()) return ReportBadConfig(addresses.status());
   if (config.check_only) {
     for (const std::string& warning : warnings) std::cerr << "warning: " << warning << '\n';
     return std::cout ? ExitStatus::kFine : ExitStatus::kFailure;
   }
 
+  const sigset_t signals = BlockSignals();
+  if (const absl::Status threads = CheckThreads(options); !threads.ok()) {
+    return ReportBadConfig(threads);
+  }
   StartLog(options.log_format, options.log_level);
+  ExplainSuddenEnds();
   for (const std::string& warning : warnings) spdlog::warn(warning);
   Telemetry& telemetry = *new Telemetry(options.workers);
   CaptureLibraryLogs(telemetry);
-  const absl::Status status = Serve(options, *addresses, access, telemetry);
+  const absl::Status status = Serve(signals, options, *addresses, access, telemetry);
   telemetry.FlushLog(/*last=*/true);
   if (status.ok()) {
     spdlog::info("stopped");
   } else {
     spdlog::error(std::string(status.message()));
   }
+  WaitForLog();
   return ExitStatusOf(status);
 }
 

@@ -1,6 +1,7 @@
 #include "server/daemon/rpc_server.h"
 
 #include <algorithm>
+#include <chrono>
 #include <utility>
 #include <vector>
 
@@ -16,6 +17,7 @@
 #include "server/daemon/kv_calls.h"
 #include "server/daemon/services.h"
 #include "server/daemon/sync_service.h"
+#include "server/daemon/threads.h"
 #include "server/daemon/wire.h"
 #include "server/daemon/worker.h"
 
@@ -29,6 +31,7 @@ constexpr int kMaxStreamsPerConnection = 1024;
 // leave.
 constexpr absl::Duration kLinger = absl::Milliseconds(200);
 constexpr absl::Duration kMaxHandshake = absl::Seconds(10);
+constexpr std::chrono::milliseconds kHeldUp{50};
 constexpr int kKeepaliveMillis = 60'000;
 constexpr int kMinClientPingMillis = 1'000;
 
@@ -83,7 +86,8 @@ class GrpcServer final : public RpcServer {
     AddHealthCalls(others_);
     AddReflectionCalls(others_);
     grpc::ServerBuilder builder;
-    SetLimits(builder, state_.options.limits, others_.threads_needed());
+    SetLimits(builder, state_.options.limits,
+              ThreadsForCalls(state_.options, others_.threads_needed()));
     // Each connection would otherwise keep statistics that nothing reads.
     builder.AddChannelArgument(GRPC_ARG_ENABLE_CHANNELZ, 0);
     builder.RegisterService(kv_.get());
@@ -128,13 +132,26 @@ class GrpcServer final : public RpcServer {
     for (Listener* listener : listeners_) listener->connections().DropStuck(patience);
   }
 
+  // A thread that waits on any queue reads all sockets.
+  bool StandInForWorkers() override {
+    const auto is_held_up = [time = RequestClock::now() - kHeldUp](const auto& worker) {
+      return worker->InStoreSince(time);
+    };
+    if (!std::ranges::all_of(workers_, is_held_up)) return false;
+    void* tag = nullptr;
+    bool ok = false;
+    empty_queue_.AsyncNext(&tag, &ok, gpr_time_from_millis(kHeldUp.count(), GPR_TIMESPAN));
+    return true;
+  }
+
  private:
   // A Kv call may stall for as long as it likes, as under a pager, until others lack its memory.
   void ReportAnyShortage() {
-    const absl::Time now = absl::Now();
+    const RequestClock::time_point now = RequestClock::now();
     const uint64_t refusals = state_.telemetry.refusals[static_cast<size_t>(Refusal::kBytes)];
     if (std::exchange(byte_refusals_, refusals) != refusals) {
-      shortage_until_ = now + state_.options.limits.stall_timeout + absl::Seconds(1);
+      shortage_until_ =
+          now + absl::ToChronoMilliseconds(state_.options.limits.stall_timeout + absl::Seconds(1));
     }
     if (now > shortage_until_) return;
     for (const auto& worker : workers_) worker->ReportShortage();
@@ -143,7 +160,8 @@ class GrpcServer final : public RpcServer {
   ServerState& state_;
   std::vector<Listener*> listeners_;
   uint64_t byte_refusals_ = 0;
-  absl::Time shortage_until_ = absl::InfinitePast();
+  RequestClock::time_point shortage_until_;
+  grpc::CompletionQueue empty_queue_;
   std::unique_ptr<grpc::Service> kv_;
   SyncService others_;
   std::vector<std::unique_ptr<Worker>> workers_;
@@ -156,6 +174,8 @@ class GrpcServer final : public RpcServer {
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<RpcServer>> RpcServer::Start(ServerState& state) {
+  // Never undone: the library's shutdown waits for ever for a thread that it failed to start.
+  grpc_init();
   auto server = std::make_unique<GrpcServer>(state);
   PGL_RETURN_IF_ERROR(server->Build());
   return server;

@@ -25,6 +25,9 @@ class RpcServer {
   virtual absl::Status Serve(Listener& listener) = 0;
   // Cuts off calls that have stalled. Call it a few times a second.
   virtual void Tick() = 0;
+  // Reads the sockets for a while if every worker is held up in the store, and returns whether it
+  // did. Otherwise a deadline would start only once they return, and a cancellation go unseen.
+  virtual bool StandInForWorkers() = 0;
 };
 
 }  // namespace pangolin::server

@@ -25,19 +25,8 @@ namespace {
 
 using Listeners = std::vector<std::unique_ptr<Listener>>;
 
-constexpr timespec kTickInterval{.tv_nsec = 200'000'000};
-
-// Threads inherit the mask, so this comes before any is started. SIGBUS and SIGSEGV must stay out
-// of it: the engine catches media errors through them, and a blocked one kills the process.
-sigset_t BlockSignals() {
-  sigset_t signals;
-  sigemptyset(&signals);
-  sigaddset(&signals, SIGTERM);
-  sigaddset(&signals, SIGINT);
-  sigaddset(&signals, SIGHUP);
-  pthread_sigmask(SIG_BLOCK, &signals, nullptr);
-  return signals;
-}
+constexpr timespec kTickInterval{.tv_nsec = 100'000'000};
+constexpr timespec kNoWait{};
 
 absl::StatusOr<std::unique_ptr<Store>> OpenOrCreate(const Options& options, Telemetry& telemetry) {
   PoolOptions pool = options.pool;
@@ -46,15 +35,18 @@ absl::StatusOr<std::unique_ptr<Store>> OpenOrCreate(const Options& options, Tele
   pool.admit = [&options](const PoolPreview& found) {
     return options.format.CheckAgainst(found.format);
   };
-  absl::StatusOr<std::unique_ptr<Store>> store = OpenStore(options.pool_path, pool, {});
-  if (store.ok()) PGL_RETURN_IF_ERROR(pool.admit({.format = (*store)->pool().GetStatus().format}));
+  const StoreOptions store_options{
+      .on_clock_step = [&telemetry](int64_t millis) { telemetry.RecordClockStep(millis); },
+      .max_transaction_bytes = options.limits.max_bytes_in_flight};
+  absl::StatusOr<std::unique_ptr<Store>> store = OpenStore(options.pool_path, pool, store_options);
   if (!absl::IsNotFound(store.status())) return store;
   if (options.create_bytes == 0) {
     return absl::NotFoundError(
         absl::StrCat(store.status().message(), " (--create SIZE makes a new pool)"));
   }
   spdlog::info("creating {} with {}", options.pool_path, DescribeBytes(options.create_bytes));
-  return CreateStore(options.pool_path, options.create_bytes, options.format.Over({}), pool, {});
+  return CreateStore(options.pool_path, options.create_bytes, options.format.Over({}), pool,
+                     store_options);
 }
 
 void LogOpened(const Options& options, const Store& store) {
@@ -112,7 +104,8 @@ void RunUntilStopSignal(const sigset_t& signals, ServerState& state, Access& acc
     const PoolStatus status = state.store.pool().GetStatus();
     if (std::exchange(reported, status.health) != status.health) ReportHealth(status);
 
-    const int signal = sigtimedwait(&signals, nullptr, &kTickInterval);
+    const int signal =
+        sigtimedwait(&signals, nullptr, server.StandInForWorkers() ? &kNoWait : &kTickInterval);
     if (signal == SIGHUP) {
       Reload(access, state.telemetry);
     } else if (signal > 0) {
@@ -150,15 +143,26 @@ absl::Status ServeStore(const sigset_t& signals, ServerState& state, Access& acc
 
 }  // namespace
 
-absl::Status Serve(const Options& options, const Addresses& addresses, Access& access,
-                   Telemetry& telemetry) {
-  const sigset_t signals = BlockSignals();
+// SIGBUS and SIGSEGV must stay out of the mask: the engine catches media errors through them, and a
+// blocked one kills the process.
+sigset_t BlockSignals() {
+  sigset_t signals;
+  sigemptyset(&signals);
+  sigaddset(&signals, SIGTERM);
+  sigaddset(&signals, SIGINT);
+  sigaddset(&signals, SIGHUP);
+  pthread_sigmask(SIG_BLOCK, &signals, nullptr);
+  return signals;
+}
 
+absl::Status Serve(const sigset_t& signals, const Options& options, const Addresses& addresses,
+                   Access& access, Telemetry& telemetry) noexcept {
   // The ports come first, so that a daemon that cannot serve leaves the pool alone.
   Listeners listeners;
   for (const Address& address : addresses.listen) {
     PGL_ASSIGN_OR_RETURN(listeners.emplace_back(), Listener::Bind(address));
   }
+  PGL_RETURN_IF_ERROR(Listener::MakeRoomForConnections());
   std::unique_ptr<MetricsServer> metrics;
   if (addresses.metrics) {
     PGL_ASSIGN_OR_RETURN(metrics, MetricsServer::Bind(*addresses.metrics));

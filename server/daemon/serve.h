@@ -1,6 +1,7 @@
 // The daemon's life: bind, open the pool, serve until a signal, drain.
 #pragma once
 
+#include <csignal>
 #include <optional>
 #include <string>
 #include <vector>
@@ -20,8 +21,12 @@ struct Addresses {
   std::optional<Address> metrics;
 };
 
-// Call it before any thread is started.
-absl::Status Serve(const Options& options, const Addresses& addresses, Access& access,
-                   Telemetry& telemetry);
+// Blocks those that Serve waits for. Threads inherit the mask, so call it before any is started.
+sigset_t BlockSignals();
+
+// An exception ends the process where it is thrown, since a server that is half built cannot be
+// taken down.
+absl::Status Serve(const sigset_t& signals, const Options& options, const Addresses& addresses,
+                   Access& access, Telemetry& telemetry) noexcept;
 
 }  // namespace pangolin::server

@@ -27,7 +27,7 @@ class SideThread::Job final : public Call {
     refusal_ = worker().state().drain_expired ? StoppingError() : call_.OnSideTurn(group);
     group.Execute([](Call&) {}, [](Call&) {});
     group.budget().ShareAnyChange();
-    alarm_.Set(worker().queue(), gpr_inf_past(GPR_CLOCK_MONOTONIC), static_cast<Call*>(this));
+    alarm_.Set(worker().queue(), gpr_inf_past(GPR_CLOCK_MONOTONIC), tag());
   }
 
   void OnCompletion(bool /*ok*/) override {
@@ -42,12 +42,12 @@ class SideThread::Job final : public Call {
 };
 
 SideThread::SideThread(Worker& worker)
-    : worker_(worker), group_(worker.state(), Group::LargeReads::kRun) {}
+    : worker_(worker),
+      group_(worker.state(), Group::LargeReads::kRun),
+      turn_(worker.state().NextLargeTurn()),
+      thread_([this](const std::stop_token& stop) { RunJobs(stop); }) {}
 
 void SideThread::Run(Call& call) {
-  if (!thread_.joinable()) {
-    thread_ = std::jthread([this](const std::stop_token& stop) { RunJobs(stop); });
-  }
   std::unique_lock lock(mutex_);
   if (jobs_.size() < kMaxWaitingJobs) {
     jobs_.push_back(new Job(worker_, call));
@@ -56,7 +56,8 @@ void SideThread::Run(Call& call) {
   }
   lock.unlock();
   const std::string cause = absl::StrCat(kMaxWaitingJobs, " large requests are waiting already");
-  worker_.state().telemetry.Refuse(Refusal::kStreams, "a large request", cause);
+  worker_.state().telemetry.Refuse(Refusal::kStreams, "a large request", cause,
+                                   [&] { return call.ClientName(); });
   call.OnReady(absl::ResourceExhaustedError(cause));
 }
 
@@ -67,7 +68,10 @@ void SideThread::RunJobs(const std::stop_token& stop) {
     Job* job = jobs_.front();
     jobs_.pop_front();
     lock.unlock();
-    job->Run(group_);
+    {
+      const std::scoped_lock turn(turn_);
+      job->Run(group_);
+    }
     lock.lock();
   }
 }

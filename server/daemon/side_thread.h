@@ -26,10 +26,11 @@ class SideThread {
 
   Worker& worker_;
   Group group_;
+  std::mutex& turn_;
   std::mutex mutex_;
   std::condition_variable_any wake_;
   std::deque<Job*> jobs_;
-  std::jthread thread_;  // last, so that it stops first; started by the first job
+  std::jthread thread_;  // last, so that it stops first
 };
 
 }  // namespace pangolin::server

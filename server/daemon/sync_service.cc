@@ -3,10 +3,11 @@
 #include <string>
 
 #include <absl/strings/str_cat.h>
-#include <absl/time/clock.h>
+#include <absl/time/time.h>
 #include <grpcpp/impl/rpc_service_method.h>
 #include <grpcpp/support/method_handler.h>
 
+#include "server/daemon/client_name.h"
 #include "server/daemon/credentials.h"
 #include "server/daemon/errors.h"
 
@@ -26,30 +27,35 @@ SyncCall::SyncCall(SyncService& service, Rpc rpc, grpc::ServerContext& context, 
       caller_(CallerOf(context, service.state().access.tokens())) {}
 
 absl::Status SyncCall::CheckClient() {
-  if (context_.IsCancelled()) return absl::CancelledError("the client has left");
+  if (context_.IsCancelled()) return ClientLeftError();
   return caller_.Check(RuleOf(rpc_).role, RuleOf(rpc_).name());
 }
 
-absl::Status SyncCall::Send(const Message& response) {
+std::string SyncCall::ClientName() const { return NameOfClient(context_); }
+
+bool SyncCall::HasHeader(const char* name) const { return !HeaderOf(context_, name).empty(); }
+
+absl::Status SyncCall::Send(const Message& response, RequestClock::duration extra_patience) {
   PGL_RETURN_IF_ERROR(CheckClient());
+  const auto patience = absl::ToChronoMilliseconds(service_.state_.options.limits.stall_timeout);
   std::unique_lock lock(service_.mutex_);
-  service_.sending_since_[this] = absl::Now();
+  service_.send_deadlines_[this] = RequestClock::now() + patience + extra_patience;
   lock.unlock();
   const bool sent = writer_.Write(response);
   lock.lock();
-  service_.sending_since_.erase(this);
+  service_.send_deadlines_.erase(this);
   if (std::exchange(stalled_, false)) {
     --service_.state_.cut_off_calls;
     return StalledError();
   }
-  return sent ? absl::OkStatus() : absl::CancelledError("the client has left");
+  return sent ? absl::OkStatus() : ClientLeftError();
 }
 
 void SyncService::CutOffStalledCalls() {
-  const absl::Time too_old = absl::Now() - state_.options.limits.stall_timeout;
+  const RequestClock::time_point now = RequestClock::now();
   const std::scoped_lock lock(mutex_);
-  for (const auto& [call, since] : sending_since_) {
-    if (since > too_old || std::exchange(call->stalled_, true)) continue;
+  for (const auto& [call, deadline] : send_deadlines_) {
+    if (deadline > now || std::exchange(call->stalled_, true)) continue;
     ++state_.cut_off_calls;
     CutOffStalled(call->context_, call->rpc_, state_.telemetry);
   }
@@ -82,13 +88,16 @@ void SyncService::AddRaw(Rpc rpc, int max_calls, const RawHandler& handler) {
                                              const ByteBuffer* request,
                                              grpc::ServerWriter<Message>* writer) {
     SyncCall call(*this, rpc, *context, *writer);
-    return Run(rpc, slots, [&] { return handler(*request, call); });
+    return Run(call, slots, [&] {
+      PGL_RETURN_IF_ERROR(call.CheckClient());
+      return handler(*request, call);
+    });
   };
   const auto many_requests = [=, this, &slots](
                                  SyncService*, ServerContext* context,
                                  grpc::ServerReaderWriter<Message, ByteBuffer>* stream) {
     SyncCall call(*this, rpc, *context, *stream);
-    return Run(rpc, slots, [&] {
+    return Run(call, slots, [&] {
       for (ByteBuffer request; stream->Read(&request);) PGL_RETURN_IF_ERROR(handler(request, call));
       return absl::OkStatus();
     });
@@ -106,14 +115,16 @@ void SyncService::AddRaw(Rpc rpc, int max_calls, const RawHandler& handler) {
   }
 }
 
-grpc::Status SyncService::Run(Rpc rpc, Slots& slots, absl::FunctionRef<absl::Status()> body) {
+grpc::Status SyncService::Run(SyncCall& call, Slots& slots,
+                              absl::FunctionRef<absl::Status()> body) {
   const RequestClock::time_point start = RequestClock::now();
   const Slots::Slot slot = slots.TryTake();
-  const absl::Status status =
-      slot ? body() : RefuseStream(rpc, "calls of this kind", slots.limit(), state_.telemetry);
-  // A client that leaves hears nothing, and is no failure of the server's.
-  const auto code = absl::IsCancelled(status) ? grpc::CANCELLED : ToGrpcCode(status.code());
-  state_.telemetry.shared_requests().Count(rpc, code, RequestClock::now() - start);
+  const absl::Status status = slot ? body()
+                                   : RefuseStream(
+                                         call.rpc_, "calls of this kind", slots.limit(),
+                                         [&] { return call.ClientName(); }, state_.telemetry);
+  state_.telemetry.shared_requests().Count(call.rpc_, CodeToCount(status),
+                                           RequestClock::now() - start);
   return ToGrpcStatus(status);
 }
 

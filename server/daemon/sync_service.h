@@ -4,6 +4,7 @@
 #include <deque>
 #include <functional>
 #include <mutex>
+#include <string>
 #include <utility>
 
 #include <absl/container/flat_hash_map.h>
@@ -31,10 +32,11 @@ class SyncCall {
 
   // Fails once the client has left, or its token has been withdrawn.
   absl::Status CheckClient();
-  // Also fails if the client takes nothing for the stall timeout.
-  absl::Status Send(const Message& response);
+  // Also fails if the client takes nothing for the stall timeout, and `extra_patience` more.
+  absl::Status Send(const Message& response, RequestClock::duration extra_patience = {});
 
-  [[nodiscard]] std::string peer() const { return context_.peer(); }
+  [[nodiscard]] std::string ClientName() const;
+  [[nodiscard]] bool HasHeader(const char* name) const;
 
  private:
   friend class SyncService;
@@ -81,13 +83,13 @@ class SyncService final : public grpc::Service {
 
   static absl::Status Parse(const grpc::ByteBuffer& bytes, SyncCall::Message& request);
   void AddRaw(Rpc rpc, int max_calls, const RawHandler& handler);
-  grpc::Status Run(Rpc rpc, Slots& slots, absl::FunctionRef<absl::Status()> body);
+  grpc::Status Run(SyncCall& call, Slots& slots, absl::FunctionRef<absl::Status()> body);
 
   ServerState& state_;
   std::deque<Slots> slots_;
   int threads_needed_ = kBrief;
   std::mutex mutex_;
-  absl::flat_hash_map<SyncCall*, absl::Time> sending_since_;
+  absl::flat_hash_map<SyncCall*, RequestClock::time_point> send_deadlines_;
 };
 
 }  // namespace pangolin::server

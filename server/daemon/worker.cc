@@ -10,8 +10,10 @@
 namespace pangolin::server {
 namespace {
 
+constexpr size_t kMaxEarlyCompletions = 4096;
 // A round stops gathering at any of these bounds, so that its first request is not kept waiting.
-constexpr int kMaxCompletionsPerRound = 256;
+// A unary call has three completions.
+constexpr int kMaxCompletionsPerRound = 384;
 constexpr size_t kMaxGroupBytes = size_t{4} << 20;
 // On a disk every write that can should share the sync. On persistent memory a commit is cheap, and
 // it is better that answers leave while the next message runs.
@@ -34,7 +36,7 @@ Worker::Worker(ServerState& state, RequestStats& stats,
       stats_(stats),
       queue_(std::move(queue)),
       max_group_operations_(MaxGroupOperations(state.store.pool())),
-      group_(state, Group::LargeReads::kPutOff) {}
+      group_(state, Group::LargeReads::kPutOff, [this] { CatchUp(); }) {}
 
 Worker::~Worker() {
   // gRPC aborts if an operation starts on a queue that is shut down, so this follows the last call.
@@ -62,8 +64,10 @@ void Worker::Run() {
   (void)pthread_setname_np(pthread_self(), "pangolin-worker");
   while (!calls_.empty()) {
     GatherCompletions();
+    entered_store_.store(RoughlyNow(), std::memory_order_relaxed);
     group_.Execute([](Call& call) { call.OnReady(absl::OkStatus()); },
                    [this](Call& call) { AskForSideTurn(call); });
+    entered_store_.store(RequestClock::time_point::max(), std::memory_order_relaxed);
     GiveOneTurn();
   }
 }
@@ -72,6 +76,12 @@ void Worker::GatherCompletions() {
   for (int i = 0; i < kMaxCompletionsPerRound; ++i) {
     if (group_.request_bytes() >= kMaxGroupBytes || group_.operations() >= max_group_operations_) {
       return;
+    }
+    if (!early_.empty()) {
+      const auto [tag, ok] = early_.front();
+      early_.pop_front();
+      Dispatch(tag, ok);
+      continue;
     }
     // With a deadline in the past, gRPC still looks at the sockets once.
     const bool idle = group_.empty() && turns_.empty() && !calls_.empty();
@@ -85,6 +95,19 @@ void Worker::GatherCompletions() {
   }
 }
 
+// Only this queue tells that a call was cancelled. This may run on another thread, but only while
+// this worker's is in the store.
+void Worker::CatchUp() {
+  void* tag = nullptr;
+  bool ok = false;
+  while (early_.size() < kMaxEarlyCompletions &&
+         queue_->AsyncNext(&tag, &ok, gpr_inf_past(GPR_CLOCK_MONOTONIC)) ==
+             grpc::CompletionQueue::GOT_EVENT) {
+    early_.emplace_back(tag, ok);
+    if (tag != &drain_alarm_ && tag != &shortage_alarm_) static_cast<Tag*>(tag)->OnEarlyNotice();
+  }
+}
+
 void Worker::Dispatch(void* tag, bool ok) {
   if (tag == &drain_alarm_) {
     for (Call* call : calls_) call->OnDrain();
@@ -94,7 +117,7 @@ void Worker::Dispatch(void* tag, bool ok) {
     for (Call* call : calls_) call->OnShortage(too_old);
     shortage_alarm_set_ = false;
   } else {
-    static_cast<Call*>(tag)->OnCompletion(ok);
+    static_cast<Tag*>(tag)->OnCompletion(ok);
   }
 }
 

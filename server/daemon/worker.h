@@ -6,6 +6,7 @@
 #include <deque>
 #include <memory>
 #include <thread>
+#include <utility>
 
 #include <absl/container/flat_hash_set.h>
 #include <grpcpp/alarm.h>
@@ -35,6 +36,10 @@ class Worker {
   void Drain();
   // Has the thread tell its calls that memory is short. Call it from the thread that calls Drain.
   void ReportShortage();
+  // Whether the thread has been in the store since before `time`. Call it from any thread.
+  [[nodiscard]] bool InStoreSince(RequestClock::time_point time) const {
+    return entered_store_.load(std::memory_order_relaxed) < time;
+  }
   // Shut the gRPC server down first, which ends every call and so the thread.
   void Join() { thread_.join(); }
 
@@ -54,6 +59,7 @@ class Worker {
 
   void Run();
   void GatherCompletions();
+  void CatchUp();
   void Dispatch(void* tag, bool ok);
   void GiveOneTurn();
 
@@ -62,11 +68,13 @@ class Worker {
   std::unique_ptr<grpc::ServerCompletionQueue> queue_;
   absl::flat_hash_set<Call*> calls_;
   std::deque<Call*> turns_;
+  std::deque<std::pair<void*, bool>> early_;  // completions that CatchUp took from the queue
 
   const size_t max_group_operations_;
   Group group_;
   SideThread side_{*this};
 
+  std::atomic<RequestClock::time_point> entered_store_ = RequestClock::time_point::max();
   grpc::Alarm drain_alarm_;
   grpc::Alarm shortage_alarm_;
   std::atomic<bool> shortage_alarm_set_ = false;

@@ -51,6 +51,10 @@ void PrintFaults(const Pool& pool, bool repair) {
   if (more) std::cout << "(more faults are not shown)\n";
 }
 
+bool HasLoss(const PoolStatus& status) {
+  return status.health == Health::kDataLoss || status.unreadable_pages > 0;
+}
+
 absl::Status PrintLoss(Store& store, const PoolStatus& status) {
   if (status.unreadable_pages > 0) {
     std::cout << "unreadable: " << DescribeUnreadable(status.unreadable_pages) << '\n'
@@ -98,13 +102,12 @@ absl::StatusOr<ExitStatus> RunCheck(const std::string& path, const CheckOptions&
 
   PrintFaults(store->pool(), options.repair);
   // After the scrub, so that nothing is given up that could be repaired.
-  if (const PoolStatus found = store->pool().GetStatus();
-      options.accept_loss && found.health == Health::kDataLoss) {
+  if (const PoolStatus found = store->pool().GetStatus(); options.accept_loss && HasLoss(found)) {
     PGL_RETURN_IF_ERROR(store->AcceptLoss());
     std::cout << "accepted " << DescribeHealth(found) << '\n';
   }
   const PoolStatus status = store->pool().GetStatus();
-  if (status.health == Health::kDataLoss) PGL_RETURN_IF_ERROR(PrintLoss(*store, status));
+  if (HasLoss(status)) PGL_RETURN_IF_ERROR(PrintLoss(*store, status));
   if (!status.file_system_warning.empty()) {
     std::cout << "warning: " << status.file_system_warning << '\n';
   }

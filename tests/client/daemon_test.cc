@@ -13,6 +13,8 @@
 #include <absl/time/clock.h>
 #include <gmock/gmock.h>
 
+#include "tests/client/relay.h"
+
 namespace pangolin::client {
 namespace {
 
@@ -66,6 +68,28 @@ TEST_F(DaemonTest, NoSocketTakesTheNumberOfAClosedStream) {
   }
   for (const int fd : saved) close(fd);
   EXPECT_THAT(reserved, testing::Each(true));
+}
+
+TEST_F(DaemonTest, AWriteFromABrokenConnectionNeverLandsAfterANewerOne) {
+  for (const bool older_is_txn : {false, true}) {
+    for (const bool newer_is_txn : {false, true}) {
+      SCOPED_TRACE(absl::StrCat("older is a Txn: ", older_is_txn, ", newer: ", newer_is_txn));
+      test::Relay relay(daemon_.address().substr(sizeof "unix"), "the older value");
+      const std::unique_ptr<Client> client = Connect(relay.address(), {.wait_for_server = true});
+      const auto write = [&](bool as_txn, const std::string& value) {
+        return as_txn ? client->Txn({Operation::Put("k", value)}).status()
+                      : client->Put("k", value).status();
+      };
+      ASSERT_OK(write(older_is_txn, "first"));
+      EXPECT_CODE(write(older_is_txn, "the older value"), kUnavailable);
+      // It may meet the old connection before that is quite closed.
+      absl::Status newer = absl::UnavailableError("");
+      for (int i = 0; i < 1000 && !newer.ok(); ++i) newer = write(newer_is_txn, "newer");
+      ASSERT_OK(newer);
+      EXPECT_TRUE(relay.Deliver("given up"));
+      ASSERT_EQ(Found(client_->Get("k")).value, "newer");
+    }
+  }
 }
 
 TEST_F(DaemonTest, ConditionsGuardWrites) {

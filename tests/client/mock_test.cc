@@ -108,6 +108,27 @@ TEST_F(StalledServerTest, ACallThatTimesOutInFlightDisturbsNoOther) {
   EXPECT_THAT(server_.Keys(), ElementsAre("first", "patient"));
 }
 
+// Only the end of its stream tells the server that nobody waits for a write.
+TEST_F(StalledServerTest, AWriteThatTimesOutInFlightEndsItsStream) {
+  client_ = Connect(server_.address());
+  client_->PutAsync("first", "", first_.callback(), {}, {.timeout = 500ms});
+  arrived_.WaitForNotification();
+  // The stream that is stuck would never answer these.
+  EXPECT_EQ(Found(client_->Get("in flight")).value, "in flight");
+  EXPECT_CODE(first_.Wait(), kDeadlineExceeded);
+  EXPECT_OK(client_->Put("later", ""));
+}
+
+TEST_F(StalledServerTest, AStreamIsKeptWhileAnotherWriteOnItIsAwaited) {
+  Stall();
+  EXPECT_CODE(client_->Put("hasty", "", {}, {.timeout = 100ms}), kDeadlineExceeded);
+  PendingPut later;
+  client_->PutAsync("later", "", later.callback());
+  released_.Notify();
+  EXPECT_OK(first_.Wait());
+  EXPECT_OK(later.Wait());
+}
+
 TEST_F(StalledServerTest, TheBoundOnCallsHoldsNewOnesBackUntilThereIsRoom) {
   Stall({.max_pending_calls = 1});
   EXPECT_CODE(client_->Get("refused", {.timeout = 20ms}), kDeadlineExceeded);

@@ -6,6 +6,7 @@ import time
 
 import pytest
 
+from ctl import Ctl
 from harness import MIB
 
 EVERY_BYTE = bytes(range(256))
@@ -130,3 +131,12 @@ def test_output_that_is_lost_is_a_failure(ctl, daemon, tmp_path):
     for script in ("pangolinctl get small >&-", "ulimit -f 1; pangolinctl get large > out"):
         result = ctl.shell(script, cwd=tmp_path)
         assert result.returncode == 1 and "standard output" in result.stderr
+
+
+@pytest.mark.parametrize("name", ["a#b", "a?b=c", "100%", "%41", "a&b;c:d+e"])
+def test_a_socket_s_path_is_taken_as_it_is(start, pool, name):
+    daemon = start(flags=("--listen", f"unix:{pool.folder}/{name}"))
+    for address in (f"unix:{pool.folder}/{name}", f"unix://{pool.folder}/{name}"):
+        Ctl(address)("put", "--", "-h", address)
+        assert daemon.value(b"-h") == address.encode()
+    assert Ctl(f"unix:{name}").shell("pangolinctl status", cwd=pool.folder).returncode == 0

@@ -43,17 +43,18 @@ def test_each_state_has_advice_and_an_exit_status(mock, health, lost_objects, st
         assert ctl.run("status", stdout=abandoned, status=status).stderr == b""
 
 
-@pytest.mark.parametrize("health, advice", [("DATA_LOSS", "Check the disk"),
-                                            ("READ_ONLY", "restart pangolind")])
-def test_unreadable_pages_are_not_called_beyond_repair(mock, health, advice):
+@pytest.mark.parametrize("health, status, advice", [
+    ("DEGRADED", 5, "Check the disk"), ("DATA_LOSS", 6, "Check the disk"),
+    ("READ_ONLY", 6, "restart pangolind")])
+def test_unreadable_pages_are_not_called_beyond_repair(mock, health, status, advice):
     ctl = mock(GetStatus=answer(admin.GetStatusResponse(
         health="HEALTH_" + health, unreadable_pages=3, file_system_warning="tmpfs\x1b")))
-    report = ctl.text("status", status=6)
+    report = ctl.text("status", status=status)
     diagnosis = report.partition("\n\n")[0]
     assert "3 unreadable pages" in diagnosis and advice in diagnosis.partition("action:")[2]
     assert "beyond repair" not in diagnosis and "salvage" not in diagnosis
     assert r"warning: tmpfs\x1b" in report
-    assert ctl.json("status", status=6)["unreadable_pages"] == 3
+    assert ctl.json("status", status=status)["unreadable_pages"] == 3
 
 
 def test_live_and_expired_keys_are_counted_apart(mock):

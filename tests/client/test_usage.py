@@ -18,6 +18,7 @@ def test_help_lists_every_verb_and_each_has_examples(ctl):
     for verb in VERBS:
         assert f"\n  {verb} " in overview
         assert f"pangolinctl {verb}" in ctl.text(verb, "--help").partition("Examples:")[2]
+    assert ctl.text("del", "-h") == ctl.text("del", "--help")
     assert ctl.text("--version").startswith("pangolinctl 0.")
 
 
@@ -27,6 +28,14 @@ def test_help_lists_every_verb_and_each_has_examples(ctl):
     ("get", "KEY"),
     ("get a b", "not expected"),
     ("get k --bogus", "--bogus"),
+    ("put k -hT9aZ", "put -- before"),
+    ("put k -h", "put -- before"),
+    ("put k --help", "put -- before"),
+    ("put -h v", "put -- before"),
+    ("del -hQx3", "put -- before"),
+    ("get --help=x", "put -- before"),
+    ("backup -hourly", "put -- before"),
+    ("get k --server unix:a,b", "comma"),
     ("get k --timeout 0", "--timeout"),
     ("get k --server=", "address"),
     ("status --server 127.0.0.1:99999", "address"),

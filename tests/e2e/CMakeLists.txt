@@ -1,3 +1,5 @@
+pangolin_test(control_groups_test SOURCES control_groups_test.cc DEPS pangolind_config)
+
 # Debian installs gRPC and pytest for its own Python, which may not be the first on the PATH.
 find_program(PANGOLIN_PYTHON python3 HINTS /usr/bin REQUIRED)
 

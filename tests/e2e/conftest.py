@@ -9,6 +9,7 @@ import pytest
 pytest.register_assert_rewrite("damage", "harness")
 
 import harness  # noqa: E402
+from shim import Shim  # noqa: E402
 
 SEED = int(os.environ.get("PANGOLIN_SEED", random.SystemRandom().getrandbits(32)))
 
@@ -24,7 +25,7 @@ def rng(request):
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "both_media: also run on an ordinary file, with msync")
+    config.addinivalue_line("markers", "both_media: also run on an ordinary file")
 
 
 def pytest_generate_tests(metafunc):
@@ -58,6 +59,11 @@ def start(pool, tmp_path):
         for daemon in daemons:
             daemon.kill()
             print(daemon.log()[-4000:])
+
+
+@pytest.fixture
+def shim(pool, tmp_path):
+    return Shim(pool, tmp_path)
 
 
 @pytest.fixture

@@ -252,13 +252,13 @@ def error_code(result):
 
 
 @contextlib.contextmanager
-def repeating(*steps, until_killed=False):
+def repeating(*steps, until_killed=False, seconds=5 * TIMEOUT):
     """Runs each step over and over on a thread of its own, and passes on what any of them raises.
 
     With `until_killed`, a step may end by finding that the daemon is gone.
     """
     done = threading.Event()
-    deadline = time.monotonic() + 5 * TIMEOUT
+    deadline = time.monotonic() + seconds
 
     def repeat(step):
         try:

@@ -1,6 +1,8 @@
 """Tokens and roles, and where the daemon agrees to listen."""
 
+import json
 import queue
+import re
 
 import grpc
 import pytest
@@ -118,6 +120,23 @@ def test_a_read_token_cannot_write_through_a_batch(guarded):
     writer.txn([put(b"a", b"1")])
     writer.pipeline([remove(b"k")])
     assert guarded.contents() == {b"a": b"1"}
+
+
+def test_a_refusal_names_the_client(start, token_file):
+    daemon = start(flags=("--token-file", token_file, "--log-format", "json"))
+    reader = Client(daemon.address, token=TOKENS["read"])
+    # By the headers alone, by what a request holds, and on another connection.
+    for refused in (lambda: reader.put(b"k", b"v"), lambda: reader.txn([put(b"k", b"v")]),
+                    Client(daemon.address).status):
+        with pytest.raises(grpc.RpcError):
+            refused()
+    daemon.stop()
+    lines = [line for line in map(json.loads, daemon.log().splitlines()) if "client" in line]
+    assert [line["reason"] for line in lines] == ["role", "role", "token"]
+    assert lines[0]["client"] == lines[1]["client"] != lines[2]["client"]
+    for line in lines:
+        assert re.fullmatch(r"127\.0\.0\.1:\d+", line["client"])
+        assert line["client"] in line["message"]
 
 
 def test_a_caller_without_a_token_takes_little_memory(guarded):

@@ -1,5 +1,6 @@
 """Settings from flags, the environment and the file."""
 
+import os
 import re
 import subprocess
 import tomllib
@@ -20,7 +21,7 @@ def check(pool, tmp_path):
         path.write_bytes(contents.encode() if isinstance(contents, str) else contents)
         return subprocess.run([BIN / "pangolind", "--config", path, "--check-config", *flags],
                               env=pool.environment | variables, capture_output=True, text=True,
-                              timeout=TIMEOUT, check=False)
+                              cwd=tmp_path, timeout=TIMEOUT, check=False)
     return run
 
 
@@ -49,11 +50,12 @@ def test_flags_beat_the_environment_which_beats_the_file(check, tmp_path):
 
 
 def test_a_higher_list_replaces_a_lower_one(check, tmp_path):
-    file = 'pool = "p"\nlisten = ["127.0.0.1:1", "unix:run/s"]\n'
-    assert values(check(file))["listen"] == ["127.0.0.1:1", f"unix:{tmp_path}/run/s"]
+    (tmp_path / "run").mkdir()
+    file = 'pool = "p"\nlisten = ["127.0.0.1:2001", "unix:run/s"]\n'
+    assert values(check(file))["listen"] == ["127.0.0.1:2001", f"unix:{tmp_path}/run/s"]
     assert values(check(file))["pool"] == f"{tmp_path}/p"
-    variable = {"PANGOLIN_LISTEN": "127.0.0.1:2, [::1]:3"}
-    assert values(check(file, **variable))["listen"] == ["127.0.0.1:2", "[::1]:3"]
+    variable = {"PANGOLIN_LISTEN": "127.0.0.1:2002, 127.0.0.2:2003"}
+    assert values(check(file, **variable))["listen"] == ["127.0.0.1:2002", "127.0.0.2:2003"]
     assert values(check(file, "--listen=unix:a", "--listen=unix:b", **variable))["listen"] == [
         "unix:a", "unix:b"]
 
@@ -93,6 +95,8 @@ def test_the_example_s_commented_values_parse_and_are_the_defaults(check):
     assert "cannot read" in result.stderr and "missing/tokens" in result.stderr
     assert all(origin.startswith("file") for origin in origins(result).values())
     del defaults["workers"]
+    if defaults["max_bytes_in_flight"] < 512 << 20:  # on a machine of less than 4 GiB
+        del defaults["max_bytes_in_flight"], defaults["max_connections"], defaults["max_streams"]
     assert tomllib.loads(result.stdout).items() >= defaults.items()
 
 
@@ -159,7 +163,7 @@ def test_units_mean_the_same_in_every_layer(check, key, spellings):
     ("insecure = 'perhaps'", "true or false"),
     ("token_file = false", "takes PATH"),
     ("token_file = ''", "the path is empty"),
-    ("max_bytes_in_flight = '1MiB'", "128 MiB"),
+    ("max_bytes_in_flight = '1MiB'", "16 MiB"),
     ("tls_key = '/caf\udce9'", "save the file as UTF-8"),
 ])
 def test_a_mistake_names_its_line_and_cause(check, line, cause):
@@ -173,12 +177,35 @@ def test_addresses_that_overlap_fail_the_check(check):
         return check("pool = '/p'", "--insecure", "--listen", first, flag, second)
 
     for pair in (("127.0.0.1:1", "127.0.0.1:1"), ("127.0.0.1:1", "0.0.0.0:1"),
-                 ("[::]:1", "[::1]:1"), ("unix:/s", "unix:///s"),
+                 ("[::]:1", "[::1]:1"), ("unix:/s", "unix:///s"), ("unix:s", "unix:./s"),
                  ("localhost:1", "127.0.0.1:1", "--metrics-listen")):
         assert "cannot listen on both" in mistake(listening(*pair))
-    for pair in (("127.0.0.1:0", "127.0.0.1:0"), ("127.0.0.1:1", "127.0.0.2:1"),
-                 ("0.0.0.0:1", "[::1]:1"), ("0.0.0.0:1", "0.0.0.0:2"), ("unix:/s", "unix:/t")):
+    for pair in (("127.0.0.1:0", "127.0.0.1:0"), ("127.0.0.1:2001", "127.0.0.2:2001"),
+                 ("0.0.0.0:2001", "0.0.0.0:2002"), ("unix:s", "unix:t")):
         assert values(listening(*pair))["listen"] == list(pair)
+    # The host may have no IPv6.
+    assert "both" not in listening("0.0.0.0:2001", "[::1]:2001").stderr
+
+
+@pytest.mark.parametrize("flag, address, cause", [
+    ("--listen", "192.0.2.1:7379", "no such address"),
+    ("--metrics-listen", "192.0.2.1:7380", "no such address"),
+    ("--metrics-listen", "[::1]:7380", "IPv4 only"),
+    ("--listen", "unix:missing/socket", "No such file"),
+    ("--listen", "unix:p.toml/socket", "Not a directory"),
+    ("--listen", "unix:p.toml", "other than a socket"),
+])
+def test_an_address_that_could_never_be_bound_fails_the_check(check, flag, address, cause):
+    assert cause in mistake(check("pool = '/p'", "--insecure", flag, address))
+
+
+def test_the_check_passes_what_is_only_taken_or_not_there_yet(check, start, pool):
+    local = f"unix:{pool.folder}/socket"
+    daemon = start(flags=("--listen", local))
+    assert values(check("pool = '/p'", "--listen", daemon.address, "--listen", local))
+    later = check("pool = '/p'", "--listen", f"unix:/run/pangolin-{os.getpid()}/socket")
+    assert values(later) and "must make it" in later.stderr
+    assert daemon.put(b"k", b"v") and Client(local).value(b"k") == b"v"
 
 
 def test_other_mistakes_name_their_source(check, pool):

@@ -76,11 +76,11 @@ def test_a_newer_format_is_refused(pool):
     assert pool.tool("create", "--size", "64MiB").returncode == 0
     # Every format starts with 8 bytes of magic, its version and the page's checksum.
     page = pool.read(0, PAGE)
-    newer = bytearray(page[:8] + struct.pack("<II", 2, 0) + page[16:])
+    newer = bytearray(page[:8] + struct.pack("<II", 3, 0) + page[16:])
     struct.pack_into("<I", newer, 12, crc32c(newer))
     for copy in re.finditer(re.escape(page), pool.path.read_bytes()):
         pool.overwrite(copy.start(), newer)
-    assert re.search("format.* 2", refused(pool, "--create", "64MiB"))
+    assert re.search("format.* 3", refused(pool, "--create", "64MiB"))
 
 
 def test_a_disk_too_full_leaves_no_file(pool):
@@ -133,7 +133,7 @@ def test_status_is_honest(start, pool):
     assert ("not a power cut" in daemon.log()) == emulated
     if emulated:
         assert "tmpfs" in status.file_system_warning and status.file_system_warning in daemon.log()
-    assert (status.health, status.key_count, status.format_version) == (admin.HEALTH_OK, 1, 1)
+    assert (status.health, status.key_count, status.format_version) == (admin.HEALTH_OK, 1, 2)
     space = status.space
     assert space.pool_bytes == 64 * MIB == (
         space.used_bytes + space.free_bytes + space.parity_bytes + space.metadata_bytes)

@@ -3,6 +3,7 @@
 import json
 import pathlib
 import re
+import shlex
 import subprocess
 import time
 import urllib.parse
@@ -143,6 +144,37 @@ def test_every_line_of_a_json_log_is_json(watched):
     assert fault.items() >= {"kind": "scribble", "region": "value", "repaired": True,
                              "key": r'a\"\n\xff'}.items()
     assert fault["offset"] <= site.offset < fault["offset"] + fault["length_bytes"]
+
+
+def test_metrics_are_served_on_a_name_that_also_has_an_ipv6_address(start, tmp_path):
+    (tmp_path / "hosts").write_text("::1 localhost\n127.0.0.1 localhost\n")
+    mount = f'mount --bind {shlex.quote(str(tmp_path / "hosts"))} /etc/hosts && exec "$@"'
+    with_hosts = ["unshare", "--map-root-user", "--mount", "sh", "-c", mount, "sh"]
+    if subprocess.run([*with_hosts, "true"], check=False).returncode != 0:
+        pytest.skip("this user cannot have a mount namespace")
+    daemon = start(wrapper=with_hosts, flags=("--metrics-listen", "localhost:0"))
+    assert daemon.metrics()["health"] == 0
+
+
+def test_expired_keys_are_counted_apart_and_a_step_of_the_clock_is_logged(start, shim):
+    def counts():
+        status, metrics = daemon.status(), daemon.metrics()
+        assert status.live_key_count + status.expired_key_count == status.key_count
+        assert metrics["live_keys"] + metrics["expired_keys"] == metrics["keys"]
+        return status.live_key_count, metrics["live_keys"]
+
+    daemon = start(flags=(*METRICS, "--log-format", "json"))
+    daemon.put(b"lasting", b"v")
+    daemon.put(b"hour", b"v", ttl_millis=3_600_000)
+    assert counts() == (2, 2)
+    daemon.put(b"brief", b"v", ttl_millis=1)
+    wait_until(lambda: counts() == (2, 2))
+    for shift, words in ((-600, "back"), (0, "forward")):
+        shim.shift_clock(shift)
+        daemon.put(b"lasting", b"v")
+        line = json.loads(daemon.wait_for_log(rf"(.*clock has stepped {words}.*)\n")[1])
+        assert line["event"] == "clock_step"
+        assert round(line["step_millis"] / 10_000) == (-60 if shift else 60)
 
 
 def test_a_metrics_port_in_use_is_refused_before_the_pool_is_made(daemon, pool, tmp_path):

@@ -5,11 +5,12 @@ import queue
 import socket
 import subprocess
 import sys
+import time
 
 import grpc
 import pytest
 
-from harness import (KIB, METRICS, MIB, SMALL_WINDOW, TIMEOUT, Client, Code, error_code,
+from harness import (BIN, KIB, METRICS, MIB, SMALL_WINDOW, TIMEOUT, Client, Code, error_code,
                      fails_with, wait_until)
 from protos import admin, get, kv, put
 
@@ -42,7 +43,7 @@ def test_connections_past_the_limit_are_closed_and_silent_ones_dropped(start, po
     # The flood's ends stay open, so only the daemon can make room.
     wait_until(lambda: daemon.metrics()[f'connections{{address="{daemon.address}"}}'] == 1)
     assert Client(daemon.address).value(b"k") == b"v"
-    assert "refused a connection" in daemon.log()
+    daemon.wait_for_log(r"refused a connection .*\(from 127\.0\.0\.1:\d+\)")
     for connection in flood:
         connection.close()
 
@@ -139,6 +140,25 @@ def test_a_backup_that_is_not_read_is_cut_off(start):
     assert list(daemon.admin.Backup(admin.BackupRequest(), TIMEOUT))[-1].keys_copied == 60
     daemon.wait_for_log("backup to .* done: 60 keys")
     assert daemon.metrics()["last_backup_timestamp_seconds"] > 0
+
+
+def test_a_backup_that_is_read_slowly_but_steadily_is_not(start):
+    """With a timeout of 2 s, 450 kB/s is what 30 kB/s is with the default."""
+    daemon = start(flags=("--stall-timeout", "2s"))
+    daemon.load({b"%03d" % i: b"v" * 128 * KIB for i in range(300)})
+    # The second has opened its window wide, as a stock client soon does by itself.
+    wide = Client(daemon.address, [("grpc.http2.lookahead_bytes", 8 * MIB), *SMALL_WINDOW])
+    chunks = wide.admin.Backup(admin.BackupRequest(), TIMEOUT)
+    with subprocess.Popen([BIN / "pangolinctl", "-s", daemon.address, "backup", "-"],
+                          stdout=subprocess.PIPE) as piped:
+        began, read_by_stock = time.monotonic(), 0
+        for step in range(1, 100):
+            time.sleep(max(0, began + step * 0.05 - time.monotonic()))
+            assert piped.stdout.read(22_500)
+            while read_by_stock < step * 22_500:
+                read_by_stock += len(next(chunks).data)
+        piped.stdout.read()
+    assert piped.returncode == 0 and list(chunks)[-1].keys_copied == 300
 
 
 def test_a_stop_ends_a_backup(daemon):

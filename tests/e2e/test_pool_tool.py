@@ -52,6 +52,8 @@ def test_usage_errors(pool):
     expect(pool.tool("create", "--size", "1MiB"), 2, "64 MiB")
     expect(pool.tool("check", "--accept-log-loss"), 2, "--repair")
     expect(pool.tool("check", "--accept-loss"), 2, "--repair")
+    expect(pool.run("pangolin-pool", "check", "-hot.pool"), 2, "begins with a dash")
+    expect(pool.run("pangolin-pool", "check", "-h"), 0, "--repair")
     expect(pool.run("pangolin-pool", "--help"), 0, "salvage")
     expect(pool.run("pangolin-pool", "--version"), 0, r"\d+\.\d+")
     assert pool.files() == []

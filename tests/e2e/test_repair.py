@@ -22,12 +22,14 @@ def test_get_repairs_bytes_overwritten_from_outside(daemon, pool, rng):
     values = fill(daemon, rng)
     value = values[b"victim"] = rng.randbytes(1000)
     daemon.put(b"victim", value)
+    daemon.scrub()  # on a disk, a change reaches its place only at a checkpoint
     places = [match.start() for match in re.finditer(re.escape(value), pool.path.read_bytes())]
     assert places
     for place in places:  # its home, and any copies that the log still holds
         pool.overwrite(place + 100, b"not what was stored")
         assert daemon.value(b"victim") == value
         if daemon.status().faults.repaired:
+            daemon.scrub()
             assert pool.read(place, len(value)) == value
             break
         pool.overwrite(place, value)

@@ -43,9 +43,13 @@ def test_weak_settings_are_shown_kept_and_never_ignored(pool, start):
     daemon.stop()
     assert weakened(pool.tool("info").stdout) == WEAK_NAMES
 
+    crashed = start()
+    crashed.put(b"to replay", b"v")
+    crashed.kill()
+    before = pool.digest()
     refused = pool.run("pangolind", "--pool", pool.path, "--listen", "127.0.0.1:0",
                        "--create", "64MiB", "--protection", "full", "--rows", "100")
-    assert refused.returncode == 1
+    assert refused.returncode == 1 and pool.digest() == before
     assert "--protection mlpc, not full; --rows 200, not 100" in refused.stderr
     for flags in ((), WEAK):
         daemon = start(flags=flags)

@@ -62,6 +62,8 @@ def test_tcp_needs_tls_and_a_unix_socket_does_not(start, pool, pki):
     for client in (Client(daemon.address, tls=trusting(pki)), Client(local)):
         with fails_with(Code.UNAUTHENTICATED):
             client.get(b"k")
+    daemon.wait_for_log(r"refused Get: .*\(from 127\.0\.0\.1:\d+\)")
+    daemon.wait_for_log(r"refused Get: .*\(from a unix socket\)")
 
 
 def test_client_certificates_are_required(start, pki):
@@ -71,6 +73,17 @@ def test_client_certificates_are_required(start, pki):
     assert_shut_out(daemon, tls=trusting(pki, identity="client2"))
     assert daemon.put(b"k", b"v")
     daemon.wait_for_log("warning gRPC: .*andshake failed")
+
+
+def test_the_expiry_covers_every_authority_of_the_clients(start, pki, tmp_path):
+    openssl("x509", "-in", pki / "ca2.crt", "-key", pki / "ca2.key", "-days", 3,
+            "-out", tmp_path / "brief.crt")
+    authorities = tmp_path / "authorities.crt"
+    authorities.write_text((pki / "ca.crt").read_text() + (tmp_path / "brief.crt").read_text())
+    daemon = start(flags=(*serving(pki), "--tls-client-ca", authorities, *METRICS))
+    metrics = daemon.metrics()
+    left = metrics["certificate_expiry_timestamp_seconds"] - metrics["start_timestamp_seconds"]
+    assert round(left / 86400) == 3 and "authorities.crt expires at" in daemon.log()
 
 
 def test_a_reload_changes_the_certificates_for_new_connections(start, pki, tmp_path):
@@ -112,7 +125,7 @@ def test_a_bad_file_is_named(pool, pki, cert, key, status, cause):
     assert pool.files() == []
 
 
-# --check-config applies the same rule as a start, and binds nothing.
+# --check-config applies the same rule as a start, and listens on nothing.
 @pytest.mark.parametrize("address", ["0.0.0.0:7379", "[::]:7379"])
 def test_beyond_loopback_needs_tls_and_authentication(pool, pki, address):
     def check(*flags):
@@ -129,7 +142,7 @@ def test_beyond_loopback_needs_tls_and_authentication(pool, pki, address):
         assert result.returncode == 0 and "untrusted networks" in result.stderr
     for flags in (tokens, ("--tls-client-ca", pki / "ca.crt")):
         assert check(*serving(pki), *flags).returncode == 0
-    metrics = (*serving(pki), *tokens, "--metrics-listen", address.replace(":7379", ":7380"))
+    metrics = (*serving(pki), *tokens, "--metrics-listen", "0.0.0.0:7380")
     assert check(*metrics).returncode == 2 and check(*metrics, "--insecure").returncode == 0
 
 

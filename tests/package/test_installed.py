@@ -55,7 +55,8 @@ def test_the_engine_is_found_where_the_client_cannot_be(tmp_path):
 
 
 def test_the_rest_is_there(installed):
-    for path in ("share/pangolin/alerts.yml", "share/pangolin/proto/pangolin/v1/admin.proto",
+    for path in ("share/pangolin/alerts.yml", "share/pangolin/haproxy.cfg",
+                 "share/pangolin/proto/pangolin/v1/admin.proto",
                  "share/bash-completion/completions/pangolinctl", "share/doc/pangolin/copyright",
                  "share/doc/pangolin/docs/operations.md"):
         assert (installed.prefix / path).stat().st_size > 0

@@ -90,6 +90,18 @@ absl::Time ExpiryOf(const Certificate& certificate) {
   return absl::FromTM(time, absl::UTCTimeZone());
 }
 
+// One that has passed is no error: the clock may be what is wrong, and a unix socket still serves.
+absl::Time FirstExpiry(const std::string& path, const std::vector<Certificate>& certificates,
+                       std::vector<std::string>& warnings) {
+  constexpr absl::Duration kNotice = absl::Hours(14 * 24);  // as in the alert
+  const absl::Time expiry = ExpiryOf(*std::ranges::min_element(certificates, {}, ExpiryOf));
+  if (expiry < absl::Now() + kNotice) {
+    warnings.push_back(absl::StrCat(path, expiry < absl::Now() ? " expired at " : " expires at ",
+                                    absl::FormatTime(expiry, absl::UTCTimeZone())));
+  }
+  return expiry;
+}
+
 }  // namespace
 
 absl::StatusOr<Certificates> Certificates::Read(const AccessOptions& options,
@@ -100,16 +112,13 @@ absl::StatusOr<Certificates> Certificates::Read(const AccessOptions& options,
   PGL_ASSIGN_OR_RETURN(const auto chain, ParseCertificates(options.tls_cert, files.chain));
   PGL_ASSIGN_OR_RETURN(const PrivateKey key, ParseKey(options.tls_key, files.key));
   PGL_RETURN_IF_ERROR(TryOut(options, chain, *key));
+  files.expiry = FirstExpiry(options.tls_cert, chain, warnings);
   if (!options.tls_client_ca.empty()) {
     PGL_ASSIGN_OR_RETURN(files.client_authorities, ReadTextFile(options.tls_client_ca));
-    PGL_RETURN_IF_ERROR(
-        ParseCertificates(options.tls_client_ca, files.client_authorities).status());
-  }
-  files.expiry = ExpiryOf(*std::ranges::min_element(chain, {}, ExpiryOf));
-  // Not an error: the clock may be what is wrong, and a unix socket still serves.
-  if (files.expiry < absl::Now()) {
-    warnings.push_back(absl::StrCat(options.tls_cert, " expired at ",
-                                    absl::FormatTime(files.expiry, absl::UTCTimeZone())));
+    PGL_ASSIGN_OR_RETURN(const auto authorities,
+                         ParseCertificates(options.tls_client_ca, files.client_authorities));
+    files.expiry =
+        std::min(files.expiry, FirstExpiry(options.tls_client_ca, authorities, warnings));
   }
   return files;
 }

@@ -22,7 +22,7 @@ struct Certificates {
   std::string key;
   std::string client_authorities;  // empty unless clients need certificates
 
-  absl::Time expiry;  // the earliest in the chain
+  absl::Time expiry;  // the earliest of the chain and the authorities
 };
 
 }  // namespace pangolin::server

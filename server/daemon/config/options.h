@@ -9,6 +9,7 @@
 #include <pangolin/pool.h>
 
 #include "server/common/settings.h"
+#include "server/daemon/config/process_limits.h"
 
 namespace pangolin::server {
 
@@ -21,10 +22,12 @@ struct AccessOptions {
   bool insecure = false;
 };
 
+// The first four defaults are lower in a process that may have little memory.
 struct Limits {
   uint32_t max_connections = 4096;  // on each address
   uint32_t max_streams = 16384;
-  uint64_t max_bytes_in_flight = uint64_t{512} << 20;  // in each direction
+  uint64_t max_bytes_in_flight = uint64_t{512} << 20;  // each way, and for a commit
+  uint32_t max_large_requests = 256;  // that are being copied at once; it has no flag
   absl::Duration stall_timeout = absl::Seconds(30);
   absl::Duration drain_timeout = absl::Seconds(5);
 };
@@ -41,6 +44,7 @@ struct Options {
   bool allow_fault_injection = false;
   AccessOptions access;
   Limits limits;
+  ProcessLimits process;
 
   std::string metrics_listen;
   std::string log_format = "text";

@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <limits>
-#include <thread>
 
 #include <absl/strings/ascii.h>
 #include <absl/strings/str_cat.h>
@@ -19,8 +18,7 @@ namespace {
 constexpr unsigned kMaxDefaultWorkers = 8;
 constexpr unsigned kMaxWorkers = 256;
 constexpr uint32_t kMaxCount = 1'000'000;
-// The largest message must fit, beside the share that is kept for small ones.
-constexpr uint64_t kLeastBytesInFlight = uint64_t{128} << 20;
+constexpr uint64_t kLeastBytesInFlight = uint64_t{16} << 20;
 constexpr uint64_t kMostBytesInFlight = uint64_t{1} << 40;
 
 // An empty path is an error, so that an unset shell variable cannot turn TLS or tokens off.
@@ -120,8 +118,27 @@ void DefineAccess(CLI::App& app, Options& options) {
                "Allow listening beyond loopback without TLS and authentication");
 }
 
+// What the pool's changed pages leave is six shares: three for the bytes in flight, which count
+// that often, two for large requests, and one for connections and streams together.
+void FitToMemory(uint64_t memory_bytes, Limits& limits) {
+  constexpr uint64_t kMiB = uint64_t{1} << 20;
+  constexpr uint64_t kChangedPagesBytes = 256 * kMiB;
+  constexpr uint64_t kConnectionBytes = uint64_t{32} << 10;
+  constexpr uint64_t kStreamBytes = uint64_t{8} << 10;
+  constexpr uint64_t kLargeRequestBytes = 160 * kMiB;
+  const uint64_t left = memory_bytes - std::min(memory_bytes, kChangedPagesBytes);
+  const uint64_t share = std::max(left / 6 / kMiB * kMiB, kLeastBytesInFlight);
+  limits.max_bytes_in_flight = std::min(limits.max_bytes_in_flight, share);
+  limits.max_connections = std::min<uint64_t>(limits.max_connections, share / 2 / kConnectionBytes);
+  limits.max_streams = std::min<uint64_t>(limits.max_streams, share / 2 / kStreamBytes);
+  limits.max_large_requests =
+      std::clamp<uint64_t>(2 * share / kLargeRequestBytes, 1, limits.max_large_requests);
+}
+
 void DefineLimits(CLI::App& app, Options& options) {
-  options.workers = std::clamp(std::thread::hardware_concurrency(), 1U, kMaxDefaultWorkers);
+  options.process = ProcessLimits::Read();
+  options.workers = std::min<uint64_t>(options.process.cpus, kMaxDefaultWorkers);
+  FitToMemory(options.process.memory_bytes, options.limits);
   app.add_option("--workers", options.workers, "Threads that serve requests")
       ->capture_default_str()
       ->check(CLI::Range(1U, kMaxWorkers).description(""))
@@ -132,7 +149,7 @@ void DefineLimits(CLI::App& app, Options& options) {
   AddCountOption(app, "--max-streams", limits.max_streams, kMaxCount,
                  "Open Pipeline and Scan calls, of all clients together");
   app.add_option("--max-bytes-in-flight", limits.max_bytes_in_flight,
-                 "Memory for requests that are arriving, and as much again for unsent responses")
+                 "Memory for arriving requests; as much for unsent responses, and for a commit")
       ->transform(CLI::Validator(ConvertBytesInFlight, ""))
       ->capture_default_str()
       ->type_name(kSizeType);

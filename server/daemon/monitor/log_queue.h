@@ -12,8 +12,8 @@
 
 namespace pangolin::server {
 
-// The engine reports a fault with locks held, and a worker refuses a call with others waiting. A
-// blocked log would stall them, so Add only queues a line, and another thread does the writing.
+// The engine reports a fault with locks held, and a worker refuses a call with others waiting. So
+// Add only queues a line, and another thread formats it.
 class LogQueue {
  public:
   // `what` is a plural, for the line that counts what was left out.

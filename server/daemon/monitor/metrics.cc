@@ -179,10 +179,13 @@ class Metrics final : public prometheus::Collectable {
     page.Gauge("last_backup_timestamp_seconds",
                "When a backup last ended; 0 if none since the start.")
         .Add(state_.telemetry.last_backup_unix_seconds.load());
+    page.Counter("log_lines_dropped_total", "Lines that the log's reader did not take.")
+        .Add(DroppedLogLines());
     page.Gauge("reload_failed", "1 if the last SIGHUP left the old tokens and certificates.")
         .Add(state_.telemetry.reload_failed.load());
     if (const auto certificates = state_.access.certificates()) {
-      page.Gauge("certificate_expiry_timestamp_seconds", "When the TLS certificate chain expires.")
+      page.Gauge("certificate_expiry_timestamp_seconds",
+                 "When the first certificate expires, of the chain and the clients' authorities.")
           .Add(absl::ToUnixSeconds(certificates->expiry));
     }
     page.Gauge("start_timestamp_seconds", "When the daemon began to serve.")

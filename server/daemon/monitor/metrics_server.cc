@@ -31,10 +31,10 @@ absl::StatusOr<std::unique_ptr<MetricsServer>> MetricsServer::Bind(const Address
   for (const Endpoint& endpoint : trial->endpoints()) ports.push_back(endpoint.ToString());
   trial.reset();
   try {
-    // A silent client holds a thread until the timeout.
+    // A silent client holds a thread until the timeout, and one in the queue a descriptor.
     server->exposer_ = std::make_unique<prometheus::Exposer>(
         std::vector<std::string>{"listening_ports", absl::StrJoin(ports, ","), "num_threads", "4",
-                                 "request_timeout_ms", "2000"});
+                                 "request_timeout_ms", "2000", "connection_queue", "2"});
   } catch (const std::exception& error) {
     return absl::UnavailableError(
         absl::StrCat("cannot serve metrics on ", address.text, ": ", error.what()));

@@ -7,6 +7,7 @@
 #include <chrono>
 #include <cstddef>
 #include <cstdint>
+#include <ctime>
 
 #include <absl/status/status.h>
 
@@ -15,6 +16,14 @@
 namespace pangolin::server {
 
 using RequestClock = std::chrono::steady_clock;
+
+// A few milliseconds behind RequestClock::now(), and cheap enough to ask for each operation.
+inline RequestClock::time_point RoughlyNow() {
+  timespec now{};
+  (void)clock_gettime(CLOCK_MONOTONIC_COARSE, &now);
+  return RequestClock::time_point(std::chrono::seconds(now.tv_sec) +
+                                  std::chrono::nanoseconds(now.tv_nsec));
+}
 
 // Each worker has its own, so counting takes no lock and shares no cache line. A scrape adds them.
 struct alignas(64) RequestStats {

@@ -3,6 +3,7 @@
 #include <string>
 
 #include <absl/strings/str_cat.h>
+#include <absl/time/time.h>
 
 namespace pangolin::server {
 
@@ -10,19 +11,33 @@ void Telemetry::RecordFault(const FaultEvent& event) {
   (event.repaired ? repairs_ : losses_).Add([&] { return FaultLine(event); });
 }
 
-void Telemetry::Refuse(Refusal reason, absl::string_view what, absl::string_view cause) {
+void Telemetry::Refuse(Refusal reason, absl::string_view what, absl::string_view cause,
+                       ClientNamer client) {
   const auto index = static_cast<size_t>(reason);
   ++refusals.at(index);
   refusals_.Add([&] {
-    return LogLine{.level = spdlog::level::warn,
-                   .message = absl::StrCat("refused ", what, ": ", cause),
-                   .fields = {{"event", "refusal"}, {"reason", kRefusalNames.at(index)}}};
+    const std::string name = client();
+    return LogLine{
+        .level = spdlog::level::warn,
+        .message = absl::StrCat("refused ", what, ": ", cause, " (from ", name, ")"),
+        .fields = {{"event", "refusal"}, {"reason", kRefusalNames.at(index)}, {"client", name}}};
   });
 }
 
-void Telemetry::RefuseCaller(Rpc rpc, const absl::Status& status) {
+void Telemetry::RefuseCaller(Rpc rpc, const absl::Status& status, ClientNamer client) {
   Refuse(absl::IsUnauthenticated(status) ? Refusal::kToken : Refusal::kRole,
-         std::string(RuleOf(rpc).name()), status.message());
+         std::string(RuleOf(rpc).name()), status.message(), client);
+}
+
+void Telemetry::RecordClockStep(int64_t step_millis) {
+  clock_steps_.Add([&] {
+    const absl::Duration step = absl::AbsDuration(absl::Milliseconds(step_millis));
+    return LogLine{
+        .level = spdlog::level::warn,
+        .message = absl::StrCat("the clock has stepped ", step_millis < 0 ? "back" : "forward",
+                                " by ", absl::FormatDuration(step)),
+        .fields = {{"event", "clock_step"}, {"step_millis", step_millis}}};
+  });
 }
 
 void Telemetry::RecordLibraryMessage(spdlog::level::level_enum level, absl::string_view message) {
@@ -30,7 +45,10 @@ void Telemetry::RecordLibraryMessage(spdlog::level::level_enum level, absl::stri
 }
 
 void Telemetry::FlushLog(bool last) {
-  for (LogQueue* queue : {&losses_, &repairs_, &refusals_, &library_}) queue->Flush(last);
+  for (LogQueue* queue : {&losses_, &repairs_, &refusals_, &clock_steps_, &library_}) {
+    queue->Flush(last);
+  }
+  LogDroppedLines();
 }
 
 }  // namespace pangolin::server

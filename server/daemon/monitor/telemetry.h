@@ -5,8 +5,10 @@
 #include <atomic>
 #include <chrono>
 #include <cstdint>
+#include <string>
 #include <vector>
 
+#include <absl/functional/function_ref.h>
 #include <absl/strings/string_view.h>
 #include <pangolin/health.h>
 
@@ -19,16 +21,20 @@ enum class Refusal { kToken, kRole, kConnections, kStreams, kBytes, kStalled };
 inline constexpr std::array kRefusalNames = {"token",           "role",   "connections", "streams",
                                              "bytes_in_flight", "stalled"};
 
+// Called only for a line that is written.
+using ClientNamer = absl::FunctionRef<std::string()>;
+
 // Safe to use from any thread.
 class Telemetry {
  public:
   explicit Telemetry(unsigned workers) : requests(workers + 1) {}
 
   void RecordFault(const FaultEvent& event);
-  // Counts it, and logs "refused WHAT: CAUSE".
-  void Refuse(Refusal reason, absl::string_view what, absl::string_view cause);
+  // Counts it, and logs "refused WHAT: CAUSE (from CLIENT)".
+  void Refuse(Refusal reason, absl::string_view what, absl::string_view cause, ClientNamer client);
   // Refuse, for a kUnauthenticated or kPermissionDenied.
-  void RefuseCaller(Rpc rpc, const absl::Status& status);
+  void RefuseCaller(Rpc rpc, const absl::Status& status, ClientNamer client);
+  void RecordClockStep(int64_t step_millis);
   void RecordLibraryMessage(spdlog::level::level_enum level, absl::string_view message);
   // Writes the lines that those have queued. The `last` call holds nothing back.
   void FlushLog(bool last);
@@ -46,6 +52,7 @@ class Telemetry {
   LogQueue repairs_{"faults, all repaired,", 200, std::chrono::milliseconds(100)};
   LogQueue losses_{"faults beyond repair", 200, std::chrono::milliseconds(100)};
   LogQueue refusals_{"refusals", 20, std::chrono::seconds(1)};
+  LogQueue clock_steps_{"steps of the clock", 20, std::chrono::seconds(1)};
   LogQueue library_{"messages from gRPC", 20, std::chrono::seconds(1)};
 };
 
