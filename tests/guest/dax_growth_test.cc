@@ -98,7 +98,7 @@ TEST_F(DaxGrowthTest, APoolGrowsOverWhatADeviceHeldAndUpToItsEnd) {
   {
     const auto device = Must(PoolFile::Open(path, PoolFile::Access::kReadWrite));
     device_bytes = device->media().size();
-    ASSERT_TRUE(device->media().Write(0, AsBytes(std::string(2 * kMiB, '\0'))));
+    ASSERT_TRUE(device->media().Write(0, AsBytes(std::string(kMinPoolBytes, '\0'))));
     ASSERT_TRUE(device->media().Write(kMinPoolBytes, AsBytes(RandomBytes(random_, 2 * kMiB))));
   }
   pool_ = Must(Pool::Create(path, kMinPoolBytes));
