@@ -78,7 +78,7 @@ def test_overwriting_or_deleting_the_keys_ends_the_loss(disk, start, two):
 
 def test_accepting_the_loss_gives_up_those_keys_and_no_others(disk, start, two):
     daemon = two.daemon
-    done = disk.pool.run("pangolinctl", "-s", daemon.address, "accept-loss", "--yes")
+    done = disk.pool.run("pangolinctl", "-s", daemon.address, "accept-loss")
     assert daemon.status().unreadable_pages == 0, done.stdout + done.stderr
     lost = [key for key, answer in daemon.read(two.values).items() if answer != two.values[key]]
     assert set(lost) <= set(two.keys)
