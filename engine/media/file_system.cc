@@ -110,6 +110,7 @@ void ReadExt4(const Descriptor& fd, FileSystemFacts& facts) {
 FileSystemFacts ExamineFileSystem(const BackingFile& file) {
   FileSystemFacts facts{.magic = file.file_system()};
   ReadMount(file.fd(), facts);
+  if (facts.type == "9p") facts.magic = V9FS_MAGIC;  // its statfs gives the server's file system
   if (facts.magic == EXT4_SUPER_MAGIC) ReadExt4(file.fd(), facts);
   if (facts.magic == XFS_SUPER_MAGIC) {
     const std::optional<BlockMap> map = MapBlocks(file.fd(), {0, file.size()});
