@@ -99,10 +99,14 @@ bool Heap::IsBlocked(ChunkIndex chunk) const {
 std::optional<ChunkIndex> Heap::AwayFromUnreadable(uint32_t size_class,
                                                    bool may_take_free_chunk) const {
   constexpr int kMaxLooks = 256;
+  // Failing all else, a blocked chunk that needs no scan: the write may miss the bad columns.
+  std::optional<ChunkIndex> blocked;
   int looks = 0;
   for (const ChunkIndex chunk : with_room_[size_class]) {
     if (++looks > kMaxLooks) break;
-    if (!states_[chunk].unscanned && !IsBlocked(chunk)) return chunk;
+    if (states_[chunk].unscanned) continue;
+    if (!IsBlocked(chunk)) return chunk;
+    if (!blocked) blocked = chunk;
   }
   looks = 0;
   for (ChunkIndex chunk = free_from_;
@@ -110,9 +114,10 @@ std::optional<ChunkIndex> Heap::AwayFromUnreadable(uint32_t size_class,
        ++chunk) {
     if (!states_[chunk].free) continue;
     if (!IsBlocked(chunk)) return chunk;
+    if (!blocked) blocked = chunk;
     ++looks;
   }
-  return std::nullopt;
+  return blocked;
 }
 
 // Frees are reported under the chunk's column locks, so none falls between the scan and its result.

@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "engine/media/mapped_media.h"
+#include "engine/media/one_try_each.h"
 
 namespace pangolin {
 namespace {
@@ -47,6 +48,24 @@ class CachedFile final : public MappedMedia, private PageCache {
  public:
   using MappedMedia::MappedMedia;
 
+  // Injected poison is cleared by other means than a write, and costs nothing to meet again.
+  [[nodiscard]] bool Read(uint64_t offset, MutableBytes out) const override {
+    const Range range{offset, out.size()};
+    if (OneTryEach::HasFailed(this, range)) return false;
+    if (MappedMedia::Read(offset, out)) return true;
+    if (OneTryEach::IsOn() && absl::IsUnavailable(WhyBad(PagesOf(range).offset))) {
+      OneTryEach::NoteFailure(this, range);
+    }
+    return false;
+  }
+
+  [[nodiscard]] bool XorPages(std::span<const uint64_t> pages, Page& out) const override {
+    const auto has_failed = [this](uint64_t page) {
+      return OneTryEach::HasFailed(this, {page, kPageBytes});
+    };
+    return std::ranges::none_of(pages, has_failed) && MappedMedia::XorPages(pages, out);
+  }
+
   bool Stream(uint64_t offset, Bytes bytes) override { return Write(offset, bytes); }
   void Flush(std::span<const Range> /*ranges*/) override {}
 
@@ -73,6 +92,7 @@ class CachedFile final : public MappedMedia, private PageCache {
   // again. Together they cost about six times what a system call does.
   absl::Status WritePages(uint64_t offset, std::span<const Page> pages) override {
     const Bytes bytes = std::as_bytes(pages).first(std::min(pages.size_bytes(), size() - offset));
+    OneTryEach::NoteWrite({offset, bytes.size()});
     PGL_RETURN_IF_ERROR(RequireWholeFile());
     if (offset + bytes.size() > LargestFileBytes()) {
       if (Write(offset, bytes)) return absl::OkStatus();
@@ -102,6 +122,7 @@ class CachedFile final : public MappedMedia, private PageCache {
       absl::Status written = WriteAll(direct_, page, buffer.bytes())
                                  ? absl::OkStatus()
                                  : FileError("write", file().path());
+      OneTryEach::NoteWrite({page, kPageBytes});
       Page found;
       if (written.ok() && ReadDevice(page, {&found, 1}) && found == contents) return written;
       if (replacements == kMaxReplacements ||
@@ -115,7 +136,11 @@ class CachedFile final : public MappedMedia, private PageCache {
   [[nodiscard]] bool ReadDevice(uint64_t offset, std::span<Page> out) const override {
     if (!direct_.valid()) return ReadAll(file().fd(), offset, std::as_writable_bytes(out));
     DirectBuffer buffer(out.size());
-    if (!ReadAll(direct_, offset, buffer.bytes())) return false;
+    const Range range{offset, out.size_bytes()};
+    if (OneTryEach::HasFailed(&direct_, range) || !ReadAll(direct_, offset, buffer.bytes())) {
+      OneTryEach::NoteFailure(&direct_, range);
+      return false;
+    }
     CopyTo(out.front().data(), buffer.bytes());
     return true;
   }

@@ -26,8 +26,8 @@ class MappedMedia : public Media {
   [[nodiscard]] uint64_t size() const final { return size_.load(std::memory_order_acquire); }
   [[nodiscard]] Durability durability() const final { return mapping_->durability(); }
 
-  [[nodiscard]] bool Read(uint64_t offset, MutableBytes out) const final;
-  [[nodiscard]] bool XorPages(std::span<const uint64_t> pages, Page& out) const final;
+  [[nodiscard]] bool Read(uint64_t offset, MutableBytes out) const override;
+  [[nodiscard]] bool XorPages(std::span<const uint64_t> pages, Page& out) const override;
   [[nodiscard]] bool Write(uint64_t offset, Bytes bytes) final;
   [[nodiscard]] bool XorAtomically(uint64_t offset, Bytes delta) final;
   [[nodiscard]] bool XorVectors(uint64_t offset, Bytes delta) final;

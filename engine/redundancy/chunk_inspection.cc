@@ -5,6 +5,7 @@
 
 #include "engine/base/status.h"
 #include "engine/base/unreadable.h"
+#include "engine/media/one_try_each.h"
 #include "engine/redundancy/device.h"
 #include "engine/redundancy/parity.h"
 #include "engine/redundancy/unit_repair.h"
@@ -16,6 +17,7 @@ ChunkInspection::ChunkInspection(Volume& volume, ChunkIndex chunk, uint64_t focu
       chunk_(chunk),
       start_(volume.geometry.ChunkRange(chunk).offset),
       focus_(focus) {
+  const OneTryEach one_try_each;
   Lock();
   image_.resize(entry_.covered_bytes());
   if (image_.empty()) {
@@ -50,7 +52,9 @@ void ChunkInspection::Lock() {
 }
 
 absl::Status ChunkInspection::Load(uint64_t offset, MutableBytes out) {
-  if (ReadRepairing(volume_, offset, out, focus_).ok()) return absl::OkStatus();
+  const absl::Status read = ReadRepairing(volume_, offset, out, focus_);
+  if (read.ok()) return absl::OkStatus();
+  if (pangolin::IsUnreadable(read)) PGL_RETURN_IF_ERROR(DeviceAnswers(volume_));
   // A page that stays bad is served from parity each time, if parity can give it.
   has_stuck_page_ = true;
   const Range wanted{offset, out.size()};

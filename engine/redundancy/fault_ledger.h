@@ -71,6 +71,7 @@ class FaultLedger {
   // and cannot be verified until an unreadable page comes back.
   void SetLost(Range range, std::span<const uint64_t> lost, std::span<const uint64_t> waiting = {});
   [[nodiscard]] bool IsBeyondRepair(uint64_t offset) const;
+  [[nodiscard]] bool IsWaiting(uint64_t offset) const;
   [[nodiscard]] std::vector<uint64_t> Lost() const;  // and waiting; in order
   // Whether a unit is lost, waiting or deferred, so that its header alone cannot be trusted.
   [[nodiscard]] bool any_suspect() const { return any_suspect_.load(std::memory_order_relaxed); }

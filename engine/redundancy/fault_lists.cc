@@ -45,6 +45,11 @@ bool FaultLedger::IsBeyondRepair(uint64_t offset) const {
   return lost_.contains(offset);
 }
 
+bool FaultLedger::IsWaiting(uint64_t offset) const {
+  const std::scoped_lock lock(mutex_);
+  return waiting_.contains(offset);
+}
+
 bool FaultLedger::IsListed(uint64_t offset) const {
   const std::scoped_lock lock(mutex_);
   return lost_.contains(offset) || waiting_.contains(offset) || deferred_.contains(offset);

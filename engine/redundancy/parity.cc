@@ -6,6 +6,8 @@
 #include <absl/strings/str_cat.h>
 
 #include "engine/base/status.h"
+#include "engine/base/unreadable.h"
+#include "engine/media/one_try_each.h"
 #include "engine/redundancy/bad_page.h"
 #include "engine/redundancy/column.h"
 #include "engine/redundancy/device.h"
@@ -124,6 +126,8 @@ absl::Status RepairColumn(Volume& volume, uint64_t page, uint64_t focus) {
   Column bad;
   bool spared = false;
   for (const Range part : column) {
+    // Two settle it, and each try at another may take the device long.
+    if (spared && bad.size() > 1 && part.offset != page) continue;
     if (!volume.media.IsBad(part.offset)) continue;
     bad.push_back(part);
     if (!spared) {
@@ -212,10 +216,13 @@ absl::Status ColumnMismatch(Volume& volume, uint64_t parity_page, Page& out) {
 }
 
 absl::Status RepairBadPages(Volume& volume, Range range, uint64_t focus) {
+  const OneTryEach one_try_each;
   absl::Status status;
   const Range pages = PagesOf(range);
   for (uint64_t page = pages.offset; page < pages.end(); page += kPageBytes) {
-    if (volume.media.IsBad(page)) status.Update(RepairBadPage(volume, page, focus));
+    if (!volume.media.IsBad(page)) continue;
+    status.Update(RepairBadPage(volume, page, focus));
+    if (IsUnreadable(status) && !DeviceAnswers(volume).ok()) break;
   }
   return status;
 }

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "engine/base/status.h"
+#include "engine/media/one_try_each.h"
 #include "engine/redundancy/chunk_inspection.h"
 #include "engine/redundancy/device.h"
 
@@ -43,6 +44,7 @@ void ScrubPass::Advance() {
 }
 
 absl::Status ScrubPass::Step() {
+  const OneTryEach one_try_each;
   Volume& volume = engine_.volume;
   FaultLedger& ledger = volume.ledger;
   PGL_RETURN_IF_ERROR(DeviceAnswers(volume));

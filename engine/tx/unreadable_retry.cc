@@ -3,6 +3,7 @@
 #include <set>
 
 #include "engine/base/status.h"
+#include "engine/media/one_try_each.h"
 #include "engine/redundancy/chunk_inspection.h"
 #include "engine/redundancy/device.h"
 #include "engine/redundancy/parity.h"
@@ -51,6 +52,7 @@ absl::Status Mender::ClearVacantColumns(uint64_t stripe) {
 void Mender::RetryUnreadable(absl::FunctionRef<bool()> go_on) {
   FaultLedger& ledger = volume_.ledger;
   if (!ledger.any_waiting() || !DeviceAnswers(volume_).ok()) return;
+  const OneTryEach one_try_each;
   std::set<uint64_t> stripes;
   for (const uint64_t page : ledger.UnreadablePages()) {
     const auto repair = [&] { return RepairBadPages(volume_, {page, kPageBytes}); };

@@ -6,7 +6,9 @@
 
 #include "engine/base/status.h"
 #include "engine/base/unreadable.h"
+#include "engine/media/one_try_each.h"
 #include "engine/redundancy/chunk_inspection.h"
+#include "engine/redundancy/device.h"
 #include "engine/redundancy/parity.h"
 
 namespace pangolin {
@@ -39,18 +41,33 @@ absl::Status ReadInspected(Volume& volume, uint64_t offset, MutableBytes out,
 }
 
 // Going straight to the page spares a second signal, and a pass over the whole chunk.
-bool RepairPagesOf(Volume& volume, Range unit) {
+absl::Status RepairPagesOf(Volume& volume, Range unit) {
   ColumnSet columns;
   volume.AddColumns(unit, columns);
   const ColumnGuard guard(volume.locks, columns);
-  return RepairBadPages(volume, unit, unit.offset).ok();
+  return RepairBadPages(volume, unit, unit.offset);
+}
+
+// Has a unit on an unreadable page wait, if an inspection would only try the rest of the chunk's
+// pages in vain. The next retry inspects it.
+bool LeaveWaiting(Volume& volume, uint64_t offset) {
+  if (volume.ledger.IsWaiting(offset)) return true;
+  if (volume.ledger.IsBeyondRepair(offset) || DeviceAnswers(volume).ok()) return false;
+  volume.ledger.SetLost({offset, 1}, {}, {&offset, 1});
+  return true;
 }
 
 template <typename Verifier>
 absl::Status ReadUnit(Volume& volume, uint64_t offset, MutableBytes out, Verifier holds) {
-  const bool read = volume.TryRead(offset, out) ||
-                    (RepairPagesOf(volume, {offset, out.size()}) && volume.TryRead(offset, out));
-  return read && holds() ? absl::OkStatus() : ReadInspected(volume, offset, out, holds);
+  const bool read = volume.TryRead(offset, out);
+  if (read && holds()) return absl::OkStatus();
+  const OneTryEach one_try_each;
+  if (!read) {
+    const absl::Status repaired = RepairPagesOf(volume, {offset, out.size()});
+    if (repaired.ok() && volume.TryRead(offset, out) && holds()) return absl::OkStatus();
+    if (IsUnreadable(repaired) && LeaveWaiting(volume, offset)) return repaired;
+  }
+  return ReadInspected(volume, offset, out, holds);
 }
 
 MutableBytes RoomIn(ReadBuffer& buffer, uint64_t bytes) {
