@@ -65,6 +65,15 @@ def two(request, disk, start, rng):
     return TwoInAColumn(disk, start, rng, request.param)
 
 
+def test_a_read_does_not_keep_asking_for_a_bad_sector(disk, two):
+    """A real disk can take many seconds over each try. The kernel makes two of each of ours."""
+    def failed_reads():
+        before = disk.counts().failed_reads
+        assert two.daemon.read(two.keys[:1]) == {two.keys[0]: harness.Code.UNAVAILABLE}
+        return disk.counts().failed_reads - before
+    assert min(failed_reads() for _ in range(5)) <= 40  # the least leaves out background retries
+
+
 def test_overwriting_or_deleting_the_keys_ends_the_loss(disk, start, two):
     two.daemon.try_scrub()
     assert two.daemon.unavailable(two.values) == set(two.keys)

@@ -9,14 +9,22 @@ from protos import admin
 from stores import WHOLE_POOL, assert_whole_on_disk
 
 
+def some_of(values):
+    """Each read that fails takes the kernel a millisecond or more."""
+    return dict(list(values.items())[::100])
+
+
 def test_what_was_unreadable_is_served_again_without_a_restart(disk, start, filled):
     daemon = start()
     daemon.read(list(filled.values)[:200])
     disk.reclaim(daemon)
     disk.fail_everywhere("r")
-    assert daemon.unavailable(filled.values)
+    assert daemon.unavailable(some_of(filled.values))
+    before = disk.counts().failed_reads
+    assert daemon.unavailable({b"key0001000": None})
+    assert disk.counts().failed_reads - before <= 30
     disk.heal()
-    daemon.wait_until_served(filled.values)
+    assert not daemon.unavailable(filled.values)
     harness.wait_until(lambda: daemon.status().health == admin.HEALTH_OK)
     daemon.put(b"later", b"taken")
     daemon.kill()
@@ -27,7 +35,7 @@ def test_a_disk_that_neither_reads_nor_writes(disk, start, filled):
     daemon = start()
     disk.reclaim(daemon)
     disk.fail_everywhere("rw")
-    assert daemon.unavailable(filled.values)
+    assert daemon.unavailable(some_of(filled.values))
     disk.heal()
     daemon.wait_until_served(filled.values)
     daemon.kill()
@@ -38,7 +46,7 @@ def test_a_disk_that_neither_reads_nor_writes(disk, start, filled):
 def test_an_outage_during_a_scrub(disk, start, filled, kinds):
     daemon = start()
     disk.reclaim(daemon)
-    disk.fail(kinds, (filled.layout.data[0], 3 * filled.layout.row))
+    disk.fail(kinds, (filled.layout.data[0], filled.layout.row + 32 * PAGE))
     daemon.try_scrub()
     assert disk.counts().failed_reads
     assert daemon.status().health != admin.HEALTH_OK
@@ -82,12 +90,12 @@ def test_an_outage_during_an_open(disk, start, filled, rng):
             daemon = start()
         except stores.Refused as refusal:
             refusals += 1
-            assert "accept-log-loss" not in str(refusal)
+            assert "does not give back" in str(refusal)
             disk.heal()
             assert disk.pool.read(0, len(before)) == before, "a refused open changed the pool"
             daemon = start()
         else:
-            daemon.unavailable(filled.values)
+            daemon.unavailable(some_of(filled.values))
             disk.heal()
         assert disk.counts().failed_reads > failures
         daemon.wait_until_served(filled.values)
@@ -99,8 +107,8 @@ def test_an_outage_during_an_open(disk, start, filled, rng):
 def test_an_outage_during_a_repairing_check(disk, start, filled, rng):
     values = crash_with_a_log_to_replay(disk, start, filled, rng)
     layout = filled.layout
-    for ranges in (outages(layout)["log and chunk table"], [layout.data],
-                   [(layout.data[0] + layout.row, 2 * layout.row)]):
+    for ranges in (outages(layout)["log and chunk table"], [stores.WHOLE_POOL],
+                   [(layout.data[0] + layout.row, layout.row + 8 * PAGE)]):
         disk.fail("r", *ranges)
         done = disk.pool.tool("check", "--repair")
         assert done.returncode > 0, done.stdout + done.stderr

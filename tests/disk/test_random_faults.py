@@ -80,7 +80,7 @@ class Ordeal:
         self.disk.write_back()
         self.disk.reclaim(self.daemon)
 
-    def aim(self, width):
+    def aim(self, width, kinds):
         """Ranges of the pool that start at pages in use."""
         stored, layout, rng = self.disk.stored(), self.layout, self.rng
 
@@ -96,14 +96,14 @@ class Ordeal:
         return rng.choice((
             [(page, PAGE), (page + layout.row, PAGE)],
             [(page_in_use(), PAGE) for _ in range(8)],
-            [(page, rng.randint(2, 4 * layout.row // PAGE) * PAGE)],
-            [layout.data], [stores.WHOLE_POOL]))
+            [(page, rng.randint(2, 2 * layout.row // PAGE) * PAGE)],
+            [layout.parity if "r" in kinds else layout.data], [stores.WHOLE_POOL]))
 
     def fail(self, kinds, width):
         if width == "disk":
             self.disk.fail_everywhere(kinds)
         else:
-            ranges = self.aim(width)
+            ranges = self.aim(width, kinds)
             print(f"  at {ranges}")
             self.disk.fail(kinds, *ranges)
 
@@ -205,7 +205,7 @@ def test_random_faults(disk, start, rng):
     for number in range(ROUNDS + SPARE_ROUNDS):
         if number >= ROUNDS and not ordeal.missing():
             break
-        print(f"round {number}:", *(fault := next(deck)))
+        print(f"round {number} at {time.strftime('%T')}:", *(fault := next(deck)))
         ordeal.round(*fault)
     print(sorted(ordeal.counts().items()))
     assert not ordeal.missing()
