@@ -174,7 +174,10 @@ absl::Status MappedMedia::PoisonPage(uint64_t page) {
 }
 
 absl::Status MappedMedia::WhyBad(uint64_t page) const {
-  PGL_RETURN_IF_ERROR(file_.CheckNotTruncated(page));
+  // An XFS that has shut down after an I/O error fails even fstat, and loses nothing.
+  if (absl::Status whole = file_.CheckNotTruncated(page); !whole.ok()) {
+    return absl::IsOutOfRange(whole) ? whole : absl::UnavailableError(whole.message());
+  }
   const std::lock_guard lock(poison_mutex_);
   if (file_.is_device() || durability() == Durability::kPmem || injected_pages_.contains(page)) {
     return absl::DataLossError("it is poisoned");

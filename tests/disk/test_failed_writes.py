@@ -8,7 +8,7 @@ import harness
 import protos
 import stores
 from harness import Code, PAGE
-from protos import kv
+from protos import admin, kv
 from stores import WHOLE_POOL, assert_whole_on_disk
 
 
@@ -71,6 +71,24 @@ def test_a_write_whose_log_failed_keeps_the_outcome_that_a_restart_shows(disk, s
     disk.remount(heal=True)
     values = filled.values | {b"later": b"taken"} | ({b"doubtful": shown} if shown else {})
     assert_whole_on_disk(disk, start, values)
+
+
+@pytest.mark.parametrize("kinds", ["w", "f"])
+def test_a_file_system_that_gives_up_during_growth_loses_nothing(disk, start, filled, kinds):
+    """XFS then fails every call, fstat too."""
+    def grow(daemon):
+        daemon.admin.Grow(admin.GrowRequest(pool_bytes=2 * stores.POOL_BYTES), harness.TIMEOUT)
+    daemon = start()
+    disk.fail_everywhere(kinds)
+    with harness.fails_with(Code.UNAVAILABLE, "read-only"):
+        grow(daemon)
+    daemon.unavailable(filled.values)
+    daemon.kill()
+    disk.remount(heal=True)
+    daemon = start()
+    grow(daemon)
+    daemon.stop()
+    assert_whole_on_disk(disk, start, filled.values)
 
 
 def test_every_request_of_a_group_whose_sync_fails_is_unavailable(disk, start):

@@ -158,8 +158,9 @@ class Ordeal:
         # A file system that could not write its own blocks has given up.
         needs_mount = width == "disk" and "w" in kinds
         unanswered = self.counts()["read with no answer"]
-        if self.daemon and not needs_mount:
+        if self.daemon:
             self.work(4)
+        if self.daemon and not needs_mount:
             if rng.random() < 0.5:
                 disk.heal()
             self.reclaim()
