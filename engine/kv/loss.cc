@@ -125,6 +125,12 @@ absl::Status Sweep(Workspace& space, absl::FunctionRef<bool()> go_on) {
     PGL_RETURN_IF_ERROR(space.pool.ForEachObject([&](ObjectId id, ObjectView object) {
       if (!go_on()) return absl::CancelledError("the sweep was stopped");
       if (object.type != kPieceType && object.type != kDraftType) return absl::OkStatus();
+      bool named = false;
+      PartialValue unused;
+      const auto look_up = [&](Reader& reader) {
+        named = MayBeNamedPiece(reader, id, object).value_or(false);
+      };
+      if (!space.TryRead(look_up, unused) && named) return absl::OkStatus();
       return AsWriter(space, [&] { return FreeIfOrphan(space, id); });
     }));
   }
@@ -136,6 +142,8 @@ absl::Status Sweep(Workspace& space, absl::FunctionRef<bool()> go_on) {
     if (named.truncated || named.lost_index_nodes > 0) return absl::OkStatus();
   }
   for (const ObjectId id : lost) {
+    if (!go_on()) return absl::CancelledError("the sweep was stopped");
+    Workspace::LetOthersWrite();
     PGL_RETURN_IF_ERROR(AsWriter(space, [&] {
       ReadBuffer buffer;
       const bool still_lost = absl::IsDataLoss(space.pool.Read(id, buffer).status());

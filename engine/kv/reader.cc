@@ -7,8 +7,24 @@
 
 #include "engine/base/status.h"
 #include "engine/base/unreadable.h"
+#include "engine/pool/pool_impl.h"
 
 namespace pangolin::kv {
+
+namespace {
+
+absl::Status KnownDamage(const Pool& pool, ObjectId id, ReadBuffer& buffer) {
+  const FaultLedger& ledger = pool.impl().engine->volume.ledger;
+  const auto offset = static_cast<uint64_t>(id);
+  if (!ledger.any_suspect()) return absl::OkStatus();
+  if (ledger.IsWaiting(offset))
+    return UnreadableError(absl::StrCat("the object at offset ", offset));
+  if (!ledger.IsBeyondRepair(offset) || pool.TryRead(id, buffer)) return absl::OkStatus();
+  return absl::DataLossError(
+      absl::StrCat("the object at offset ", offset, " is damaged beyond repair"));
+}
+
+}  // namespace
 
 absl::Status Inconsistent(ObjectId id) {
   if (id == ObjectId::kNull)
@@ -52,6 +68,7 @@ absl::StatusOr<ObjectView> Reader::Object(ObjectId id, ReadBuffer& buffer) {
 }
 
 absl::StatusOr<ObjectView> Reader::Fetch(ObjectId id, ReadBuffer& buffer) {
+  if (auditing_) PGL_RETURN_IF_ERROR(KnownDamage(pool_, id, buffer));
   if (transaction_ != nullptr) return transaction_->Read(id, buffer);
   if (const std::optional<ObjectView> object = pool_.TryRead(id, buffer, verification_))
     return *object;

@@ -104,6 +104,14 @@ class Reader {
   // Overrides a weaker policy of the pool.
   void VerifyAll() { verification_ = Verification::kEveryAccess; }
 
+  // For a walk of the whole store, until the transaction ends: verifies all, and does not try again
+  // to repair what is known to be lost or unreadable. That can take from a millisecond to seconds
+  // each time.
+  void SetAuditing(bool auditing) {
+    auditing_ = auditing;
+    if (auditing) VerifyAll();
+  }
+
   [[nodiscard]] ObjectId root(Tree tree = kKeyTree) const;
   [[nodiscard]] const NodeCache& cache() const { return shared_.cache; }
   [[nodiscard]] const Doubts& doubts() const { return shared_.doubts; }
@@ -153,6 +161,7 @@ class Reader {
   Verification verification_;
   std::optional<ObjectId> stumbled_on_;
   PartialValue* partial_ = nullptr;
+  bool auditing_ = false;
 };
 
 }  // namespace pangolin::kv

@@ -38,6 +38,9 @@ absl::StatusOr<SalvageReport> Store::Salvage(Pool& from, Store& to) {
   report.records_copied = to.key_count();
   report.objects_lost =
       std::max<uint64_t>(from.GetStatus().lost_objects, from.LostObjects().size());
+  // What a store in doubt has lost may have left no trace.
+  if ((from.anchor(kv::kDoubtAnchor) & kv::kLostFlag) != 0 && report.objects_lost == 0)
+    report.objects_lost = 1;
   return report;
 }
 

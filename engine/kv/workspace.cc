@@ -118,6 +118,7 @@ absl::Status Workspace::Commit() {
   absl::Status status = transaction.Commit([&] { publishing_.lock(); }, refresh_cache);
   snapshots.EndTransaction(published);
   tally.EndTransaction(false);
+  reader.SetAuditing(false);
   changed.clear();
   shared_.write_millis = kNever;
   return status;
@@ -127,6 +128,7 @@ void Workspace::Abort() {
   transaction.Abort();
   snapshots.EndTransaction(false);
   tally.EndTransaction(false);
+  reader.SetAuditing(false);
   changed_inner_nodes_.clear();
   shared_.write_millis = kNever;
 }

@@ -2,8 +2,10 @@
 #pragma once
 
 #include <atomic>
+#include <chrono>
 #include <cstdint>
 #include <mutex>
+#include <thread>
 #include <vector>
 
 #include <absl/functional/function_ref.h>
@@ -40,6 +42,10 @@ class Workspace {
   // Whether a read has met damage to the index since ClearSuspicion.
   [[nodiscard]] bool index_suspect() const { return shared_.index_suspect; }
   void ClearSuspicion() { shared_.index_suspect = false; }
+
+  // For a long job that has just let go of `writing`. Without a pause it would have the mutex again
+  // before a waiting writer has woken.
+  static void LetOthersWrite() { std::this_thread::sleep_for(std::chrono::microseconds(50)); }
 
   // These, and all the members below, need `writing`.
   [[nodiscard]] const Doubts& doubts() const { return shared_.doubts; }

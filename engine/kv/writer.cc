@@ -112,27 +112,32 @@ size_t Writer::RunGroup(std::span<const Step> steps) {
   for (;;) {
     bool spoiled = false;
     const size_t count = FillTransaction(steps, spoiled);
-    if (count == 0) break;
-    const std::span<const Step> group = steps.first(count);
-    if (!spoiled && std::ranges::any_of(group, IsNewlyAbandoned)) {
+    if (count == 0) {
+      RunAlone(steps[0]);
+      return 1;
+    }
+    steps = steps.first(count);
+    if (spoiled || std::ranges::any_of(steps, IsNewlyAbandoned)) {
       space_.Abort();
-      for (const Step& step : group) step.Reset();
-      steps = group;
+      for (const Step& step : steps) step.Reset();
       continue;
     }
-    if (!spoiled && space_.Commit().ok()) return count;
+    const absl::Status committed = space_.Commit();
+    if (committed.ok()) return count;
     // The commit may be there after a restart, and each answer of the group rests on all of it.
-    if (const absl::Status writable = space_.pool.Writable(); !spoiled && !writable.ok()) {
-      for (const Step& step : group) step.Fail(writable);
+    if (const absl::Status writable = space_.pool.Writable(); !writable.ok()) {
+      for (const Step& step : steps) step.Fail(writable);
       return count;
     }
-    for (const Step& step : group) step.Reset();
-    if (!spoiled && count == 1) break;
-    // After a failed commit, the last step is the one that may have made it too large.
-    steps = steps.first(spoiled ? count : count - 1);
+    for (const Step& step : steps) step.Reset();
+    // Only the last step can have made it too large. Any of them may have met damage.
+    if (count > 1 && absl::IsResourceExhausted(committed)) {
+      steps = steps.first(count - 1);
+      continue;
+    }
+    for (const Step& step : steps) RunAlone(step);
+    return count;
   }
-  RunAlone(steps[0]);
-  return 1;
 }
 
 void Writer::RunAlone(const Step& step) {

@@ -179,7 +179,7 @@ void Life::OnFault(const FaultEvent& event) {
                           : "scribbles repaired"];
   // Creation may have ended between the two superblocks, and opening finishes it as a repair.
   if (known.existence != Existence::kPool && event.offset == 0) return;
-  if (known.mend_index != nullptr && event.region == Region::kIndex && event.repaired) return;
+  if (known.mend_index != nullptr && event.region == Region::kIndex) return;
   const char* wrong = nullptr;
   if (!event.repaired) {
     wrong = "a fault was beyond repair";

@@ -38,6 +38,8 @@ class AuditTest : public DamagedStore {
       EXPECT_THAT(status().health_detail, testing::HasSubstr(cause));
       EXPECT_CODE(store_->Get(key_in_doubt), kDataLoss);
     }
+    const auto other = NewMedia(SmallLayout({48}, 8));
+    EXPECT_GT(Must(Store::Salvage(store_->pool(), *OpenFrozen(*other))).objects_lost, 0);
     ASSERT_OK(store_->AcceptLoss());
     EXPECT_EQ(Must(store_->Get(key_in_doubt)), std::nullopt);
     EXPECT_OK(IsWhole(*store_, model_));

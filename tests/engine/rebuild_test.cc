@@ -113,6 +113,38 @@ TEST_F(RebuildTest, KeysLostWithTheirLeafStayInDoubtUntilTheLossIsAccepted) {
   EXPECT_OK(IsWhole(*store_, model_));
 }
 
+TEST_F(RebuildTest, RuinedRowsCostOnlyTheKeysWhoseRecordsLayThere) {
+  ASSERT_OK(store_->Close());
+  const Zone zone = EngineOf(store_->pool()).volume.geometry.zones()[0];
+  const std::unique_ptr<SimulatedMedia> original = media_->KillImage();
+  const StoreModel original_model = model_;
+  for (int round = 0; round < (kSanitized ? 2 : 10); ++round) {
+    store_.reset();
+    media_ = original->KillImage();
+    model_ = original_model;
+    const uint64_t length = 1 + random_() % (3 * kChunkBytes);
+    const uint64_t column = random_() % (zone.row_bytes - length);
+    for (const uint64_t row :
+         {zone.parity().offset, zone.data().offset + random_() % 2 * zone.row_bytes}) {
+      media_->Scribble(row + column, AsBytes(RandomBytes(random_, length)));
+    }
+    Reopen();
+    const auto other = NewMedia(SmallLayout({48}, 8));
+    const auto salvaged = OpenFrozen(*other);
+    ASSERT_OK(Store::Salvage(store_->pool(), *salvaged));
+    const RawStore intact = Must(ReadAll(*salvaged));
+
+    ScrubAll(*store_);
+    EXPECT_THAT(status().health_detail, testing::Not(HasSubstr("one moment")));
+    for (const int number : LostNumbers()) EXPECT_FALSE(intact.contains(Key(number)));
+    ASSERT_OK(store_->AcceptLoss());
+    for (const std::string& key : Must(store_->ListLostKeys(kKeys)).keys)
+      ASSERT_OK(store_->Delete(key));
+    model_.entries = intact;
+    ASSERT_OK(IsWhole(*store_, model_));
+  }
+}
+
 TEST_F(RebuildTest, ALeafThatIsLeftStillNamesItsLostKeys) {
   const ObjectId parent = NodeAbove(700, 1);
   Ruin(RecordOf(700));

@@ -65,6 +65,22 @@ TEST_F(UnreadableTest, APutOrADeleteOfSuchAKeyHoldsWhenItComesBack) {
   ExpectWholeOnceHealed();
 }
 
+TEST_F(UnreadableTest, AGroupWhoseCommitMeetsItIsNotTriedAgainAndAgain) {
+  ASSERT_OK(EngineOf(store_->pool()).journal.Checkpoint());
+  OwnedBatch work;
+  constexpr int kWrites = 40;
+  for (int i = 0; i < kWrites; ++i) work.Add(Kind::kPut, Key(10 * i + 1), std::string(100, 'v'));
+  int asked = 0;
+  work.batch.abandoned = [&] {
+    if (++asked == kWrites + 1) media_->FailReads({0, media_->size()});  // just before the commit
+    return false;
+  };
+  work.RunOn(*store_);
+  EXPECT_LE(asked, 4 * kWrites);
+  for (const Result& result : work.batch.results) EXPECT_TRUE(IsUnreadable(result.status));
+  ExpectWholeOnceHealed();
+}
+
 TEST_F(UnreadableTest, ANodeIsCountedAndNotRebuilt) {
   const ObjectId leaf = NodeAbove(606, 0);
   Hide(leaf);

@@ -100,6 +100,8 @@ absl::Status Auditor::RunPass(AuditPass& pass) {
   {
     const std::scoped_lock lock(space_.writing);
     if (space_.doubts().rebuilding.empty()) RebuildAllIfKeysAreMissing(pass);
+    // There is nothing to link, and no conclusion to draw.
+    if (space_.doubts().rebuilding.empty() && !pass.obstacle().ok()) return absl::OkStatus();
   }
   PGL_ASSIGN_OR_RETURN(const Leftovers leftovers, CheckHeap(pass, false));
 

@@ -3,8 +3,10 @@
 #include <mutex>
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "engine/base/status.h"
+#include "engine/base/unreadable.h"
 #include "engine/kv/audit/node_check.h"
 #include "engine/kv/drafts.h"
 
@@ -32,35 +34,44 @@ class ExpiryCheck {
   }
 
  private:
-  [[nodiscard]] bool flawed() const { return descent_.flaw != Descent::Flaw::kNone || stale_; }
+  [[nodiscard]] bool flawed() const {
+    return descent_.flaw != Descent::Flaw::kNone || !stale_.empty();
+  }
 
   absl::Status Examine(Reader& reader, const std::string& from) {
-    stale_.reset();
+    stale_.clear();
     PGL_RETURN_IF_ERROR(DescendVerifying(reader, kExpiryTree, from, node_buffer_, descent_));
     const NodeView& leaf = descent_.span.leaf;
     for (size_t index = 0; index < leaf.count(); ++index) {
       space_.pool.Prefetch(leaf.link(index).id());
     }
-    for (size_t index = 0; index < leaf.count() && !stale_; ++index) {
+    for (size_t index = 0; index < leaf.count(); ++index) {
       const absl::StatusOr<ObjectView> object = reader.Fetch(leaf.link(index).id(), buffer_);
-      if (IsLostOrUnreadable(object.status())) continue;
-      if (!absl::IsNotFound(object.status())) PGL_RETURN_IF_ERROR(object.status());
-      if (!RecordOfEntry(leaf.key(index), object.value_or(ObjectView()))) stale_ = leaf.key(index);
+      if (IsUnreadable(object.status())) continue;  // the check of the keys meets it too
+      if (!absl::IsDataLoss(AsStoreError(object.status()))) PGL_RETURN_IF_ERROR(object.status());
+      if (!RecordOfEntry(leaf.key(index), object.value_or(ObjectView()))) {
+        stale_.emplace_back(leaf.key(index));
+      }
+    }
+    return absl::OkStatus();
+  }
+
+  // That is no fault of the tree: a record that is lost cannot say where its entry is.
+  absl::Status DropStaleEntries() {
+    for (const std::string& key : stale_) {
+      PGL_RETURN_IF_ERROR(space_.expiry.tree().Remove(key, false));
     }
     return absl::OkStatus();
   }
 
   absl::Status MendFlaw() {
-    TreeWriter& tree = space_.expiry.tree();
-    // That is no fault: a record that was dropped when it was lost could not say where its entry
-    // is.
-    if (stale_) return pass_.Mend([&] { return tree.Remove(*stale_, false); });
+    if (!stale_.empty()) return pass_.Mend([&] { return DropStaleEntries(); });
     const bool lost = descent_.flaw == Descent::Flaw::kLost;
     if (!lost) space_.ClearCache();
     if (descent_.flaw == Descent::Flaw::kNotAsCached) return absl::OkStatus();
     absl::Status status = pass_.Mend([&] {
       space_.expiry.NoteGap(0);
-      PGL_RETURN_IF_ERROR(tree.Cut(descent_.path));
+      PGL_RETURN_IF_ERROR(space_.expiry.tree().Cut(descent_.path));
       return lost ? FreeIfThere(space_, descent_.node()) : absl::OkStatus();
     });
     pass_.Report(descent_.node(), "", status.ok());
@@ -73,7 +84,7 @@ class ExpiryCheck {
   ReadBuffer buffer_;
   // What Examine found.
   Descent descent_;
-  std::optional<std::string> stale_;
+  std::vector<std::string> stale_;
 };
 
 }  // namespace

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <mutex>
 #include <string>
+#include <vector>
 
 #include "engine/base/status.h"
 #include "engine/kv/audit/relinker.h"
@@ -41,6 +42,7 @@ class HeapCheck {
         [&](ObjectId id, ObjectView object) { return Visit(id, object); });
     if (absl::IsCancelled(walked)) return walked;
     pass_.Obstruct(walked);
+    DissolveNodes();
     PGL_RETURN_IF_ERROR(relinker_.Flush());
     return std::move(leftovers_);
   }
@@ -51,14 +53,26 @@ class HeapCheck {
   absl::Status Visit(ObjectId id, ObjectView object) {
     constexpr uint64_t kObjectsPerSlice = 64;
     if (visited_++ % kObjectsPerSlice == 0) PGL_RETURN_IF_ERROR(pass_.Yield());
-    bool named = false;
-    PartialValue unused;
+    absl::StatusOr<bool> named;
+    bool rebuilding = false;
+    const std::optional<RecordView> record = SoundRecord(object);
     const auto look_up = [&](Reader& reader) {
-      reader.VerifyAll();
-      named = IsNamed(reader, id, object).value_or(false);
+      reader.SetAuditing(true);
+      named = IsNamed(reader, id, object);
+      const KeyRanges& ranges = reader.doubts().rebuilding;
+      rebuilding = record ? ranges.Contains(record->key) : !ranges.empty();
     };
-    if (!space_.TryRead(look_up, unused) && named) return absl::OkStatus();
+    PartialValue unused;
+    const bool known = !space_.TryRead(look_up, unused) && named.ok();
+    if (known && *named) return absl::OkStatus();
 
+    // A rebuild meets orphans by the million, and must not wait for the writer for each.
+    if (known && rebuilding && record) return relinker_.Add(std::string(record->key), id);
+    if (known && rebuilding && object.type == kNodeType) {
+      nodes_.push_back(id);
+      if (nodes_.size() == kObjectsPerSlice) DissolveNodes();
+      return absl::OkStatus();
+    }
     std::string unlinked_key;
     {
       const std::scoped_lock lock(space_.writing);
@@ -66,6 +80,36 @@ class HeapCheck {
       space_.Abort();
     }
     return unlinked_key.empty() ? absl::OkStatus() : relinker_.Add(std::move(unlinked_key), id);
+  }
+
+  void DissolveNodes() {
+    for (std::span<const ObjectId> rest = nodes_; !rest.empty();) {
+      const std::scoped_lock lock(space_.writing);
+      size_t done = 0;
+      const auto dissolve_some = [&] {
+        do {
+          PGL_RETURN_IF_ERROR(DissolveIfOrphan(rest[done++]));
+        } while (done < rest.size() && space_.transaction.HasLogRoom());
+        return absl::OkStatus();
+      };
+      if (!pass_.Mend(dissolve_some).ok()) {
+        for (const ObjectId id : rest.first(done)) {
+          pass_.Obstruct(pass_.Mend([&] { return DissolveIfOrphan(id); }));
+        }
+      }
+      rest = rest.subspan(done);
+    }
+    nodes_.clear();
+  }
+
+  absl::Status DissolveIfOrphan(ObjectId id) {
+    space_.reader.SetAuditing(true);
+    const absl::StatusOr<ObjectView> object = space_.reader.Fetch(id, buffer_);
+    if (absl::IsNotFound(object.status())) return absl::OkStatus();
+    PGL_RETURN_IF_ERROR(object.status());
+    if (object->type != kNodeType) return absl::OkStatus();
+    PGL_ASSIGN_OR_RETURN(const bool named, IsNamed(space_.reader, id, *object));
+    return named ? absl::OkStatus() : relinker_.Dissolve(id, *object);
   }
 
   absl::StatusOr<bool> IsNamed(Reader& reader, ObjectId id, ObjectView object) const {
@@ -94,6 +138,7 @@ class HeapCheck {
   // Deals with the object if it is an orphan, or gives the key under which to link it.
   absl::Status Settle(ObjectId id, std::string& unlinked_key) {
     PGL_RETURN_IF_ERROR(FreeDrafts(space_));
+    space_.reader.SetAuditing(true);
     const absl::StatusOr<ObjectView> object = space_.reader.Fetch(id, buffer_);
     if (absl::IsNotFound(object.status())) return absl::OkStatus();
     PGL_RETURN_IF_ERROR(object.status());
@@ -106,9 +151,7 @@ class HeapCheck {
     if (const std::optional<RecordView> record = SoundRecord(*object)) {
       return SettleRecord(id, *record, unlinked_key);
     }
-    std::optional<NodeView> node = NodeView::Parse(*object);
-    if (node && (object->type != kNodeType || !node->IsWellFormed())) node.reset();
-    absl::Status freed = relinker_.Dissolve(id, node);
+    absl::Status freed = pass_.Mend([&] { return relinker_.Dissolve(id, *object); });
     // A node that was cut out has been reported already, and leaves many such.
     if (space_.doubts().rebuilding.empty() && !pass_.found_any()) pass_.Report(id, "", freed.ok());
     return freed;
@@ -138,6 +181,7 @@ class HeapCheck {
   Workspace& space_;
   const bool free_strays_;
   Relinker relinker_{pass_};
+  std::vector<ObjectId> nodes_;  // that seemed orphans
   Leftovers leftovers_;
   ReadBuffer buffer_;
   uint64_t visited_ = 0;

@@ -173,7 +173,7 @@ class IndexCheck {
 
   absl::Status ExaminePieces(Reader& reader, const std::string& key, PiecePlace& place) {
     constexpr size_t kPiecesPerSlice = 32;
-    reader.VerifyAll();
+    reader.SetAuditing(true);
     place.done = true;
     PGL_ASSIGN_OR_RETURN(place.link, reader.Find(key));
     if (!place.link) return absl::OkStatus();

@@ -22,7 +22,7 @@ absl::Status DescendVerifying(Reader& reader, Tree tree, std::string_view key, R
                               Descent& descent) {
   using Flaw = Descent::Flaw;
   descent = {};
-  reader.VerifyAll();
+  reader.SetAuditing(true);
   ObjectId id = reader.root(tree);
   if (id == ObjectId::kNull) return absl::OkStatus();
   for (std::optional<int> level;;) {

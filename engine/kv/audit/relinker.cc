@@ -23,6 +23,7 @@ absl::Status Relinker::Flush() {
   std::ranges::sort(orphans_, {}, &Orphan::key);
   for (std::span<const Orphan> rest = orphans_; !rest.empty() && !full_;) {
     PGL_RETURN_IF_ERROR(pass_.Yield());
+    Workspace::LetOthersWrite();
     const std::scoped_lock lock(space_.writing);
     const std::span<const Orphan> some = rest.first(std::min(rest.size(), kLinksPerCommit));
     const absl::StatusOr<size_t> linked = LinkSome(some);
@@ -95,19 +96,20 @@ absl::Status Relinker::FreeRecord(ObjectId id, bool has_pieces) {
   return space_.transaction.Free(id);
 }
 
-absl::Status Relinker::Dissolve(ObjectId id, const std::optional<NodeView>& node) {
-  return pass_.Mend([&] {
-    for (size_t index = 0; node && node->level() == 0 && index < node->count(); ++index) {
-      const Cell cell = node->cell(index);
-      if (cell.key.empty() || !space_.doubts().rebuilding.Contains(cell.key)) continue;
-      const absl::Status read = space_.reader.Fetch(cell.link.id(), buffer_).status();
-      if (IsUnreadable(read)) return read;
-      if (!absl::IsDataLoss(read)) continue;
-      PGL_ASSIGN_OR_RETURN(const Link old, space_.reader.Find(cell.key));
-      if (!old) PGL_RETURN_IF_ERROR(SetLink(cell.key, old, cell.link));
-    }
-    return space_.tree.Free(id, kMaxLevels);
-  });
+absl::Status Relinker::Dissolve(ObjectId id, ObjectView object) {
+  const std::optional<NodeView> node = NodeView::Parse(object);
+  const bool is_leaf =
+      object.type == kNodeType && node && node->level() == 0 && node->IsWellFormed();
+  for (size_t index = 0; is_leaf && index < node->count(); ++index) {
+    const Cell cell = node->cell(index);
+    if (cell.key.empty() || !space_.doubts().rebuilding.Contains(cell.key)) continue;
+    absl::Status read = space_.reader.Fetch(cell.link.id(), buffer_).status();
+    if (IsUnreadable(read)) return read;
+    if (!absl::IsDataLoss(read)) continue;
+    PGL_ASSIGN_OR_RETURN(const Link old, space_.reader.Find(cell.key));
+    if (!old) PGL_RETURN_IF_ERROR(SetLink(cell.key, old, cell.link));
+  }
+  return space_.tree.Free(id, kMaxLevels);
 }
 
 }  // namespace pangolin::kv

@@ -21,9 +21,9 @@ class Relinker {
   absl::Status Add(std::string key, ObjectId id);
   absl::Status Flush();
 
-  // Frees a node that nothing names. If it is a leaf that names lost records, the index takes those
-  // names over. Needs `writing`.
-  absl::Status Dissolve(ObjectId id, const std::optional<NodeView>& node);
+  // Frees an object that nothing names, within the workspace's transaction. If it is a leaf that
+  // names lost records, the index takes those names over.
+  absl::Status Dissolve(ObjectId id, ObjectView object);
 
  private:
   struct Orphan {

@@ -95,6 +95,7 @@ absl::StatusOr<uint64_t> Reaper::ReapAll() {
   std::unique_lock lock(space_.writing);
   const auto let_others_write = [&] {
     lock.unlock();
+    Workspace::LetOthersWrite();
     lock.lock();
   };
   retry_millis_ = 0;
