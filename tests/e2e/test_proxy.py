@@ -12,7 +12,7 @@ import grpc
 import pytest
 
 import protos
-from harness import KIB, METRICS, MIB, TIMEOUT, Client, Code, fails_with, wait_until
+from harness import KIB, METRICS, MIB, SMALL_WINDOW, TIMEOUT, Client, Code, fails_with, wait_until
 from protos import REPOSITORY, admin, get, kv, put
 
 HAPROXY = shutil.which("haproxy", path=f"{os.environ['PATH']}:/usr/sbin")
@@ -32,7 +32,7 @@ def front(start, shim, tmp_path):
         config = (REPOSITORY / "deploy/haproxy.cfg").read_text()
         # What needs root goes, and the addresses become this test's own.
         for old, new in ((r"^ +(chroot|user|group) .*", ""), ("/dev/log", "stderr"),
-                         ("maxconn 4000", "maxconn 100"), (":7443", f"fd@{port.fileno()}"),
+                         ("maxconn 2000", "maxconn 100"), (":7443", f"fd@{port.fileno()}"),
                          ("/etc/haproxy/pangolin.pem", str(tmp_path / "pem")),
                          ("127.0.0.1:7379", daemon.address)):
             config, count = re.subn(old, new, config, flags=re.MULTILINE)
@@ -43,7 +43,7 @@ def front(start, shim, tmp_path):
             try:
                 address = "127.0.0.1:%d" % port.getsockname()[1]
                 tls = grpc.ssl_channel_credentials((tmp_path / "crt").read_bytes())
-                client = Client(address, token=TOKEN, tls=tls)
+                client = Client(address, SMALL_WINDOW, token=TOKEN, tls=tls)
                 client.behind, client.stranger = daemon, Client(address, tls=tls)
                 client.ctl = ("pangolinctl", "-s", address, "--tls-ca", tmp_path / "crt",
                               "--token-file", tmp_path / "tokens")
@@ -112,3 +112,13 @@ def test_the_daemon_hears_of_a_call_that_is_cancelled(front, shim):
         time.sleep(0.3)
     front.put(b"first", b"")
     assert daemon.contents() == {b"first": b""}
+
+
+def test_a_stream_that_is_not_read_holds_up_no_other_call_of_its_client(front):
+    front.load({b"%03d" % i: bytes(100 * KIB) for i in range(200)})
+    paused = [front.kv.Scan(kv.ScanRequest(), TIMEOUT),
+              front.admin.Backup(admin.BackupRequest(), TIMEOUT)]
+    for _ in range(10):
+        time.sleep(0.05)
+        assert front.value(b"000") == bytes(100 * KIB) and front.pipeline([get(b"001")])
+    assert sum(len(page.entries) for page in paused[0]) == 200 and list(paused[1])[-1].done

@@ -93,11 +93,11 @@ class Load:
             time.sleep(0.2 + rng.random())
 
 
-def fill_nine_tenths(daemon, rng):
+def fill_nearly(daemon, rng):
     ballast = {}
-    while (space := daemon.status().space).free_bytes > space.pool_bytes // 10:
+    while (space := daemon.status().space).free_bytes > space.pool_bytes // 25:
         more = {b"ballast/%06d" % (len(ballast) + i): rng.randbytes(rng.choice(SIZES))
-                for i in range(100)}
+                for i in range(40)}
         daemon.load(more)
         ballast |= more
     return ballast
@@ -106,7 +106,7 @@ def fill_nine_tenths(daemon, rng):
 @pytest.mark.both_media
 def test_soak(start, shim, rng):
     daemon = start(size="128MiB" if SOAK_SECONDS else "64MiB", scrub_interval="1m", flags=())
-    load = Load(shim, fill_nine_tenths(daemon, rng))
+    load = Load(shim, fill_nearly(daemon, rng))
 
     def on_its_own(step):
         client, own_rng = Client(daemon.address), random.Random(rng.random())
