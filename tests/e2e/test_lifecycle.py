@@ -7,6 +7,7 @@ import shutil
 import signal
 import socket
 import struct
+import subprocess
 import time
 
 import grpc
@@ -49,6 +50,16 @@ def test_a_port_in_use_is_refused_before_the_pool_is_made(daemon, tmp_path):
 def test_somebody_elses_file_is_refused(pool, size):
     pool.path.write_bytes((b"Dear diary, " * (size // 12 + 1))[:size])
     assert "not a" in refused(pool, "--create", "64MiB")
+
+
+def test_a_pool_of_another_program_is_refused_before_it_is_upgraded(pool):
+    subprocess.run(["zstd", "-qd", protos.REPOSITORY / "tests/format/v1-objects.pool.zst",
+                    "-o", pool.path], check=True)
+    before = pool.digest()
+    assert "another program" in refused(pool, "--create", "64MiB")
+    repair = pool.tool("check", "--repair")
+    assert repair.returncode == 1 and "another program" in repair.stderr
+    assert pool.digest() == before
 
 
 def test_a_file_of_zeros_is_not_taken_for_a_new_pool(pool):

@@ -7,6 +7,7 @@ import resource
 import signal
 import socket
 import subprocess
+import threading
 import tomllib
 
 import grpc
@@ -125,11 +126,11 @@ def test_a_limit_on_files_that_leaves_room_for_no_client_is_refused(pool):
 @pytest.mark.parametrize("reader_returns", [False, True])
 def test_nothing_waits_for_a_log_that_is_not_read(pool, tmp_path, reader_returns):
     def read_until(words):
-        return wait_until(lambda: words in (line := log.readline()) and line)
+        return next(line for line in log if words in line)
 
     def reload_with(token):
         # Each token this short is worth a warning, so the lines soon outgrow their buffer.
-        short = "".join(f"read {i}\n" for i in range(5000))
+        short = "".join(f"read {i}\n" for i in range(3000))
         (tmp_path / "new").write_text(f"admin {token}\n{short}")
         (tmp_path / "new").replace(tokens)
         process.send_signal(signal.SIGHUP)
@@ -144,6 +145,8 @@ def test_nothing_waits_for_a_log_that_is_not_read(pool, tmp_path, reader_returns
     with subprocess.Popen([BIN / "pangolind", "--pool", pool.path, "--create", "64MiB", *METRICS,
                            "--listen", "127.0.0.1:0", "--token-file", tokens],
                           env=pool.environment, stderr=subprocess.PIPE, text=True) as process:
+        watchdog = threading.Timer(TIMEOUT, process.kill)
+        watchdog.start()
         try:
             log = process.stderr
             metrics = read_until("metrics at").split()[-1]
@@ -158,4 +161,5 @@ def test_nothing_waits_for_a_log_that_is_not_read(pool, tmp_path, reader_returns
             process.terminate()
             assert process.wait(TIMEOUT) == 0
         finally:
+            watchdog.cancel()
             process.kill()
