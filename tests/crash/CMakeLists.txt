@@ -1,6 +1,6 @@
 pangolin_test(crash_test
   SOURCES crash_test.cc growth_workload.cc harm.cc life.cc model.cc object_workloads.cc
-          outage_workload.cc scheduler.cc store_workloads.cc trial.cc
+          disk_workloads.cc scheduler.cc store_workloads.cc trial.cc
   DEPS pangolin_test_support)
 # See scheduler.h.
 target_link_options(crash_test PRIVATE

@@ -32,7 +32,7 @@ const std::vector<Workload>& Workloads() {
     std::vector<Workload> all = ObjectWorkloads();
     for (Workload& workload : StoreWorkloads()) all.push_back(std::move(workload));
     all.push_back(GrowthWorkload());
-    all.push_back(OutageWorkload());
+    for (Workload& workload : DiskWorkloads()) all.push_back(std::move(workload));
     return all;
   }();
   return kAll;

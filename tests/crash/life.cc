@@ -35,7 +35,9 @@ Life::Life(World& world, std::unique_ptr<SimulatedMedia> media, Knowledge knowle
     : known(std::move(knowledge)), world_(world), media_(std::move(media)) {
   media_->SetObserver([this] { BeforeFence(); });
   if (media_->page_cache() == nullptr) return;
-  disk_ = MakeDiskMedia(*media_, world_.OneIn(8) ? 12 * kPageBytes : kMaxHeldBytes);
+  const uint64_t by_chance = world_.OneIn(8) ? 12 * kPageBytes : kMaxHeldBytes;
+  disk_ = MakeDiskMedia(
+      *media_, world_.max_held_pages != 0 ? world_.max_held_pages * kPageBytes : by_chance);
 }
 
 // A crash writes no last checkpoint.

@@ -45,6 +45,7 @@ struct World {
   Geometry geometry;  // with all the later zones
   std::mt19937_64 random;
   Tally& tally;
+  uint64_t max_held_pages = 0;
   std::shared_ptr<const SimulatedMedia> other_pool;  // of the same shape; made on first use
 };
 

@@ -41,7 +41,8 @@ World WorldFor(const Workload& workload, const Trial::Setup& setup, Tally& tally
           workload.later_zone_chunks,
           Must(Geometry::Make(layout.rows, layout.log_bytes, zone_chunks)),
           std::mt19937_64(setup.seed),
-          tally};
+          tally,
+          workload.max_held_pages};
 }
 
 const char* RegionName(const Geometry& geometry, uint64_t page) {

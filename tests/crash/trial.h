@@ -32,6 +32,7 @@ struct Workload {
   std::vector<std::string> must_cover;
   std::vector<std::string> must_cover_on_a_file;
   bool needs_a_file = false;
+  uint64_t max_held_pages = 0;  // on a file; zero leaves it to chance
   // Throws if a recovered pool breaks a rule of the workload's own.
   void (*invariant)(const Contents&) = nullptr;
 };
@@ -39,7 +40,7 @@ struct Workload {
 std::vector<Workload> ObjectWorkloads();
 std::vector<Workload> StoreWorkloads();
 Workload GrowthWorkload();
-Workload OutageWorkload();
+std::vector<Workload> DiskWorkloads();
 
 // Hashes of what was on the medium after a power cut. Damage counts by page and kind of loss, so
 // other random bytes in the same page make no new state.

@@ -1,4 +1,5 @@
-// Reads fail where parity cannot stand in for them, and the objects there are read and freed.
+// Workloads for a disk: reads that fail where parity cannot stand in, write-backs that fail, and
+// rot.
 #include <algorithm>
 #include <vector>
 
@@ -68,6 +69,14 @@ void FreeWhatIsUnreadable(Trial& trial) {
     if (world.OneIn(3)) life.Checkpoint();
   }
   if (all && life.media().unreadable_page_count() == 0) ++world.tally["vacant columns cleared"];
+  if (all || !world.OneIn(2)) return;
+  // Only the ledger knows of these frees now.
+  life.Checkpoint();
+  for (const uint64_t copy : {uint64_t{0}, world.geometry.mirror_distance()}) {
+    life.BeginOutage({copy + kLedgerOffset, 2 * kPageBytes});
+  }
+  life.MarkCrashPoint();
+  ++world.tally["ledgers hidden"];
 }
 
 // What parity gives for the unreadable page is wrong, and the page is all that can mend the other.
@@ -83,6 +92,26 @@ void ScribbleBesideAnUnreadablePage(Trial& trial) {
   trial.world.tally["unproven pages left alone"] += life.media().unreadable_page_count();
 }
 
+// Taking an empty run out of parity needs its true bytes, or the scribble in the other row is
+// final.
+void RetireBesideAScribble(Trial& trial) {
+  Life& life = trial.life();
+  const Zone& zone = trial.world.geometry.zones()[0];
+  const Range run{zone.data().offset + zone.row_bytes, kChunkBytes};
+  {
+    Edits edits(trial);
+    std::erase_if(edits.untouched,
+                  [&](const std::string& name) { return !run.Contains(OffsetIn(name)); });
+    if (edits.untouched.empty()) return;
+    while (!edits.untouched.empty()) edits.Free();
+    edits.Commit();
+  }
+  life.Checkpoint();
+  if (!life.LosePage(zone.data().offset, Loss::kRandom, false)) return;
+  life.BeginOutage({run.offset, kPageBytes});
+  trial.world.tally["retirements put off"] += !life.pool().impl().engine->Reclaim().ok();
+}
+
 void Outages(Trial& trial) {
   for (int step = 0; step < 6; ++step) {
     trial.life().Heal();
@@ -90,22 +119,56 @@ void Outages(Trial& trial) {
     trial.Step([&] {
       if (trial.life().known.outage || trial.life().syncs_fail()) return;
       if (!trial.life().on_a_file() || !trial.world.Has(Protection::kFull)) return;
+      if (trial.world.OneIn(5)) return RetireBesideAScribble(trial);
       trial.world.OneIn(3) ? ScribbleBesideAnUnreadablePage(trial) : FreeWhatIsUnreadable(trial);
     });
   }
 }
 
+// So few pages may be held that most are written back between checkpoints, where nobody is told of
+// a failure at once. And each part of the pool rots beneath the cache.
+void CacheAndDevice(Trial& trial) {
+  World& world = trial.world;
+  const Zone& zone = world.geometry.zones()[0];
+  for (int step = 0; step < 6; ++step) {
+    trial.Step([&] {
+      Life& life = trial.life();
+      if (world.OneIn(3) && !life.known.outage) life.FailSyncsAfter(world.Between(0, 4));
+      for (int commit = 0; commit < 2; ++commit) {
+        Edits edits(trial);
+        edits.Mix({240, 5000}, 6);
+        edits.Commit();
+      }
+    });
+    const uint64_t page =
+        world.AnyOf(std::array{zone.data().offset, zone.parity().offset, zone.table_offset});
+    if (world.OneIn(2)) trial.life().Checkpoint();
+    if (!trial.life().LosePage(page, Loss::kRotten, false)) continue;
+    trial.life().Heal();
+    trial.life().Inspect();
+    ++world.tally[page == zone.parity().offset ? "rotten parity" : "other rot"];
+  }
+}
+
 }  // namespace
 
-Workload OutageWorkload() {
-  return {.name = "Outages",
-          .run = Outages,
-          .layer = Layer::kObjects,
-          .weight = 6,
-          .data_chunks = 7,
-          .must_cover = {"frees deferred", "vacant columns cleared", "unproven pages left alone",
-                         "outages outlived"},
-          .needs_a_file = true};
+std::vector<Workload> DiskWorkloads() {
+  return {{.name = "CacheAndDevice",
+           .run = CacheAndDevice,
+           .layer = Layer::kObjects,
+           .weight = 3,
+           .data_chunks = 7,
+           .must_cover = {"rotten parity", "other rot", "failed syncs"},
+           .needs_a_file = true,
+           .max_held_pages = 2},
+          {.name = "Outages",
+           .run = Outages,
+           .layer = Layer::kObjects,
+           .weight = 6,
+           .data_chunks = 7,
+           .must_cover = {"frees deferred", "vacant columns cleared", "unproven pages left alone",
+                          "outages outlived", "ledgers hidden", "retirements put off"},
+           .needs_a_file = true}};
 }
 
 }  // namespace pangolin::test
