@@ -125,7 +125,7 @@ MUTANTS = [
            "if (!mended) return", "if (true) return"),
 
     Mutant("disk: keeping pages whose sync failed", "media/disk_media.cc", "failed_ = true;",
-           "failed_ = true; for (const auto& [page, stamp] : written) held().Release(page, stamp);"),
+           "failed_ = true; for (const auto& [page, at] : written) held().Release(page, at);"),
     Mutant("disk: failing every sync after the first", "media/disk_media.cc",
            "if (failed_) return failure_;", "", "CacheAndDevice"),
     Mutant("disk: keeping a page that changed during its sync", "media/disk_media.cc",
@@ -174,7 +174,8 @@ MUTANTS = [
     Mutant("superblock: looking at the second", "pool/find_superblock.cc",
            "Consider(first_->mirror_offset) && Weigh(media_, *first_, true, false).fills", "true"),
     Mutant("superblock: upgrading both", "tx/recovery.cc",
-           "if (sound == damaged) continue;", "if (sound == damaged || (sound && offset)) continue;"),
+           "if (sound == damaged) continue;",
+           "if (sound == damaged || (sound && offset)) continue;"),
 
     Mutant("mlp: flush of patched parity", "tx/record_builder.cc",
            "unflushed.push_back(parity);", "", "mlp"),
