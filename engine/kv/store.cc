@@ -175,13 +175,14 @@ absl::StatusOr<LostKeys> Store::ListLostKeys(size_t limit) {
   return kv::ListLostKeys(impl_->space, limit);
 }
 
-absl::Status Store::AcceptLoss() {
+absl::Status Store::AcceptLoss(absl::FunctionRef<bool()> go_on) {
   PGL_RETURN_IF_ERROR(impl_->pool->Writable());
   // The scrub finds all that is unreadable, and gives it a last chance.
-  PGL_RETURN_IF_ERROR(impl_->pool->Scrub([](const ScrubProgress&) { return true; }).status());
+  PGL_RETURN_IF_ERROR(impl_->pool->Scrub([&](const ScrubProgress&) { return go_on(); }).status());
+  if (!go_on()) return absl::CancelledError("the scrub was stopped");
   PGL_RETURN_IF_ERROR(impl_->pool->GiveUpUnreadable());
   PGL_ASSIGN_OR_RETURN(const kv::Auditor::Outcome audit,
-                       impl_->auditor.Run(kv::Auditor::Mode::kAcceptLoss, [] { return true; }));
+                       impl_->auditor.Run(kv::Auditor::Mode::kAcceptLoss, go_on));
   return audit.obstacle;
 }
 

@@ -120,7 +120,8 @@ absl::Status ServeAcceptLoss(ServerState& state, const v1::AcceptLossRequest& /*
   const CallGate::Pass pass = state.gate.Enter();
   if (!pass) return StoppingError();
   const std::string before = DescribeHealth(state.store.pool().GetStatus());
-  const absl::Status status = state.store.AcceptLoss();
+  const absl::Status status =
+      state.store.AcceptLoss([&] { return !state.gate.closed() && call.CheckClient().ok(); });
   spdlog::warn("{} {} any loss, with the pool's health at {}", call.ClientName(),
                status.ok() ? "accepted" : "failed to accept", before);
   if (!status.ok()) return AsServerFailure(status);

@@ -105,6 +105,10 @@ TEST_F(RebuildTest, KeysLostWithTheirLeafStayInDoubtUntilTheLossIsAccepted) {
     ScrubAll(*store_);
   }
 
+  for (int patience : {0, 30}) {
+    EXPECT_CODE(store_->AcceptLoss([&] { return patience-- > 0; }), kCancelled);
+    EXPECT_CODE(store_->Get(Key(606)), kDataLoss);
+  }
   ASSERT_OK(store_->AcceptLoss());
   model_.entries.erase(Key(606));
   EXPECT_THAT(LostNumbers(), ElementsAre(100));

@@ -185,8 +185,9 @@ class Store {
   absl::StatusOr<LostKeys> ListLostKeys(size_t limit);
   // Scrubs, gives up what is unreadable, and lets the keys that may have been lost without a name
   // read as absent. Keys that are listed as lost stay so until they are put or deleted. Only an
-  // operator's explicit choice should call it.
-  absl::Status AcceptLoss();
+  // operator's explicit choice should call it. `go_on` is asked often, on the calling thread, and
+  // false gives kCancelled; the loss may have been accepted by then.
+  absl::Status AcceptLoss(absl::FunctionRef<bool()> go_on = [] { return true; });
   // kNotFound for a missing key; kFailedPrecondition if nothing is in use in the region.
   absl::StatusOr<FaultSite> InjectFault(const Injection& injection);
 
