@@ -66,7 +66,7 @@ void Writer::Run(std::span<const Step> steps, bool is_long) {
 // Writers free twice as many expired keys as they put, so no stream of puts can outrun that. They
 // do it in batches, since each takes a commit.
 void Writer::KeepUpWithExpiry() {
-  constexpr uint64_t kPutsPerBatch = 256;
+  constexpr uint64_t kPutsPerBatch = 1024;
   const uint64_t owed = mutator_.expiring_work() - expiring_work_done_;
   if (owed < kPutsPerBatch) return;
   expiring_work_done_ += owed;

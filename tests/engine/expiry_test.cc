@@ -85,7 +85,7 @@ TEST_F(ExpiryTest, WritersAloneKeepUpWithWhatTheyPut) {
   for (int i = 0; i < 10'000; ++i) {
     now_ += i % 5 == 0 ? 1 : 0;
     ASSERT_OK(Put(Key(random_() % 100'000'000), 200));
-    ASSERT_LE(store_->key_count(), 1000 + 300);
+    ASSERT_LE(store_->key_count(), 1000 + 1100);
   }
   EXPECT_OK(CheckNow(*store_));
 }

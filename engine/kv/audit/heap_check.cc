@@ -38,7 +38,7 @@ class HeapCheck {
       : pass_(pass), space_(pass.space), free_strays_(free_strays) {}
 
   absl::StatusOr<Leftovers> Run() {
-    const absl::Status walked = space_.pool.ForEachObject(
+    absl::Status walked = space_.pool.ForEachObject(
         [&](ObjectId id, ObjectView object) { return Visit(id, object); });
     if (absl::IsCancelled(walked)) return walked;
     pass_.Obstruct(walked);
