@@ -8,7 +8,7 @@
 namespace pangolin::test {
 namespace {
 
-class FormatTest : public testing::Test {
+class FormatTest : public testing::TestWithParam<std::string> {
  protected:
   std::unique_ptr<Pool> OpenCopyOf(const std::string& name) {
     std::filesystem::copy_file(std::filesystem::path(PANGOLIN_FIXTURES) / name, folder_.File(name));
@@ -24,12 +24,14 @@ class FormatTest : public testing::Test {
   const ScratchFolder folder_;
 };
 
-class StoreFormatTest : public FormatTest, public testing::WithParamInterface<std::string> {};
+class StoreFormatTest : public FormatTest {};
+class ObjectFormatTest : public FormatTest {};
 
-INSTANTIATE_TEST_SUITE_P(Pools, StoreFormatTest, testing::Values("store", "grown"),
-                         [](const auto& which) { return which.param; });
+INSTANTIATE_TEST_SUITE_P(Pools, StoreFormatTest,
+                         testing::Values("v1-store", "v1-grown", "v2-store", "v2-grown"));
+INSTANTIATE_TEST_SUITE_P(Pools, ObjectFormatTest, testing::Values("v1-objects", "v2-objects"));
 
-TEST_P(StoreFormatTest, AVersion1StoreOpensWholeAndTakesWrites) {
+TEST_P(StoreFormatTest, OpensWholeAndTakesWrites) {
   RawStore expected;
   uint64_t version = 0;
   for (const version1::Write& write : version1::StoreWrites()) {
@@ -40,11 +42,11 @@ TEST_P(StoreFormatTest, AVersion1StoreOpensWholeAndTakesWrites) {
         write.ttl_millis == 0 ? 0 : version1::kWrittenUnixMillis + write.ttl_millis};
   }
   uint64_t now = version1::kWrittenUnixMillis;
-  const auto store = Must(Store::Open(OpenCopyOf("v1-" + GetParam() + ".pool"),
+  const auto store = Must(Store::Open(OpenCopyOf(GetParam() + ".pool"),
                                       {.clock = [&] { return now; }, .reap_in_background = false}));
   EXPECT_GE(store->pool().GetStatus().recovery.transactions_replayed, version1::kWritesInLog);
   EXPECT_EQ(store->pool().GetStatus().space.pool_bytes,
-            GetParam() == "grown" ? version1::kGrownBytes : kMinPoolBytes);
+            GetParam().ends_with("grown") ? version1::kGrownBytes : kMinPoolBytes);
   EXPECT_TRUE(Must(ReadAll(*store)) == expected);
   EXPECT_TRUE(Must(CheckNow(*store)) == expected);
   ExpectNoFaults(store->pool());
@@ -55,8 +57,8 @@ TEST_P(StoreFormatTest, AVersion1StoreOpensWholeAndTakesWrites) {
   EXPECT_EQ(Must(CheckNow(*store)).size(), expected.size() - 2);
 }
 
-TEST_F(FormatTest, Version1ObjectsOpenWhole) {
-  const auto pool = OpenCopyOf("v1-objects.pool");
+TEST_P(ObjectFormatTest, OpensWhole) {
+  const auto pool = OpenCopyOf(GetParam() + ".pool");
   EXPECT_EQ(pool->GetStatus().recovery.transactions_replayed, 1);
   ReadBuffer buffer;
   for (size_t i = 0; i < version1::kObjectSizes.size(); ++i) {

@@ -1,4 +1,4 @@
-// What the pools in this folder hold. Like them, it must never change.
+// What the pools in this folder hold, those of later formats too. Like them, it must never change.
 #pragma once
 
 #include <cstdint>
