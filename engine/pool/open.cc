@@ -62,7 +62,7 @@ absl::StatusOr<std::unique_ptr<PoolFile>> OpenBlankDevice(const std::string& pat
 
 absl::StatusOr<std::unique_ptr<Pool>> MakePool(const std::string& path, uint64_t size_bytes,
                                                const PoolOptions& options, const PoolFormat& format,
-                                               bool publish) {
+                                               uint64_t max_log_bytes, bool publish) {
   constexpr uint64_t kMaxPoolBytes = kMaxZones * kMaxZoneChunks * kChunkBytes;
   const bool is_device = PoolFile::IsDaxDevice(path);
   if (is_device && size_bytes == 0) {
@@ -88,7 +88,7 @@ absl::StatusOr<std::unique_ptr<Pool>> MakePool(const std::string& path, uint64_t
 
   PGL_ASSIGN_OR_RETURN(auto file, is_device ? OpenBlankDevice(path, size_bytes)
                                             : PoolFile::CreateUnnamed(path, size_bytes));
-  const PoolLayout layout = PoolLayout::ForSize(size_bytes, format);
+  const PoolLayout layout = PoolLayout::ForSize(size_bytes, format, max_log_bytes);
   if (!publish) {
     const absl::StatusOr<Superblock> unfinished =
         FormatUnfinished(file->media(), layout, !is_device);
@@ -156,14 +156,15 @@ absl::StatusOr<std::unique_ptr<Pool>> Pool::Impl::Open(Media& media, const PoolO
 absl::StatusOr<std::unique_ptr<Pool>> Pool::Create(const std::string& path, uint64_t size_bytes,
                                                    const PoolOptions& options,
                                                    const PoolFormat& format) {
-  return MakePool(path, size_bytes, options, format, true);
+  return MakePool(path, size_bytes, options, format, kMaxLogBytes, true);
 }
 
 absl::StatusOr<std::unique_ptr<Pool>> Pool::Impl::CreateUnpublished(const std::string& path,
                                                                     uint64_t size_bytes,
                                                                     const PoolOptions& options,
-                                                                    const PoolFormat& format) {
-  return MakePool(path, size_bytes, options, format, false);
+                                                                    const PoolFormat& format,
+                                                                    uint64_t max_log_bytes) {
+  return MakePool(path, size_bytes, options, format, max_log_bytes, false);
 }
 
 absl::Status Pool::Impl::Publish() {

@@ -25,10 +25,9 @@ class Pool::Impl {
 
   // Pool::Create, for a pool that is to be filled first. Until Publish, which must come after
   // Close, the medium counts as blank and a file has no name, so a crash leaves no pool.
-  static absl::StatusOr<std::unique_ptr<Pool>> CreateUnpublished(const std::string& path,
-                                                                 uint64_t size_bytes,
-                                                                 const PoolOptions& options,
-                                                                 const PoolFormat& format);
+  static absl::StatusOr<std::unique_ptr<Pool>> CreateUnpublished(
+      const std::string& path, uint64_t size_bytes, const PoolOptions& options,
+      const PoolFormat& format, uint64_t max_log_bytes = kMaxLogBytes);
   absl::Status Publish();
 
   // For a layer above, which alone knows whether the objects make sense together. Status shows

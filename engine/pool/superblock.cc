@@ -81,11 +81,13 @@ absl::StatusOr<Superblock> FormatAs(const Magic& magic, Media& media, const Pool
 
 }  // namespace
 
-PoolLayout PoolLayout::ForSize(uint64_t pool_bytes, const PoolFormat& format) {
+PoolLayout PoolLayout::ForSize(uint64_t pool_bytes, const PoolFormat& format,
+                               uint64_t max_log_bytes) {
   return {.pool_bytes = pool_bytes,
           .zone_chunks = Geometry::SplitIntoZones(pool_bytes),
           .rows = format.rows,
-          .log_bytes = std::clamp(RoundDown(pool_bytes / 128, kChunkBytes), kMiB, 8 * kMiB),
+          .log_bytes = std::clamp(RoundDown(std::min(pool_bytes / 128, max_log_bytes), kChunkBytes),
+                                  kMiB, 8 * kMiB),
           .protection = format.protection,
           .checksum = format.checksum};
 }

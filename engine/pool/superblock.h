@@ -21,7 +21,8 @@ struct PoolLayout {
   Protection protection = Protection::kFull;
   ChecksumKind checksum = ChecksumKind::kCrc32c;
 
-  static PoolLayout ForSize(uint64_t pool_bytes, const PoolFormat& format = {});
+  static PoolLayout ForSize(uint64_t pool_bytes, const PoolFormat& format = {},
+                            uint64_t max_log_bytes = kMaxLogBytes);
 };
 
 // Makes the medium an empty pool. It is one only once the last step is durable. Free space counts

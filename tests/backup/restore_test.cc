@@ -87,6 +87,24 @@ TEST_F(RestoreTest, AFullPoolFitsItsOwnSizeThoughItsKeysComeInNoOrder) {
   EXPECT_EQ(Must(CheckNow(*OpenRestored(path_))).size(), count);
 }
 
+TEST_F(RestoreTest, AFullPoolThatHasGrownFitsItsOwnSize) {
+  if (kSanitized) GTEST_SKIP() << "it fills a whole pool twice";
+  const auto log_bytes = [](Store& store) {
+    return EngineOf(store.pool()).volume.superblock.log_bytes;
+  };
+  Create(kMinPoolBytes);
+  ASSERT_OK(store_->pool().Grow(4 * kMinPoolBytes));
+  ASSERT_OK(RestoreBytes(BackUp(*store_), path_));
+  EXPECT_GT(log_bytes(*OpenRestored(path_)), log_bytes(*store_)) << "there was room for it";
+  std::filesystem::remove(path_);
+
+  const std::string value(30'000, 'v');
+  uint64_t count = 0;
+  while (store_->Put(Key(count), value).ok()) ++count;
+  ASSERT_OK(RestoreBytes(BackUp(*store_), path_));
+  EXPECT_EQ(OpenRestored(path_)->key_count(), count);
+}
+
 TEST_F(RestoreTest, ABackupHasExpiryAsTheWallClockHasIt) {
   now_ = 5'000'000;
   Create(kMinPoolBytes);

@@ -9,6 +9,7 @@
 #include "engine/kv/backup/frames.h"
 #include "engine/kv/backup/walk.h"
 #include "engine/kv/store_impl.h"
+#include "engine/pool/pool_impl.h"
 
 namespace pangolin {
 
@@ -21,7 +22,10 @@ class Backup::Impl {
         snapshot_(begin.last_version, now_millis, options),
         walk_(space, snapshot_),
         progress_{.keys_expected = begin.keys_expected} {
-    kv::AppendEntry(kv::EntryKind::kBegin, {AsText(BytesOf(begin))}, entries_);
+    const kv::SourceRoom room{space.pool.impl().engine->volume.superblock.log_bytes,
+                              space.pool.free_bytes()};
+    kv::AppendEntry(kv::EntryKind::kBegin, {AsText(BytesOf(begin)), AsText(BytesOf(room))},
+                    entries_);
     snapshot_.NoteDoubts(space.doubts());
     space_.snapshots.Add(snapshot_);
   }

@@ -34,6 +34,7 @@ absl::StatusOr<BeginEntry> Decoder::Begin() {
   PGL_ASSIGN_OR_RETURN(Entry entry, ReadEntry());
   const std::optional<BeginEntry> begin = TakeFront<BeginEntry>(entry.body);
   if (entry.kind != EntryKind::kBegin || !begin) return frames_.Damaged("it has no beginning");
+  source_room_ = TakeFront<SourceRoom>(entry.body);
   last_version_ = begin->last_version;
   report_.totals.keys_expected = begin->keys_expected;
   report_.taken_unix_millis = begin->taken_unix_millis;

@@ -22,6 +22,7 @@ class Decoder {
 
   // Call this first, once.
   absl::StatusOr<BeginEntry> Begin();
+  [[nodiscard]] const std::optional<SourceRoom>& source_room() const { return source_room_; }
   // The next record, or none once the end of the file has been verified.
   absl::StatusOr<std::optional<StampedRecord>> Next();
 
@@ -44,6 +45,7 @@ class Decoder {
 
   FrameReader frames_;
   uint64_t last_version_ = 0;
+  std::optional<SourceRoom> source_room_;
   RestoreReport report_;
 };
 

@@ -32,7 +32,7 @@ static_assert(sizeof(FrameHeader) == 8);
 
 // An entry is a word, with its kind in the low 8 bits and its body's size above, and the body.
 enum class EntryKind : uint8_t {
-  kBegin = 1,      // BeginEntry
+  kBegin = 1,      // BeginEntry, SourceRoom
   kRecord = 2,     // RecordEntry, the key, and the start of the value
   kMore = 3,       // more of that value
   kWithdraw = 4,   // the record whose value is unfinished does not count
@@ -51,6 +51,13 @@ struct BeginEntry {
   std::array<char, 40> pool_uuid;  // as text, padded with zeros
 };
 static_assert(sizeof(BeginEntry) == 80);
+
+// Follows it in the same entry, except in the backups of 0.2.0.
+struct SourceRoom {
+  uint64_t log_bytes;
+  uint64_t free_bytes;
+};
+static_assert(sizeof(SourceRoom) == 16);
 
 struct RecordEntry {
   uint64_t version;

@@ -52,6 +52,15 @@ class Restorer {
   kv::Footprint footprint_;
 };
 
+// A pool that has grown has a smaller log than a new one of its size. The two copies of a larger
+// one may take half of the room that was free or has been added, and no more.
+uint64_t MaxLogBytes(uint64_t size_bytes, const kv::BeginEntry& begin,
+                     const std::optional<kv::SourceRoom>& room) {
+  if (!room || size_bytes < begin.pool_bytes) return kMaxLogBytes;
+  return std::min(room->log_bytes, kMaxLogBytes) + room->free_bytes / 4 +
+         (size_bytes - begin.pool_bytes) / 4;
+}
+
 }  // namespace
 
 absl::StatusOr<RestoreReport> Restore(BackupSource source, const std::string& path,
@@ -61,8 +70,10 @@ absl::StatusOr<RestoreReport> Restore(BackupSource source, const std::string& pa
   const uint64_t size_bytes = options.size_bytes != 0 || PoolFile::IsDaxDevice(path)
                                   ? options.size_bytes
                                   : std::max(begin.pool_bytes, kMinPoolBytes);
-  PGL_ASSIGN_OR_RETURN(std::unique_ptr<Pool> pool,
-                       Pool::Impl::CreateUnpublished(path, size_bytes, {}, options.format));
+  PGL_ASSIGN_OR_RETURN(
+      std::unique_ptr<Pool> pool,
+      Pool::Impl::CreateUnpublished(path, size_bytes, {}, options.format,
+                                    MaxLogBytes(size_bytes, begin, decoder.source_room())));
   // With the clock stopped nothing expires, so this host's clock has no say in what is restored.
   PGL_ASSIGN_OR_RETURN(const std::unique_ptr<Store> store,
                        Store::Open(std::move(pool), {.clock = [] { return uint64_t{0}; },
