@@ -1,19 +1,17 @@
 #include "server/daemon/group.h"
 
 #include <algorithm>
-#include <chrono>
 #include <utility>
 
 #include "server/daemon/errors.h"
 #include "server/daemon/wire.h"
+#include "server/daemon/worker.h"
 
 namespace pangolin::server {
 namespace {
 
 // What a batch may keep for its next use.
 constexpr size_t kMaxKeptBytes = size_t{512} << 10;
-// Longer than a sound disk takes to sync, so that only a group that is held up pays for it.
-constexpr std::chrono::milliseconds kCatchUpInterval{20};
 
 void ReleaseIfLarge(Batch& batch) {
   size_t kept_bytes =
@@ -24,11 +22,12 @@ void ReleaseIfLarge(Batch& batch) {
 
 }  // namespace
 
-Group::Group(ServerState& state, LargeReads large_reads, std::function<void()> catch_up)
-    : state_(state),
+Group::Group(Worker& worker, LargeReads large_reads)
+    : worker_(worker),
+      state_(worker.state()),
       large_reads_(large_reads),
-      catch_up_(std::move(catch_up)),
-      budget_(state.unsent_bytes, static_cast<int64_t>(state.options.limits.max_bytes_in_flight)) {}
+      budget_(state_.unsent_bytes,
+              static_cast<int64_t>(state_.options.limits.max_bytes_in_flight)) {}
 
 Batch& Group::NextBatch() {
   if (members_.size() == batches_.size()) members_.emplace_back();
@@ -76,10 +75,7 @@ bool Group::MayRead(Member& member, uint64_t value_bytes) {
 
 bool Group::IsAbandoned(Call& call) {
   const RequestClock::time_point now = RoughlyNow();
-  if (catch_up_ && now >= next_catch_up_) {
-    catch_up_();
-    next_catch_up_ = RoughlyNow() + kCatchUpInterval;
-  }
+  worker_.CatchUpIfBehind(now);
   return call.IsAbandoned(now);
 }
 
@@ -90,7 +86,6 @@ absl::Status Group::RefuseBytesOf(const Call& call, Rpc rpc) {
 
 void Group::Execute(absl::FunctionRef<void(Call&)> done, absl::FunctionRef<void(Call&)> put_off) {
   if (empty()) return;
-  next_catch_up_ = RoughlyNow() + kCatchUpInterval;
   state_.store.Execute(batches_);
   for (size_t i = 0; i < batches_.size(); ++i) {
     auto& [batch, progress] = members_[i];

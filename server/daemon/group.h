@@ -4,7 +4,6 @@
 #include <cstddef>
 #include <cstdint>
 #include <deque>
-#include <functional>
 #include <vector>
 
 #include <absl/functional/function_ref.h>
@@ -25,9 +24,7 @@ class Group {
  public:
   enum class LargeReads { kRun, kPutOff };
 
-  // `catch_up`, if given, is called now and then while Execute takes long, so that the calls can
-  // learn that their clients have left.
-  Group(ServerState& state, LargeReads large_reads, std::function<void()> catch_up = {});
+  Group(Worker& worker, LargeReads large_reads);
 
   // A batch to fill, which still has the buffers of an earlier round.
   Batch& NextBatch();
@@ -61,10 +58,9 @@ class Group {
   bool IsAbandoned(Call& call);
   absl::Status RefuseBytesOf(const Call& call, Rpc rpc);
 
+  Worker& worker_;
   ServerState& state_;
   const LargeReads large_reads_;
-  const std::function<void()> catch_up_;
-  RequestClock::time_point next_catch_up_;
   ResponseBudget budget_;
   // They belong to the group, so that an idle or stalled stream holds none.
   std::deque<Member> members_;

@@ -43,7 +43,7 @@ class SideThread::Job final : public Call {
 
 SideThread::SideThread(Worker& worker)
     : worker_(worker),
-      group_(worker.state(), Group::LargeReads::kRun),
+      group_(worker, Group::LargeReads::kRun),
       turn_(worker.state().NextLargeTurn()),
       thread_([this](const std::stop_token& stop) { RunJobs(stop); }) {}
 

@@ -2,6 +2,7 @@
 
 #include <pthread.h>
 
+#include <chrono>
 #include <limits>
 #include <utility>
 
@@ -10,6 +11,8 @@
 namespace pangolin::server {
 namespace {
 
+// Longer than a sound disk takes to sync, so that catching up is rare.
+constexpr std::chrono::milliseconds kMaxTimeBehind{20};
 constexpr size_t kMaxEarlyCompletions = 4096;
 // A round stops gathering at any of these bounds, so that its first request is not kept waiting.
 // A unary call has three completions.
@@ -36,7 +39,7 @@ Worker::Worker(ServerState& state, RequestStats& stats,
       stats_(stats),
       queue_(std::move(queue)),
       max_group_operations_(MaxGroupOperations(state.store.pool())),
-      group_(state, Group::LargeReads::kPutOff, [this] { CatchUp(); }) {}
+      group_(*this, Group::LargeReads::kPutOff) {}
 
 Worker::~Worker() {
   // gRPC aborts if an operation starts on a queue that is shut down, so this follows the last call.
@@ -64,12 +67,19 @@ void Worker::Run() {
   (void)pthread_setname_np(pthread_self(), "pangolin-worker");
   while (!calls_.empty()) {
     GatherCompletions();
-    entered_store_.store(RoughlyNow(), std::memory_order_relaxed);
-    group_.Execute([](Call& call) { call.OnReady(absl::OkStatus()); },
-                   [this](Call& call) { AskForSideTurn(call); });
-    entered_store_.store(RequestClock::time_point::max(), std::memory_order_relaxed);
+    for (Call* call : std::exchange(for_side_, {})) side_.Run(*call);
+    ExecuteGroup();
     GiveOneTurn();
   }
+}
+
+void Worker::ExecuteGroup() {
+  if (group_.empty()) return;
+  entered_store_.store(RoughlyNow(), std::memory_order_release);
+  group_.Execute([](Call& call) { call.OnReady(absl::OkStatus()); },
+                 [this](Call& call) { AskForSideTurn(call); });
+  const std::scoped_lock lock(catching_up_);
+  entered_store_.store(RequestClock::time_point::max(), std::memory_order_relaxed);
 }
 
 void Worker::GatherCompletions() {
@@ -84,20 +94,25 @@ void Worker::GatherCompletions() {
       continue;
     }
     // With a deadline in the past, gRPC still looks at the sockets once.
-    const bool idle = group_.empty() && turns_.empty() && !calls_.empty();
+    const bool idle = group_.empty() && turns_.empty() && for_side_.empty() && !calls_.empty();
     if (idle) group_.budget().ShareAnyChange();
     const gpr_timespec deadline =
         idle ? gpr_inf_future(GPR_CLOCK_MONOTONIC) : gpr_inf_past(GPR_CLOCK_MONOTONIC);
     void* tag = nullptr;
     bool ok = false;
-    if (queue_->AsyncNext(&tag, &ok, deadline) != grpc::CompletionQueue::GOT_EVENT) return;
+    if (queue_->AsyncNext(&tag, &ok, deadline) != grpc::CompletionQueue::GOT_EVENT) {
+      caught_up_.store(RoughlyNow(), std::memory_order_relaxed);
+      return;
+    }
     Dispatch(tag, ok);
   }
 }
 
-// Only this queue tells that a call was cancelled. This may run on another thread, but only while
-// this worker's is in the store.
-void Worker::CatchUp() {
+// Only this queue tells that a call was cancelled.
+void Worker::CatchUpIfBehind(RequestClock::time_point now) {
+  if (now < caught_up_.load(std::memory_order_relaxed) + kMaxTimeBehind) return;
+  const std::scoped_lock lock(catching_up_);
+  if (entered_store_.load() == RequestClock::time_point::max()) return;
   void* tag = nullptr;
   bool ok = false;
   while (early_.size() < kMaxEarlyCompletions &&
@@ -106,6 +121,7 @@ void Worker::CatchUp() {
     early_.emplace_back(tag, ok);
     if (tag != &drain_alarm_ && tag != &shortage_alarm_) static_cast<Tag*>(tag)->OnEarlyNotice();
   }
+  caught_up_.store(RoughlyNow(), std::memory_order_relaxed);
 }
 
 void Worker::Dispatch(void* tag, bool ok) {

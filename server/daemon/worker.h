@@ -5,8 +5,10 @@
 #include <cstddef>
 #include <deque>
 #include <memory>
+#include <mutex>
 #include <thread>
 #include <utility>
+#include <vector>
 
 #include <absl/container/flat_hash_set.h>
 #include <grpcpp/alarm.h>
@@ -40,6 +42,9 @@ class Worker {
   [[nodiscard]] bool InStoreSince(RequestClock::time_point time) const {
     return entered_store_.load(std::memory_order_relaxed) < time;
   }
+  // Lets calls learn that their clients have left, if the thread is in the store and has not seen
+  // the end of its queue for a while. Call it from any thread.
+  void CatchUpIfBehind(RequestClock::time_point now);
   // Shut the gRPC server down first, which ends every call and so the thread.
   void Join() { thread_.join(); }
 
@@ -52,14 +57,14 @@ class Worker {
   Group& group() { return group_; }
 
   void AskForTurn(Call& call) { turns_.push_back(&call); }
-  void AskForSideTurn(Call& call) { side_.Run(call); }
+  void AskForSideTurn(Call& call) { for_side_.push_back(&call); }
 
  private:
   friend class Call;
 
   void Run();
   void GatherCompletions();
-  void CatchUp();
+  void ExecuteGroup();
   void Dispatch(void* tag, bool ok);
   void GiveOneTurn();
 
@@ -68,13 +73,19 @@ class Worker {
   std::unique_ptr<grpc::ServerCompletionQueue> queue_;
   absl::flat_hash_set<Call*> calls_;
   std::deque<Call*> turns_;
-  std::deque<std::pair<void*, bool>> early_;  // completions that CatchUp took from the queue
+  // They wait for the end of a round's gathering, which may bring the news that they are cancelled.
+  std::vector<Call*> for_side_;
+
+  // While `entered_store_` is set, the queue and `early_` belong to whoever holds the mutex.
+  std::mutex catching_up_;
+  std::atomic<RequestClock::time_point> entered_store_ = RequestClock::time_point::max();
+  std::atomic<RequestClock::time_point> caught_up_;
+  std::deque<std::pair<void*, bool>> early_;  // completions that were taken from the queue
 
   const size_t max_group_operations_;
   Group group_;
   SideThread side_{*this};
 
-  std::atomic<RequestClock::time_point> entered_store_ = RequestClock::time_point::max();
   grpc::Alarm drain_alarm_;
   grpc::Alarm shortage_alarm_;
   std::atomic<bool> shortage_alarm_set_ = false;
