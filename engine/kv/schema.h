@@ -29,10 +29,13 @@ inline constexpr uint64_t kContradictedFlag = 8;
 // The root of the expiry index, with a flag that every record that expires has its entry.
 inline constexpr size_t kExpiryAnchor = 9;
 inline constexpr uint64_t kCompleteFlag = 1;
-// The store's time at its last write, and how far that was ahead of the wall clock. They count
-// only while there are keys that expire.
+// The store's time at its last write, how far that was ahead of the wall clock, the machine's boot,
+// and how far it was ahead of the time since then. They count only while there are keys that
+// expire.
 inline constexpr size_t kTimeAnchor = 10;
 inline constexpr size_t kTimeOffsetAnchor = 11;
+inline constexpr size_t kBootAnchor = 12;
+inline constexpr size_t kBootOffsetAnchor = 13;
 
 // Object types.
 inline constexpr uint32_t kNodeType = 0x4b560001;

@@ -16,7 +16,8 @@ void SortUnique(std::vector<ObjectId>& ids) {
 
 StoreClock::Saved SavedTime(const Pool& pool) {
   if (pool.anchor(kExpiringCountAnchor) == 0) return {};
-  return {pool.anchor(kTimeAnchor), static_cast<int64_t>(pool.anchor(kTimeOffsetAnchor))};
+  return {pool.anchor(kTimeAnchor), static_cast<int64_t>(pool.anchor(kTimeOffsetAnchor)),
+          pool.anchor(kBootAnchor), static_cast<int64_t>(pool.anchor(kBootOffsetAnchor))};
 }
 
 Workspace::Workspace(Pool& store_pool, const StoreOptions& options)
@@ -91,10 +92,14 @@ uint64_t Workspace::BeginWrite() {
 
 void Workspace::SaveTime(uint64_t now_millis) {
   if (transaction.anchor(kExpiringCountAnchor) == 0) return;
-  const auto offset = static_cast<uint64_t>(clock_offset_millis());
-  if (transaction.anchor(kTimeAnchor) != now_millis) transaction.SetAnchor(kTimeAnchor, now_millis);
-  if (transaction.anchor(kTimeOffsetAnchor) != offset)
-    transaction.SetAnchor(kTimeOffsetAnchor, offset);
+  const auto save = [&](size_t anchor, uint64_t value) {
+    if (transaction.anchor(anchor) != value) transaction.SetAnchor(anchor, value);
+  };
+  const StoreClock::Saved time = shared_.clock.ToSave(now_millis);
+  save(kTimeAnchor, time.floor_millis);
+  save(kTimeOffsetAnchor, static_cast<uint64_t>(time.offset_millis));
+  save(kBootAnchor, time.boot);
+  save(kBootOffsetAnchor, static_cast<uint64_t>(time.boot_offset_millis));
 }
 
 absl::Status Workspace::SaveClockStep() {

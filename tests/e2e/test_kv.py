@@ -169,6 +169,19 @@ def test_expiry_holds_across_a_restart(start):
     assert daemon.get(b"renewed").expire_unix_millis == 0
 
 
+@pytest.mark.parametrize("wrong", [365 * 86400, -365 * 86400])
+def test_a_clock_that_is_put_nearly_right_while_the_daemon_is_down(start, shim, wrong):
+    daemon = start()
+    daemon.put(b"day", b"v", ttl_millis=86_400_000)
+    shim.shift_clock(wrong)
+    daemon.put(b"brief", b"v", ttl_millis=300)
+    now = time.time() * 1000
+    daemon.kill()
+    shim.shift_clock(-60)
+    sleep_past(now + 310)
+    assert start().contents() == {b"day": b"v"}
+
+
 def test_expired_space_comes_back_unread(daemon):
     empty = daemon.status().space.used_bytes
     daemon.txn([put(b"%d" % i, b"v" * 64 * KIB, ttl_millis=100) for i in range(200)])

@@ -176,12 +176,13 @@ class StoreClockTest : public testing::Test {
     return std::make_unique<kv::StoreClock>(
         kv::StoreClock::Sources{[&] { return kToday + elapsed_ + error_; },
                                 [&] { return std::chrono::milliseconds(elapsed_); },
-                                [&](int64_t step) { steps_.push_back(step); }},
+                                [&](int64_t step) { steps_.push_back(step); }, boot_},
         saved);
   }
 
   int64_t elapsed_ = 0;
   int64_t error_ = 0;
+  uint64_t boot_ = 1;
   std::vector<int64_t> steps_;
 };
 
@@ -200,18 +201,32 @@ TEST_F(StoreClockTest, NoStepInEitherDirectionChangesHowTimeRuns) {
 }
 
 TEST_F(StoreClockTest, ARestartNeverCountsAStepAsTimeThatHasPassed) {
-  // How wrong the clock is at the start, and at the stop. At the restart it is right.
-  for (const auto& [first, last] :
-       std::vector<std::pair<int64_t, int64_t>>{{kYear, 0}, {-kYear, 0}, {0, kYear}, {0, -kYear}}) {
-    error_ = first;
-    const auto before = Start();
-    error_ = last;
-    const uint64_t stopped = before->Now();
-    error_ = 0;
-    elapsed_ += 5000;
-    const auto after = Start({stopped, before->offset_millis()});
-    const uint64_t downtime = last > 0 ? 0 : 5000;
-    EXPECT_EQ(after->Now(), stopped + downtime) << first << " " << last;
+  // How wrong the clock is at the start, at the stop and at the restart.
+  struct Case {
+    int64_t first, last, next;
+    uint64_t counted_after_reboot;
+  };
+  for (const auto& [first, last, next, counted_after_reboot] :
+       std::vector<Case>{{kYear, 0, 0, 5000},
+                         {-kYear, 0, 0, 5000},
+                         {0, kYear, 0, 0},
+                         {0, -kYear, 0, 5000},
+                         {0, -kYear, -kYear, 5000},
+                         {0, -kYear, -60'000, 0},
+                         {0, 0, -kYear, 0},
+                         {4000, 0, 0, 1000}}) {
+    for (const bool reboots : {false, true}) {
+      error_ = first;
+      const auto before = Start();
+      error_ = last;
+      const uint64_t stopped = before->Now();
+      error_ = next;
+      elapsed_ += 5000;
+      boot_ += reboots ? 1 : 0;
+      EXPECT_EQ(Start(before->ToSave(stopped))->Now(),
+                stopped + (reboots ? counted_after_reboot : 5000))
+          << first << " " << last << " " << next << " " << reboots;
+    }
   }
 }
 

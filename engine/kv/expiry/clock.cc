@@ -3,7 +3,12 @@
 #include <algorithm>
 #include <cstdlib>
 #include <ctime>
+#include <fstream>
+#include <sstream>
+#include <string>
 #include <utility>
+
+#include <isa-l/crc64.h>
 
 #include "engine/kv/record.h"
 
@@ -23,13 +28,24 @@ std::chrono::nanoseconds BootTime() {
   return std::chrono::seconds(now.tv_sec) + std::chrono::nanoseconds(now.tv_nsec);
 }
 
+// A time namespace moves the moment from which BootTime counts.
+uint64_t ThisBoot() {
+  std::ostringstream text;
+  if (!(text << std::ifstream("/proc/sys/kernel/random/boot_id").rdbuf())) return 0;
+  text << std::ifstream("/proc/self/timens_offsets").rdbuf();
+  const std::string name = text.str();
+  return crc64_ecma_refl(0, reinterpret_cast<const unsigned char*>(name.data()), name.size());
+}
+
+int64_t InRange(int64_t millis) { return std::clamp(millis, -kMaxSavedMillis, kMaxSavedMillis); }
+
 uint64_t Shifted(uint64_t millis, int64_t change) {
   const auto size = static_cast<uint64_t>(change < 0 ? -change : change);
   return change < 0 ? millis - std::min(millis, size) : millis + std::min(kNever - millis, size);
 }
 
 int64_t Difference(uint64_t one, uint64_t other) {
-  return std::clamp(static_cast<int64_t>(one - other), -kMaxSavedMillis, kMaxSavedMillis);
+  return InRange(static_cast<int64_t>(one - other));
 }
 
 }  // namespace
@@ -42,17 +58,40 @@ StoreClock::StoreClock(Sources sources, Saved saved) : sources_(std::move(source
   } else {
     sources_.wall_millis = [] { return static_cast<uint64_t>(WallTime() / kMilli); };
     sources_.steady = BootTime;
+    sources_.boot = ThisBoot();
     const std::chrono::nanoseconds exact = WallTime();
     wall = exact / kMilli;
     steady_start_ = BootTime() - exact % kMilli;  // so that the two tick together
   }
-  const uint64_t floor = std::min<uint64_t>(saved.floor_millis, kMaxSavedMillis);
-  int64_t offset = std::clamp(saved.offset_millis, -kMaxSavedMillis, kMaxSavedMillis);
-  // A clock that had fallen behind may have been put right since. If not, keys only live longer.
-  if (offset > 0 && wall >= floor) offset = 0;
-  offset_millis_ = offset;
-  latest_millis_ = start_millis_ = std::max(floor, Shifted(wall, offset));
+  Resume(saved, wall);
   Now();
+}
+
+// The wall clock may have stepped while the store was closed. Where that leaves a doubt, the
+// earlier time is taken: a key then lives too long, and is not lost.
+void StoreClock::Resume(const Saved& saved, uint64_t wall) {
+  const uint64_t floor = std::min<uint64_t>(saved.floor_millis, kMaxSavedMillis);
+  const bool same_boot = saved.boot != 0 && saved.boot == sources_.boot;
+  offset_millis_ = InRange(saved.offset_millis);
+  uint64_t start = Shifted(wall, offset_millis_);
+  if (offset_millis_ > 0) {
+    // The clock had fallen behind. Has it been put right since, or nearly so?
+    const int64_t behind = std::max<int64_t>(Difference(floor, wall), 0);
+    if (same_boot || Difference(start, floor) >= behind) {
+      start = wall;
+      if (behind == 0 || !sources_.steady) offset_millis_ = behind;
+    }
+  }
+  if (same_boot)
+    start = std::max(start, Shifted(steady_start_ / kMilli, InRange(saved.boot_offset_millis)));
+  latest_millis_ = start_millis_ = std::max(floor, start);
+}
+
+StoreClock::Saved StoreClock::ToSave(uint64_t now_millis) const {
+  if (sources_.boot == 0) return {now_millis, offset_millis_};
+  // Rounded so that a restart never gains time.
+  const auto steady = std::chrono::ceil<std::chrono::milliseconds>(steady_start_) / kMilli;
+  return {now_millis, offset_millis_, sources_.boot, Difference(start_millis_, steady)};
 }
 
 uint64_t StoreClock::SteadyMillis() const {
@@ -93,8 +132,7 @@ void StoreClock::NoteStep() {
 
 uint64_t ToUnixMillis(uint64_t expire_millis, int64_t offset_millis) {
   if (offset_millis == 0 || expire_millis == 0 || expire_millis == kNever) return expire_millis;
-  const int64_t offset = std::clamp(offset_millis, -kMaxSavedMillis, kMaxSavedMillis);
-  return std::max<uint64_t>(Shifted(expire_millis, -offset), 1);
+  return std::max<uint64_t>(Shifted(expire_millis, -InRange(offset_millis)), 1);
 }
 
 }  // namespace pangolin::kv

@@ -22,12 +22,16 @@ class StoreClock {
     // Without it, a step forward cannot be told from the passing of time.
     Source steady;
     std::function<void(int64_t step_millis)> on_step;
+    // The same wherever `steady` counts from the same moment, or 0 if that is not known.
+    uint64_t boot = 0;
   };
 
   // What the last write knew.
   struct Saved {
     uint64_t floor_millis = 0;
     int64_t offset_millis = 0;
+    uint64_t boot = 0;
+    int64_t boot_offset_millis = 0;  // store time less steady time
   };
 
   // Smaller steps are not noticed.
@@ -39,8 +43,10 @@ class StoreClock {
   uint64_t Now();
   // Store time less wall time.
   [[nodiscard]] int64_t offset_millis() const { return offset_millis_; }
+  [[nodiscard]] Saved ToSave(uint64_t now_millis) const;
 
  private:
+  void Resume(const Saved& saved, uint64_t wall);
   [[nodiscard]] uint64_t SteadyMillis() const;
   // The store time, and the offset that the wall clock now implies.
   [[nodiscard]] std::pair<uint64_t, int64_t> Sample() const;
