@@ -16,43 +16,43 @@ pangolin_cold_target(pangolin_server_common)
 
 # These two know nothing of gRPC, whose headers are slow to compile and to lint.
 pangolin_library(pangolind_config
-  SOURCES daemon/address.cc daemon/config/config_file.cc daemon/config/layers.cc
-          daemon/config/process_limits.cc daemon/config/table.cc daemon/config/text_file.cc
+  SOURCES daemon/config/config_file.cc daemon/config/layers.cc daemon/config/process_limits.cc
+          daemon/config/table.cc daemon/config/text_file.cc daemon/net/address.cc
   DEPS pangolin_server_common tomlplusplus::tomlplusplus)
 pangolin_cold_target(pangolind_config)
 
 pangolin_library(pangolind_support
   SOURCES daemon/access/access.cc daemon/access/certificates.cc daemon/access/tokens.cc
-          daemon/connection_set.cc daemon/last_words.cc daemon/listener.cc
-          daemon/monitor/log.cc daemon/monitor/log_queue.cc daemon/monitor/log_writer.cc
-          daemon/monitor/metrics.cc daemon/monitor/metrics_server.cc daemon/monitor/telemetry.cc
-          daemon/senders.cc daemon/threads.cc
+          daemon/kv/senders.cc daemon/monitor/last_words.cc daemon/monitor/log.cc
+          daemon/monitor/log_queue.cc daemon/monitor/log_writer.cc daemon/monitor/metrics.cc
+          daemon/monitor/metrics_server.cc daemon/monitor/telemetry.cc daemon/net/connection_set.cc
+          daemon/net/listener.cc daemon/threads.cc
   DEPS pangolind_config absl::flat_hash_map nlohmann_json::nlohmann_json OpenSSL::SSL
        prometheus-cpp::pull spdlog::spdlog)
 # For SHA256_Init, which tokens.cc prefers to its successors.
 target_compile_definitions(pangolind_support PRIVATE OPENSSL_API_COMPAT=10101)
 
 add_executable(pangolind
-  daemon/admin_messages.cc
-  daemon/admin_service.cc
-  daemon/backup_call.cc
-  daemon/client_name.cc
-  daemon/credentials.cc
+  daemon/admin/admin_messages.cc
+  daemon/admin/admin_service.cc
+  daemon/admin/backup_call.cc
+  daemon/admin/health_service.cc
+  daemon/admin/reflection_service.cc
+  daemon/admin/sync_service.cc
   daemon/errors.cc
-  daemon/group.cc
-  daemon/health_service.cc
-  daemon/kv_call.cc
-  daemon/kv_calls.cc
-  daemon/library_log.cc
+  daemon/kv/group.cc
+  daemon/kv/kv_call.cc
+  daemon/kv/kv_calls.cc
+  daemon/kv/scan_pages.cc
+  daemon/kv/side_thread.cc
+  daemon/kv/wire.cc
+  daemon/kv/worker.cc
   daemon/main.cc
-  daemon/reflection_service.cc
-  daemon/rpc_server.cc
-  daemon/scan_pages.cc
-  daemon/serve.cc
-  daemon/side_thread.cc
-  daemon/sync_service.cc
-  daemon/wire.cc
-  daemon/worker.cc)
+  daemon/monitor/library_log.cc
+  daemon/net/client_name.cc
+  daemon/net/credentials.cc
+  daemon/net/rpc_server.cc
+  daemon/serve.cc)
 target_link_libraries(pangolind PRIVATE pangolind_support pangolin_proto pangolin_health_proto
                                         pangolin_reflection_proto absl::flat_hash_set
                                         PkgConfig::ISAL PkgConfig::SYSTEMD ${CMAKE_DL_LIBS})

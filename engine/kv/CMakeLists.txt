@@ -1,10 +1,11 @@
 pangolin_library(pangolin_engine
-  SOURCES copier.cc drafts.cc drill.cc janitor.cc key_ranges.cc look_ahead.cc loss.cc mutator.cc
-          node.cc node_cache.cc reader.cc record.cc relocation.cc room.cc salvage.cc scan.cc
-          step.cc store.cc tree_writer.cc workspace.cc write_queue.cc writer.cc
-          audit/auditor.cc audit/doubt_keeper.cc audit/expiry_check.cc audit/heap_check.cc
-          audit/index_check.cc audit/node_check.cc audit/pass.cc audit/relinker.cc
-          backup/backup.cc backup/decoder.cc backup/encoder.cc backup/frames.cc
-          backup/restore.cc backup/snapshot.cc backup/spool.cc backup/walk.cc
+  SOURCES janitor.cc store.cc audit/auditor.cc audit/doubt_keeper.cc audit/expiry_check.cc
+          audit/heap_check.cc audit/index_check.cc audit/node_check.cc audit/pass.cc
+          audit/relinker.cc backup/backup.cc backup/copier.cc backup/decoder.cc backup/encoder.cc
+          backup/frames.cc backup/restore.cc backup/snapshot.cc backup/spool.cc backup/walk.cc
           expiry/backfill.cc expiry/clock.cc expiry/expiry_index.cc expiry/reaper.cc
+          index/key_ranges.cc index/look_ahead.cc index/node.cc index/node_cache.cc index/reader.cc
+          index/scan.cc index/tree_writer.cc record/drafts.cc record/record.cc record/relocation.cc
+          record/room.cc repair/drill.cc repair/loss.cc repair/salvage.cc write/mutator.cc
+          write/step.cc write/workspace.cc write/write_queue.cc write/writer.cc
   DEPS pangolin_pool)

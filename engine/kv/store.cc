@@ -7,10 +7,10 @@
 #include <pangolin/store.h>
 
 #include "engine/base/status.h"
-#include "engine/kv/drafts.h"
-#include "engine/kv/loss.h"
-#include "engine/kv/room.h"
-#include "engine/kv/scan.h"
+#include "engine/kv/index/scan.h"
+#include "engine/kv/record/drafts.h"
+#include "engine/kv/record/room.h"
+#include "engine/kv/repair/loss.h"
 #include "engine/kv/store_impl.h"
 
 namespace pangolin {

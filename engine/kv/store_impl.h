@@ -7,7 +7,7 @@
 #include <pangolin/store.h>
 
 #include "engine/kv/janitor.h"
-#include "engine/kv/writer.h"
+#include "engine/kv/write/writer.h"
 
 namespace pangolin {
 

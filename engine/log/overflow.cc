@@ -5,7 +5,7 @@
 #include <absl/container/flat_hash_set.h>
 
 #include "engine/base/status.h"
-#include "engine/media/page_parts.h"
+#include "engine/media/disk/page_parts.h"
 #include "engine/redundancy/bad_page.h"
 #include "engine/redundancy/device.h"
 

@@ -10,9 +10,9 @@
 #include <vector>
 
 #include "engine/base/status.h"
-#include "engine/media/backing_file.h"
-#include "engine/media/direct_view.h"
+#include "engine/media/disk/direct_view.h"
 #include "engine/media/fault_guard.h"
+#include "engine/media/file/backing_file.h"
 #include "engine/media/mapping.h"
 #include "engine/media/media.h"
 

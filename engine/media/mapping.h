@@ -8,8 +8,8 @@
 #include <absl/status/statusor.h>
 #include <pangolin/health.h>
 
-#include "engine/media/backing_file.h"
 #include "engine/media/fault_guard.h"
+#include "engine/media/file/backing_file.h"
 
 namespace pangolin {
 

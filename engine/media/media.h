@@ -10,7 +10,7 @@
 #include <pangolin/health.h>
 
 #include "engine/base/bytes.h"
-#include "engine/media/page_cache.h"
+#include "engine/media/disk/page_cache.h"
 
 namespace pangolin {
 

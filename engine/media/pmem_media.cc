@@ -4,8 +4,8 @@
 
 #include <utility>
 
+#include "engine/media/disk/page_parts.h"
 #include "engine/media/mapped_media.h"
-#include "engine/media/page_parts.h"
 #include "engine/media/store_fence.h"
 
 namespace pangolin {

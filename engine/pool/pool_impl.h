@@ -9,7 +9,7 @@
 
 #include <pangolin/pool.h>
 
-#include "engine/media/pool_file.h"
+#include "engine/media/file/pool_file.h"
 #include "engine/pool/watchman.h"
 #include "engine/scrub/scrubber.h"
 #include "engine/tx/engine.h"

@@ -5,7 +5,7 @@
 #include <absl/strings/str_cat.h>
 
 #include "engine/base/status.h"
-#include "engine/media/page_parts.h"
+#include "engine/media/disk/page_parts.h"
 #include "engine/redundancy/device.h"
 
 namespace pangolin {

@@ -5,7 +5,7 @@
 
 #include "engine/base/status.h"
 #include "engine/base/unreadable.h"
-#include "engine/media/one_try_each.h"
+#include "engine/media/disk/one_try_each.h"
 #include "engine/redundancy/device.h"
 #include "engine/redundancy/parity.h"
 #include "engine/redundancy/unit_repair.h"

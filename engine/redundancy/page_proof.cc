@@ -5,7 +5,7 @@
 #include <vector>
 
 #include "engine/format/extent.h"
-#include "engine/media/page_parts.h"
+#include "engine/media/disk/page_parts.h"
 #include "engine/redundancy/column.h"
 #include "engine/redundancy/unit_repair.h"
 

@@ -7,7 +7,7 @@
 
 #include "engine/base/status.h"
 #include "engine/base/unreadable.h"
-#include "engine/media/one_try_each.h"
+#include "engine/media/disk/one_try_each.h"
 #include "engine/redundancy/bad_page.h"
 #include "engine/redundancy/column.h"
 #include "engine/redundancy/device.h"

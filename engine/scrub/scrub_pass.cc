@@ -5,7 +5,7 @@
 #include <vector>
 
 #include "engine/base/status.h"
-#include "engine/media/one_try_each.h"
+#include "engine/media/disk/one_try_each.h"
 #include "engine/redundancy/chunk_inspection.h"
 #include "engine/redundancy/device.h"
 

@@ -4,7 +4,7 @@
 
 #include "engine/base/unreadable.h"
 #include "engine/log/log_entry.h"
-#include "engine/media/page_parts.h"
+#include "engine/media/disk/page_parts.h"
 #include "engine/redundancy/bad_page.h"
 #include "engine/redundancy/parity.h"
 

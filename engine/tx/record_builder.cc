@@ -7,7 +7,7 @@
 
 #include "engine/base/status.h"
 #include "engine/base/unreadable.h"
-#include "engine/media/page_parts.h"
+#include "engine/media/disk/page_parts.h"
 #include "engine/redundancy/device.h"
 #include "engine/redundancy/parity.h"
 

@@ -3,7 +3,7 @@
 #include <set>
 
 #include "engine/base/status.h"
-#include "engine/media/one_try_each.h"
+#include "engine/media/disk/one_try_each.h"
 #include "engine/redundancy/chunk_inspection.h"
 #include "engine/redundancy/device.h"
 #include "engine/redundancy/parity.h"

@@ -6,7 +6,7 @@
 
 #include "engine/base/status.h"
 #include "engine/base/unreadable.h"
-#include "engine/media/one_try_each.h"
+#include "engine/media/disk/one_try_each.h"
 #include "engine/redundancy/chunk_inspection.h"
 #include "engine/redundancy/device.h"
 #include "engine/redundancy/parity.h"

@@ -4,7 +4,7 @@
 #include <absl/strings/str_cat.h>
 #include <grpc/grpc.h>
 
-#include "server/daemon/client_name.h"
+#include "server/daemon/net/client_name.h"
 
 namespace pangolin::server {
 namespace {

@@ -12,8 +12,8 @@
 #include "server/daemon/access/access.h"
 #include "server/daemon/call_gate.h"
 #include "server/daemon/config/options.h"
+#include "server/daemon/kv/senders.h"
 #include "server/daemon/monitor/telemetry.h"
-#include "server/daemon/senders.h"
 #include "server/daemon/slots.h"
 
 namespace pangolin::server {

@@ -1,5 +1,5 @@
 // What the store says will fit does, and not much more.
-#include "engine/kv/room.h"
+#include "engine/kv/record/room.h"
 #include "tests/backup/backup_testing.h"
 
 namespace pangolin::test {

@@ -8,7 +8,7 @@
 
 #include "engine/base/unreadable.h"
 #include "engine/kv/schema.h"
-#include "engine/media/disk_media.h"
+#include "engine/media/disk/disk_media.h"
 #include "engine/pool/growth.h"
 #include "tests/crash/scheduler.h"
 #include "tests/support/small_pool.h"

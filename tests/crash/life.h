@@ -12,7 +12,7 @@
 
 #include <pangolin/store.h>
 
-#include "engine/media/simulated_media.h"
+#include "engine/media/simulated/simulated_media.h"
 #include "engine/pool/superblock.h"
 #include "tests/crash/model.h"
 

@@ -5,8 +5,8 @@
 #include <absl/strings/str_cat.h>
 #include <pangolin/transaction.h>
 
-#include "engine/kv/node.h"
-#include "engine/kv/record.h"
+#include "engine/kv/index/node.h"
+#include "engine/kv/record/record.h"
 #include "tests/crash/trial.h"
 #include "tests/support/small_pool.h"
 #include "tests/support/store_model.h"

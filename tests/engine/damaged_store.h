@@ -10,7 +10,7 @@
 #include <pangolin/transaction.h>
 
 #include "engine/kv/store_impl.h"
-#include "engine/media/disk_media.h"
+#include "engine/media/disk/disk_media.h"
 #include "tests/support/damage.h"
 
 namespace pangolin::test {

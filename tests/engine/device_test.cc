@@ -2,7 +2,7 @@
 #include <pangolin/transaction.h>
 
 #include "engine/base/unreadable.h"
-#include "engine/media/disk_media.h"
+#include "engine/media/disk/disk_media.h"
 #include "tests/support/damage.h"
 
 namespace pangolin::test {

@@ -5,7 +5,7 @@
 #include <set>
 #include <sstream>
 
-#include "engine/media/disk_media.h"
+#include "engine/media/disk/disk_media.h"
 #include "tests/format/version1.h"
 #include "tests/support/small_pool.h"
 #include "tests/support/store_model.h"

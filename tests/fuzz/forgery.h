@@ -10,7 +10,7 @@
 #include <pangolin/pool.h>
 
 #include "engine/log/log_scan.h"
-#include "engine/media/simulated_media.h"
+#include "engine/media/simulated/simulated_media.h"
 #include "engine/pool/superblock.h"
 #include "tests/fuzz/fuzz_input.h"
 

@@ -8,7 +8,7 @@
 #include <gmock/gmock.h>
 #include <pangolin/transaction.h>
 
-#include "engine/media/descriptor.h"
+#include "engine/media/file/descriptor.h"
 #include "tests/guest/real_poison.h"
 #include "tests/support/small_pool.h"
 

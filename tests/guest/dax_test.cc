@@ -7,7 +7,7 @@
 
 #include <gmock/gmock.h>
 
-#include "engine/media/descriptor.h"
+#include "engine/media/file/descriptor.h"
 #include "tests/guest/real_poison.h"
 #include "tests/media/media_testing.h"
 

@@ -1,9 +1,9 @@
-#include "engine/media/descriptor.h"
+#include "engine/media/file/descriptor.h"
 
 #include <atomic>
 #include <thread>
 
-#include "engine/media/unnamed_file.h"
+#include "engine/media/file/unnamed_file.h"
 #include "tests/media/media_testing.h"
 
 namespace pangolin::test {

@@ -1,10 +1,10 @@
 // The back end for a disk, over a simulated page cache that misbehaves and over a real file.
-#include "engine/media/disk_media.h"
+#include "engine/media/disk/disk_media.h"
 
 #include <fstream>
 #include <iterator>
 
-#include "engine/media/simulated_media.h"
+#include "engine/media/simulated/simulated_media.h"
 #include "tests/media/media_testing.h"
 
 namespace pangolin::test {

@@ -5,7 +5,7 @@
 
 #include <gmock/gmock.h>
 
-#include "engine/media/descriptor.h"
+#include "engine/media/file/descriptor.h"
 #include "tests/media/media_testing.h"
 
 namespace pangolin::test {

@@ -1,5 +1,5 @@
 // tests/disk mounts those file systems that need no server.
-#include "engine/media/file_system.h"
+#include "engine/media/file/file_system.h"
 
 #include <linux/magic.h>
 

@@ -5,9 +5,9 @@
 #include <thread>
 #include <vector>
 
-#include "engine/media/disk_media.h"
+#include "engine/media/disk/disk_media.h"
 #include "engine/media/mapped_media.h"
-#include "engine/media/simulated_media.h"
+#include "engine/media/simulated/simulated_media.h"
 #include "tests/media/media_testing.h"
 
 namespace pangolin::test {

@@ -11,7 +11,7 @@
 #include <sstream>
 #include <string>
 
-#include "engine/media/pool_file.h"
+#include "engine/media/file/pool_file.h"
 #include "tests/support/testing.h"
 
 namespace pangolin::test {

@@ -1,4 +1,4 @@
-#include "engine/media/pool_file.h"
+#include "engine/media/file/pool_file.h"
 
 #include <sys/mman.h>
 #include <sys/resource.h>
@@ -7,8 +7,8 @@
 
 #include <gmock/gmock.h>
 
-#include "engine/media/block_map.h"
-#include "engine/media/unnamed_file.h"
+#include "engine/media/file/block_map.h"
+#include "engine/media/file/unnamed_file.h"
 #include "tests/media/media_testing.h"
 
 namespace pangolin::test {

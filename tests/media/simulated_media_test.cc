@@ -1,4 +1,4 @@
-#include "engine/media/simulated_media.h"
+#include "engine/media/simulated/simulated_media.h"
 
 #include <set>
 #include <thread>

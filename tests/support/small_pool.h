@@ -6,7 +6,7 @@
 
 #include <pangolin/store.h>
 
-#include "engine/media/simulated_media.h"
+#include "engine/media/simulated/simulated_media.h"
 #include "engine/pool/pool_impl.h"
 #include "engine/pool/superblock.h"
 #include "tests/support/raw_pool.h"

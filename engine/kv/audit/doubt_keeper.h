@@ -4,7 +4,7 @@
 #include <absl/functional/function_ref.h>
 #include <absl/status/status.h>
 
-#include "engine/kv/workspace.h"
+#include "engine/kv/write/workspace.h"
 
 namespace pangolin::kv {
 

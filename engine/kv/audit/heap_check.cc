@@ -7,8 +7,8 @@
 
 #include "engine/base/status.h"
 #include "engine/kv/audit/relinker.h"
-#include "engine/kv/drafts.h"
-#include "engine/kv/loss.h"
+#include "engine/kv/record/drafts.h"
+#include "engine/kv/repair/loss.h"
 
 namespace pangolin::kv {
 namespace {

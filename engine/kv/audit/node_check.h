@@ -7,7 +7,7 @@
 
 #include <absl/status/status.h>
 
-#include "engine/kv/reader.h"
+#include "engine/kv/index/reader.h"
 
 namespace pangolin::kv {
 

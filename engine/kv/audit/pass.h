@@ -8,7 +8,7 @@
 #include <absl/status/status.h>
 
 #include "engine/kv/audit/doubt_keeper.h"
-#include "engine/kv/workspace.h"
+#include "engine/kv/write/workspace.h"
 
 namespace pangolin::kv {
 

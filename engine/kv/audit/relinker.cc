@@ -6,8 +6,8 @@
 
 #include "engine/base/status.h"
 #include "engine/base/unreadable.h"
-#include "engine/kv/relocation.h"
-#include "engine/kv/step.h"
+#include "engine/kv/record/relocation.h"
+#include "engine/kv/write/step.h"
 
 namespace pangolin::kv {
 

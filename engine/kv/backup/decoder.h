@@ -9,9 +9,9 @@
 #include <absl/status/statusor.h>
 #include <pangolin/backup.h>
 
+#include "engine/kv/backup/copier.h"
 #include "engine/kv/backup/frames.h"
 #include "engine/kv/backup/layout.h"
-#include "engine/kv/copier.h"
 
 namespace pangolin::kv {
 

@@ -9,7 +9,7 @@
 #include <absl/status/statusor.h>
 
 #include "engine/kv/backup/layout.h"
-#include "engine/kv/reader.h"
+#include "engine/kv/index/reader.h"
 
 namespace pangolin::kv {
 

@@ -5,7 +5,7 @@
 #include <string_view>
 #include <vector>
 
-#include "engine/kv/reader.h"
+#include "engine/kv/index/reader.h"
 
 namespace pangolin::kv {
 

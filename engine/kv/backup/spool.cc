@@ -8,7 +8,7 @@
 #include <absl/strings/str_cat.h>
 
 #include "engine/base/status.h"
-#include "engine/media/unnamed_file.h"
+#include "engine/media/file/unnamed_file.h"
 #include "engine/redundancy/checksum.h"
 
 namespace pangolin::kv {

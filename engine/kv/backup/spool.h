@@ -12,7 +12,7 @@
 #include <pangolin/backup.h>
 
 #include "engine/base/bytes.h"
-#include "engine/media/descriptor.h"
+#include "engine/media/file/descriptor.h"
 
 namespace pangolin::kv {
 

@@ -8,7 +8,7 @@
 
 #include "engine/kv/backup/encoder.h"
 #include "engine/kv/backup/snapshot.h"
-#include "engine/kv/workspace.h"
+#include "engine/kv/write/workspace.h"
 
 namespace pangolin::kv {
 

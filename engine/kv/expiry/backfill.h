@@ -8,7 +8,7 @@
 
 #include <absl/status/statusor.h>
 
-#include "engine/kv/mutator.h"
+#include "engine/kv/write/mutator.h"
 
 namespace pangolin::kv {
 

@@ -10,7 +10,7 @@
 
 #include <isa-l/crc64.h>
 
-#include "engine/kv/record.h"
+#include "engine/kv/record/record.h"
 
 namespace pangolin::kv {
 namespace {

@@ -9,7 +9,7 @@
 
 #include <absl/status/status.h>
 
-#include "engine/kv/tree_writer.h"
+#include "engine/kv/index/tree_writer.h"
 
 namespace pangolin::kv {
 

@@ -10,7 +10,7 @@
 #include "server/common/command_line.h"
 #include "server/common/describe.h"
 #include "server/common/units.h"
-#include "server/daemon/address.h"
+#include "server/daemon/net/address.h"
 
 namespace pangolin::server {
 namespace {

@@ -6,7 +6,7 @@
 
 #include <prometheus/collectable.h>
 
-#include "server/daemon/listener.h"
+#include "server/daemon/net/listener.h"
 #include "server/daemon/server_state.h"
 
 namespace pangolin::server {

@@ -8,7 +8,7 @@
 #include <absl/strings/str_join.h>
 
 #include "engine/base/status.h"
-#include "server/daemon/listener.h"
+#include "server/daemon/net/listener.h"
 
 namespace pangolin::server {
 namespace {

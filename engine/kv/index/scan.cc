@@ -1,0 +1,145 @@
+#include "engine/kv/index/scan.h"
+
+#include <algorithm>
+#include <optional>
+#include <string>
+
+#include "engine/base/status.h"
+
+namespace pangolin::kv {
+namespace {
+
+// Bounds a page's work even when every key in it has expired.
+constexpr size_t kMaxKeysExamined = 16384;
+
+// The least key that is past all those with this prefix, if there is one.
+std::optional<std::string> PrefixEnd(std::string prefix) {
+  while (!prefix.empty() && prefix.back() == '\xff') prefix.pop_back();
+  if (prefix.empty()) return std::nullopt;
+  prefix.back() = static_cast<char>(static_cast<unsigned char>(prefix.back()) + 1);
+  return prefix;
+}
+
+// Every leaf is found from the root by key, so the tree may change between any two of them.
+class PageFiller {
+ public:
+  PageFiller(ScanCursor& cursor, size_t max_entries, size_t max_bytes, uint64_t now_millis)
+      : cursor_(cursor),
+        options_(cursor.options),
+        max_entries_(max_entries),
+        max_bytes_(max_bytes),
+        now_millis_(now_millis),
+        first_(std::max(options_.start_key, options_.prefix)),
+        end_(PrefixEnd(options_.prefix)) {
+    if (!options_.end_key.empty() && (!end_ || options_.end_key < *end_)) end_ = options_.end_key;
+    if (cursor.last_key) Pass(std::string(*cursor.last_key));
+    full_ = max_entries == 0;
+    if (end_ && first_ >= *end_) cursor_.done = true;
+  }
+
+  [[nodiscard]] bool finished() const { return full_ || cursor_.done; }
+  std::vector<ScanEntry>& entries() { return entries_; }
+
+  // After an error it can be called again, and goes on where it was.
+  absl::Status ReadLeaf(Reader& reader) {
+    // The last key of the range may have been passed before an error.
+    cursor_.done = end_ && first_ >= *end_;
+    if (cursor_.done) return absl::OkStatus();
+    LeafSpan span;
+    const std::optional<std::string> from = options_.reverse ? end_ : first_;
+    PGL_RETURN_IF_ERROR(reader.Seek(from, options_.reverse, span));
+    if (reader.doubts().any()) PGL_RETURN_IF_ERROR(StopShortOfDoubts(reader.doubts(), span));
+    const size_t begin = span.leaf.LowerBound(span.lower ? std::max(first_, *span.lower) : first_);
+    const std::optional<std::string>& bound =
+        span.upper && (!end_ || *span.upper < *end_) ? span.upper : end_;
+    const size_t end = bound ? span.leaf.LowerBound(*bound) : span.leaf.count();
+    for (size_t i = begin; i < end && !full_; ++i) {
+      PGL_RETURN_IF_ERROR(Take(reader, span.leaf.cell(options_.reverse ? begin + end - 1 - i : i)));
+    }
+    if (full_) return absl::OkStatus();
+    const std::optional<std::string>& next = options_.reverse ? span.lower : span.upper;
+    if (next && options_.reverse) end_ = std::min(*next, end_.value_or(*next));
+    if (next && !options_.reverse) first_ = std::max(*next, first_);
+    cursor_.done = !next || (end_ && first_ >= *end_);
+    return absl::OkStatus();
+  }
+
+ private:
+  // Narrows the span to what comes before the next key that may be missing.
+  absl::Status StopShortOfDoubts(const Doubts& doubts, LeafSpan& span) const {
+    for (const KeyRanges* list : {&doubts.rebuilding, &doubts.lost}) {
+      const std::span<const KeyRange> ahead = list->Overlapping({first_, end_.value_or("")});
+      if (ahead.empty()) continue;
+      const KeyRange& next = options_.reverse ? ahead.back() : ahead.front();
+      if (options_.reverse ? next.end.empty() || (end_ && *end_ <= next.end)
+                           : next.first <= first_) {
+        return doubts.ConfirmAbsent(next.first);
+      }
+      if (options_.reverse) span.lower = std::max(next.end, span.lower.value_or(""));
+      if (!options_.reverse) span.upper = std::min(next.first, span.upper.value_or(next.first));
+    }
+    return absl::OkStatus();
+  }
+
+  void Pass(std::string_view key) {
+    cursor_.last_key = key;
+    if (options_.reverse) {
+      end_ = key;
+    } else {
+      first_.assign(key).push_back('\0');
+    }
+  }
+
+  absl::Status Take(Reader& reader, Cell cell) {
+    if (cell.key < first_ || (end_ && cell.key >= *end_)) {
+      return reader.Doubt(ObjectId::kNull);
+    }
+    PGL_ASSIGN_OR_RETURN(const RecordView record, reader.Record(cell.link, cell.key));
+    PGL_ASSIGN_OR_RETURN(const bool expired, reader.HasExpired(record, now_millis_));
+    if (!expired) {
+      const size_t bytes = kScanEntryOverheadBytes + cell.key.size() +
+                           (options_.keys_only ? 0 : record.header.value_bytes);
+      full_ = !entries_.empty() && bytes_ + bytes > max_bytes_;
+      if (full_) return absl::OkStatus();
+      ScanEntry entry{.key = std::string(cell.key),
+                      .version = record.header.version,
+                      .expire_unix_millis = reader.UnixExpiry(record)};
+      if (!options_.keys_only) PGL_RETURN_IF_ERROR(reader.Value(record, entry.value));
+      entries_.push_back(std::move(entry));
+      bytes_ += bytes;
+    }
+    Pass(cell.key);
+    full_ = entries_.size() >= max_entries_ || ++examined_ >= kMaxKeysExamined;
+    return absl::OkStatus();
+  }
+
+  ScanCursor& cursor_;
+  const ScanOptions& options_;
+  const size_t max_entries_;
+  const size_t max_bytes_;
+  const uint64_t now_millis_;
+  // What is left of the range.
+  std::string first_;
+  std::optional<std::string> end_;
+
+  std::vector<ScanEntry> entries_;
+  size_t bytes_ = 0;
+  size_t examined_ = 0;
+  bool full_ = false;
+};
+
+}  // namespace
+
+absl::StatusOr<std::vector<ScanEntry>> ScanPage(Workspace& space, ScanCursor& cursor,
+                                                size_t max_entries, size_t max_bytes) {
+  PageFiller page(cursor, max_entries, max_bytes, space.Now());
+  while (!page.finished()) {
+    const absl::Status status = space.Read([&](Reader& reader) { return page.ReadLeaf(reader); });
+    if (status.ok()) continue;
+    if (page.entries().empty()) return status;
+    break;  // the next page meets the same error
+  }
+  return std::move(page.entries());
+}
+
+}  // namespace pangolin::kv

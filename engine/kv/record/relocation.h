@@ -1,0 +1,19 @@
+// Moves a store's objects out of thinly filled chunks, so that space freed at one size serves
+// any other.
+#pragma once
+
+#include <cstdint>
+
+#include <absl/status/statusor.h>
+
+#include "engine/kv/write/workspace.h"
+
+namespace pangolin::kv {
+
+// Needs `writing` and an empty transaction. Returns the bytes gained.
+absl::StatusOr<uint64_t> Compact(Workspace& space, uint64_t wanted_bytes);
+// The same for the cells of the index, which fill their leaves afterwards. It walks all of them, so
+// it is for a store that serves nobody yet.
+absl::Status PackIndex(Workspace& space);
+
+}  // namespace pangolin::kv

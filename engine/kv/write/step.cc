@@ -1,0 +1,148 @@
+#include "engine/kv/write/step.h"
+
+#include <algorithm>
+
+#include <absl/strings/match.h>
+#include <absl/strings/str_cat.h>
+
+#include "engine/base/status.h"
+
+namespace pangolin::kv {
+namespace {
+
+constexpr absl::string_view kReadLimitMessage = "the values read would take the response past";
+constexpr absl::string_view kMemoryLimitMessage = "the transaction needs more memory than";
+
+void Clear(Result& result) {
+  result.status = absl::OkStatus();
+  result.found = false;
+  result.version = 0;
+  result.expire_unix_millis = 0;
+  result.value.clear();
+}
+
+absl::Status Validate(const Operation& operation) {
+  if (operation.kind == Operation::Kind::kNone) {
+    return absl::InvalidArgumentError("the operation has no kind set");
+  }
+  if (operation.key.empty()) return absl::InvalidArgumentError("the key is empty");
+  if (operation.key.size() > kMaxKeyBytes) {
+    return absl::InvalidArgumentError(absl::StrCat("the key has ", operation.key.size(),
+                                                   " bytes, and the limit is 4 KiB (", kMaxKeyBytes,
+                                                   ")"));
+  }
+  if (operation.value.size() > kMaxValueBytes) {
+    return absl::InvalidArgumentError(absl::StrCat("the value has ", operation.value.size(),
+                                                   " bytes, and the limit is 64 MiB (",
+                                                   kMaxValueBytes, ")"));
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace
+
+bool Step::Writes() const {
+  return std::ranges::any_of(operations(), [](const Operation& operation) {
+    return operation.kind == Operation::Kind::kPut || operation.kind == Operation::Kind::kDelete;
+  });
+}
+
+void Step::Reset() const {
+  if (batch->atomic) batch->status = absl::OkStatus();
+  for (Result& result : results()) {
+    if (result.found) *read_bytes -= result.value.size();
+    Clear(result);
+  }
+}
+
+void Step::Fail(const absl::Status& status) const {
+  Reset();
+  if (batch->atomic) batch->status = status;
+  for (Result& result : results()) result.status = status;
+}
+
+void AddSteps(Batch& batch, uint64_t& read_bytes, std::vector<Step>& steps) {
+  const auto count = static_cast<uint32_t>(batch.operations.size());
+  batch.status = absl::OkStatus();
+  batch.results.resize(count);
+  for (Result& result : batch.results) Clear(result);
+  const Step whole{&batch, &read_bytes, 0, count};
+  for (uint32_t index = 0; index < count; ++index) {
+    const absl::Status valid = Validate(batch.operations[index]);
+    if (batch.atomic && !valid.ok()) {
+      whole.Fail({valid.code(), absl::StrCat("operation ", index, ": ", valid.message())});
+      return;
+    }
+    if (!valid.ok()) {
+      batch.results[index].status = valid;
+    } else if (!batch.atomic) {
+      steps.push_back({&batch, &read_bytes, index, 1});
+    }
+  }
+  if (batch.atomic && count > 0) steps.push_back(whole);
+}
+
+size_t LookAhead(Reader& reader, std::span<const Step> steps, Links& links) {
+  std::array<std::string_view, Reader::kMaxLookAhead> keys;
+  size_t count = 0;
+  for (; count < std::min(steps.size(), keys.size()) && steps[count].count == 1; ++count) {
+    keys[count] = steps[count].operations()[0].key;
+  }
+  reader.LookAhead(std::span(keys).first(count), links);
+  return std::max<size_t>(count, 1);
+}
+
+absl::Status CheckVersion(const Operation& operation, uint64_t version) {
+  if (operation.expected_version.value_or(version) == version) return absl::OkStatus();
+  const auto describe = [](uint64_t some) {
+    return some == 0 ? "absent" : absl::StrCat("at version ", some);
+  };
+  return absl::AbortedError(absl::StrCat("the key is ", describe(version), ", not ",
+                                         describe(operation.expected_version.value_or(0))));
+}
+
+absl::Status RunRead(Reader& reader, const Step& step, size_t index, std::optional<Link> link,
+                     uint64_t now_millis) {
+  const Operation& operation = step.operations()[index];
+  if (!link) {
+    PGL_ASSIGN_OR_RETURN(link, reader.Find(operation.key));
+  }
+  if (!*link) {
+    PGL_RETURN_IF_ERROR(reader.doubts().ConfirmAbsent(operation.key));
+    return CheckVersion(operation, 0);
+  }
+  PGL_ASSIGN_OR_RETURN(const RecordView record, reader.Record(*link, operation.key));
+  PGL_ASSIGN_OR_RETURN(const bool expired, reader.HasExpired(record, now_millis));
+  if (expired) return CheckVersion(operation, 0);
+  PGL_RETURN_IF_ERROR(CheckVersion(operation, record.header.version));
+  if (operation.kind != Operation::Kind::kGet) return absl::OkStatus();
+
+  if (record.header.value_bytes > step.batch->max_read_bytes - *step.read_bytes) {
+    return absl::ResourceExhaustedError(absl::StrCat(kReadLimitMessage, " its size limit"));
+  }
+  if (step.batch->may_read && !reader.HasBegun(record) &&
+      !step.batch->may_read(record.header.value_bytes)) {
+    return absl::ResourceExhaustedError(
+        absl::StrCat(kReadLimitMessage, " the limit on bytes in flight"));
+  }
+  Result& result = step.results()[index];
+  PGL_RETURN_IF_ERROR(reader.Value(record, result.value));
+  *step.read_bytes += result.value.size();
+  result.found = true;
+  result.version = record.header.version;
+  result.expire_unix_millis = reader.UnixExpiry(record);
+  return absl::OkStatus();
+}
+
+absl::Status TooLargeForMemory(uint64_t limit_bytes) {
+  return absl::ResourceExhaustedError(
+      absl::StrCat(kMemoryLimitMessage, " the limit of ", limit_bytes, " bytes; split it"));
+}
+
+bool IsPoolFull(const absl::Status& status) {
+  return absl::IsResourceExhausted(status) &&
+         !absl::StartsWith(status.message(), kReadLimitMessage) &&
+         !absl::StartsWith(status.message(), kMemoryLimitMessage);
+}
+
+}  // namespace pangolin::kv

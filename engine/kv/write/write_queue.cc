@@ -1,0 +1,47 @@
+#include "engine/kv/write/write_queue.h"
+
+namespace pangolin::kv {
+
+void WriteQueue::Submit(std::span<const Step> steps, bool is_long, Runner run) {
+  Job job{steps, is_long};
+  std::unique_lock lock(mutex_);
+  waiting_.push_back(&job);
+  changed_.wait(lock, [&] { return job.done || (!busy_ && waiting_.front() == &job); });
+  if (job.done) return;
+
+  busy_ = true;
+  if (is_long) {
+    waiting_.erase(waiting_.begin());
+    lock.unlock();
+    run(steps);
+    lock.lock();
+  } else {
+    RunShortJobs(lock, run);
+  }
+  busy_ = false;
+  changed_.notify_all();
+}
+
+void WriteQueue::RunShortJobs(Runner run) {
+  std::unique_lock lock(mutex_);
+  RunShortJobs(lock, run);
+  changed_.notify_all();
+}
+
+void WriteQueue::RunShortJobs(std::unique_lock<std::mutex>& lock, Runner run) {
+  for (Job* job : waiting_) {
+    if (job->is_long) continue;
+    running_.push_back(job);
+    steps_.insert(steps_.end(), job->steps.begin(), job->steps.end());
+  }
+  if (running_.empty()) return;
+  std::erase_if(waiting_, [](const Job* job) { return !job->is_long; });
+  lock.unlock();
+  run(steps_);
+  steps_.clear();
+  lock.lock();
+  for (Job* job : running_) job->done = true;
+  running_.clear();
+}
+
+}  // namespace pangolin::kv

@@ -1,0 +1,44 @@
+// Decides which callers' writes run next, and on whose thread.
+#pragma once
+
+#include <condition_variable>
+#include <mutex>
+#include <span>
+#include <vector>
+
+#include <absl/functional/function_ref.h>
+
+#include "engine/kv/write/step.h"
+
+namespace pangolin::kv {
+
+// One caller at a time does the work. Short jobs that wait together run together, so that they
+// share a commit. A long one runs alone, and lets the short ones pass as it goes.
+class WriteQueue {
+ public:
+  using Runner = absl::FunctionRef<void(std::span<const Step>)>;
+
+  // Returns once the steps have run, by this caller's `run` or by another's.
+  void Submit(std::span<const Step> steps, bool is_long, Runner run);
+  // For the `run` of a long job: runs the short ones that are waiting, if there are any.
+  void RunShortJobs(Runner run);
+
+ private:
+  struct Job {
+    std::span<const Step> steps;
+    bool is_long = false;
+    bool done = false;
+  };
+
+  void RunShortJobs(std::unique_lock<std::mutex>& lock, Runner run);
+
+  std::mutex mutex_;
+  std::condition_variable changed_;
+  std::vector<Job*> waiting_;  // in the order in which they came
+  bool busy_ = false;
+  // These belong to the caller that does the work.
+  std::vector<Job*> running_;
+  std::vector<Step> steps_;
+};
+
+}  // namespace pangolin::kv

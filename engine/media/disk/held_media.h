@@ -1,0 +1,53 @@
+// What the disk's back end and a dry run share: changes are held in DRAM, in front of a file.
+#pragma once
+
+#include <cstdint>
+#include <span>
+#include <vector>
+
+#include "engine/media/disk/held_pages.h"
+#include "engine/media/media.h"
+
+namespace pangolin {
+
+class HeldMedia : public Media {
+ public:
+  // `bytes` are those of `file`, or `file` itself. All three must outlive the media.
+  HeldMedia(Media& file, const Readable& bytes, HeldPages::Listener* listener)
+      : file_(file), bytes_(bytes), held_(bytes, listener) {}
+
+  [[nodiscard]] uint64_t size() const final { return file_.size(); }
+  [[nodiscard]] Durability durability() const final { return file_.durability(); }
+
+  [[nodiscard]] bool Read(uint64_t offset, MutableBytes out) const final {
+    return held_.Read(offset, out);
+  }
+  [[nodiscard]] bool XorPages(std::span<const uint64_t> pages, Page& out) const final {
+    return held_.XorPages(pages, out);
+  }
+  void Flush(std::span<const Range> /*ranges*/) final {}
+
+  [[nodiscard]] absl::Status WhyBad(uint64_t page) const override { return file_.WhyBad(page); }
+  absl::StatusOr<std::vector<uint64_t>> ListBadPages() override { return file_.ListBadPages(); }
+  std::vector<uint64_t> TakeSignalledPages() final { return file_.TakeSignalledPages(); }
+  absl::StatusOr<uint64_t> UnsafeShutdownCount() final { return file_.UnsafeShutdownCount(); }
+
+  std::vector<StalePage> FindStalePages(Range range) override;
+  [[nodiscard]] bool Refresh(uint64_t page) final { return held_.Keep(page); }
+  [[nodiscard]] PageCache* page_cache() const final { return file_.page_cache(); }
+
+  void Prefetch(Range range) const final { file_.Prefetch(range); }
+  void Prefault(Range range) override { file_.Prefault(range); }
+
+ protected:
+  [[nodiscard]] Media& file() const { return file_; }
+  [[nodiscard]] HeldPages& held() { return held_; }
+  [[nodiscard]] const HeldPages& held() const { return held_; }
+
+ private:
+  Media& file_;
+  const Readable& bytes_;
+  HeldPages held_;
+};
+
+}  // namespace pangolin

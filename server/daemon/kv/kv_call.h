@@ -1,0 +1,122 @@
+// What all calls of the Kv service do alike: admission, roles, the budget, the counts, and the end.
+#pragma once
+
+#include <atomic>
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include <grpcpp/server_context.h>
+#include <grpcpp/support/byte_buffer.h>
+
+#include "server/daemon/kv/worker.h"
+
+namespace pangolin::server {
+
+class KvCall : public Call {
+ public:
+  ~KvCall() override;
+
+  bool IsAbandoned(RequestClock::time_point now) final;
+  [[nodiscard]] std::string ClientName() const final;
+  int64_t OnExecuted(Batch& batch) final;
+  absl::Status OnSideTurn(Group& group) override { return AddTo(group); }
+  void OnShortage(RequestClock::time_point too_old) final;
+
+ protected:
+  KvCall(Worker& worker, Rpc rpc);
+
+  [[nodiscard]] Rpc rpc() const { return rpc_; }
+  [[nodiscard]] ServerState& state() const { return worker().state(); }
+  grpc::ServerContext* context() { return &context_; }
+  grpc::ByteBuffer* request_buffer() { return &request_buffer_; }
+
+  // A client has made the call.
+  void Begin();
+  // Follows the last completion of its own operations. Deletes it, now or once gRPC is done with
+  // it.
+  void Retire();
+  // Why nobody waits for the answer, if that is so.
+  absl::Status CheckAwaited();
+  // Counts this call against --max-streams for the rest of its life.
+  absl::Status OpenStream();
+  absl::Status Authorize(Role needed, std::string_view what);
+
+  // Takes up the request that has arrived, unless the daemon is stopping.
+  absl::Status Admit();
+  // Its bytes, in one piece. They stay valid until ReleaseRequest.
+  absl::StatusOr<std::string_view> Flatten();
+  void ReleaseRequest();
+  // Admits the request and has it executed, here or on the side thread. OnReady follows.
+  void Submit();
+  // The first step of OnReady after Submit. Returns why the call fails as a whole, if it does.
+  absl::Status Conclude(const absl::Status& refusal);
+  // Counts the request that was admitted last.
+  void Count(const absl::Status& status);
+
+  // Runs an encoder of wire.h straight into memory that gRPC will send. Returns the size, which the
+  // caller adds to its thread's budget.
+  template <typename Encoder, typename... Arguments>
+  int64_t Encode(Encoder encoder, const Arguments&... arguments) {
+    encoder(arguments..., [&](size_t size) {
+      response_ = grpc::Slice(size);
+      // The slice is new and not yet shared, but gRPC has no mutable accessor.
+      return const_cast<uint8_t*>(response_.begin());
+    });
+    return static_cast<int64_t>(response_.size());
+  }
+  [[nodiscard]] bool has_response() const { return response_.size() > 0; }
+  // What was encoded, to be sent. It counts against the budget until OnSent.
+  grpc::ByteBuffer TakeResponse();
+  void OnSent() { worker().group().budget().Add(-std::exchange(unsent_bytes_, 0)); }
+  // For a call that sends many responses to one request.
+  void NoteProgress() { progressed_ = RequestClock::now(); }
+
+ private:
+  // gRPC completes it when a call that has begun is over, whichever side ended it.
+  class EndTag final : public Tag {
+   public:
+    explicit EndTag(KvCall& call) : call_(call) {}
+    void OnCompletion(bool ok) override;
+    void OnEarlyNotice() override { call_.ended_ = true; }
+
+   private:
+    KvCall& call_;
+  };
+
+  bool IsSuperseded();
+  absl::Status AddTo(Group& group);
+  absl::Status AuthorizeWrites(Batch& batch);
+
+  const Rpc rpc_;
+  CallGate::Pass pass_;
+  Slots::Slot stream_slot_;
+  grpc::ServerContext context_;
+  std::optional<Caller> caller_;  // made when it is first needed, which most unary calls never do
+
+  EndTag end_tag_{*this};
+  bool end_tag_due_ = false;
+  bool retired_ = false;
+  std::atomic<bool> ended_ = false;
+  RequestClock::time_point deadline_ = RequestClock::time_point::max();
+  std::optional<Sender> sender_;
+  uint64_t sender_changes_seen_ = 0;
+  absl::Status abandonment_;
+
+  grpc::ByteBuffer request_buffer_;
+  grpc::Slice request_;
+  RequestClock::time_point admitted_;
+  // Operations of a Pipeline message that the caller's role does not allow, and why.
+  std::vector<uint32_t> denied_;
+  absl::Status denial_;
+
+  absl::Status outcome_;
+  grpc::Slice response_;
+  int64_t unsent_bytes_ = 0;
+  RequestClock::time_point progressed_;
+  bool cut_off_ = false;
+};
+
+}  // namespace pangolin::server
