@@ -140,6 +140,12 @@ absl::Status ChunkInspection::CheckRun() {
     }
   }
   JudgeHeadless(headless, known_live);
+  if (volume_.features.checksums) {
+    const uint32_t live =
+        std::clamp<uint32_t>(entry_.live(), known_live, known_live + headless.size());
+    miscount_ = static_cast<int32_t>(live - entry_.live());
+    if (miscount_ != 0) volume_.ledger.NoteSpoiled(start_);
+  }
   std::ranges::sort(lost_);
   std::erase_if(spoiled_, [&](Range slot) { return IsUnreadable(slot); });
   if (!spoiled_.empty() && volume_.HasUnreadableStripe(start_)) {

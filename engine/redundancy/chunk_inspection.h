@@ -44,6 +44,10 @@ class ChunkInspection {
   // The units that hold, or may hold, data that is lost or waiting; by offset.
   [[nodiscard]] const std::vector<uint64_t>& lost() const { return lost_; }
 
+  // What must be added to a run's count of live slots for it to agree with them. Only a pool that
+  // is not of one moment needs that.
+  [[nodiscard]] int32_t miscount() const { return miscount_; }
+
   // Visits the slots of a run that verify.
   void ForEachSlot(absl::FunctionRef<void(Range, const SlotHeader&)> visit) const;
 
@@ -82,6 +86,7 @@ class ChunkInspection {
   std::vector<std::byte> image_;
   std::map<uint64_t, Page> rebuilt_;
   bool has_stuck_page_ = false;
+  int32_t miscount_ = 0;
   std::vector<Range> lost_parts_;  // neither readable nor to be rebuilt
   std::vector<uint64_t> unread_pages_;
   std::vector<Range> broken_;

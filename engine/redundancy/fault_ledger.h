@@ -57,7 +57,7 @@ class FaultLedger {
   [[nodiscard]] bool IsMending(uint64_t page) const;
   void EndMending(uint64_t page, uint64_t ticket);
 
-  // Chunks, by offset, that hold free slots beyond repair.
+  // Chunks, by offset, that hold free slots beyond repair or whose count of live ones is wrong.
   void NoteSpoiled(uint64_t chunk_offset);
   std::set<uint64_t> TakeSpoiled();
   // The same for one that cannot be resealed while its stripe has unreadable pages.

@@ -181,7 +181,30 @@ absl::Status Mender::ResealLost(ChunkIndex chunk, Range slot) {
   return absl::IsAborted(status) ? absl::DataLossError(status.message()) : status;
 }
 
+// Other commits change the count and the slots alike, so the difference stays as it was found.
+absl::Status Mender::Recount(ChunkIndex chunk) {
+  const RepairClock clock;
+  ChangeSet changes;
+  {
+    const ChunkInspection inspection(volume_, chunk);
+    if (inspection.miscount() == 0) return inspection.status();
+    changes.chunk_edits.push_back({.chunk = chunk,
+                                   .slot_bytes = inspection.entry().slot_bytes(),
+                                   .live_change = inspection.miscount()});
+  }
+  CommitHooks none;
+  PGL_RETURN_IF_ERROR(Commit(changes, none));
+  heap_.NoteUnscanned(chunk);
+  volume_.ledger.Record(clock.Event(FaultKind::kScribble, Region::kAllocator,
+                                    volume_.geometry.ChunkRange(chunk), true));
+  return absl::OkStatus();
+}
+
 absl::Status Mender::ResealSpoiled(ChunkIndex chunk) {
+  {
+    const std::scoped_lock lock(recounting_);
+    PGL_RETURN_IF_ERROR(Recount(chunk));
+  }
   const RepairClock clock;
   const uint64_t start = volume_.geometry.ChunkRange(chunk).offset;
   if (volume_.HasUnreadableStripe(start)) {
@@ -216,6 +239,7 @@ absl::Status Mender::ResealSpoiled(ChunkIndex chunk) {
 }
 
 absl::Status Mender::Retire(std::span<const ChunkIndex> chunks) {
+  const std::scoped_lock lock(recounting_);
   const size_t batch = journal_.max_record_bytes() / (2 * kChunkBytes);
   while (!chunks.empty()) {
     const size_t count = std::min(batch, chunks.size());
@@ -233,6 +257,11 @@ absl::Status Mender::RetireInOneCommit(std::span<const ChunkIndex> chunks) {
     const Range range = volume_.geometry.ChunkRange(chunks[i]);
     std::optional<ChunkInspection> inspection(std::in_place, volume_, chunks[i]);
     PGL_RETURN_IF_ERROR(inspection->status());
+    if (inspection->entry().live() > 0 || inspection->miscount() != 0) {
+      inspection.reset();
+      PGL_RETURN_IF_ERROR(Recount(chunks[i]));
+      continue;
+    }
     const Range covered = inspection->covered();
     const MutableBytes before(&contents[i * kChunkBytes], covered.length);
     CopyTo(before.data(), inspection->BytesAt(covered));
@@ -256,6 +285,7 @@ absl::Status Mender::RetireInOneCommit(std::span<const ChunkIndex> chunks) {
       changes.deferrals.push_back({slot, false});
     }
   }
+  if (changes.empty()) return absl::OkStatus();
   WhenLocked take_from_parity([&] {
     for (const auto& [offset, before] : unverified) {
       PGL_RETURN_IF_ERROR(RebuildRange(volume_, offset, before));

@@ -36,7 +36,8 @@ class Mender {
   // and recomputes its parity. Only then can it be freed: a delta needs verified bytes.
   absl::Status ResealLost(ChunkIndex chunk, Range slot);
 
-  // Takes claimed, empty chunks out of parity. They are free once a checkpoint has followed.
+  // Takes claimed, empty chunks out of parity. They are free once a checkpoint has followed. A
+  // run that turns out to hold objects gets its count put right instead.
   absl::Status Retire(std::span<const ChunkIndex> chunks);
 
   // Clears and restores the pages on the kernel's bad-block list. Returns why there is no list.
@@ -69,6 +70,8 @@ class Mender {
   // is IsUnreadable. Returns what is beyond repair.
   absl::StatusOr<std::vector<Range>> InspectStripe(uint64_t offset);
   absl::Status ClearVacantColumns(uint64_t stripe);
+  // Makes a run's count of live slots agree with them. Needs `recounting_`.
+  absl::Status Recount(ChunkIndex chunk);
   absl::Status ResealSpoiled(ChunkIndex chunk);
   absl::Status Reseal(std::span<const Range> slots, Bytes seen, SlotState state);
   absl::Status RetireInOneCommit(std::span<const ChunkIndex> chunks);
@@ -77,6 +80,7 @@ class Mender {
   Volume& volume_;
   Journal& journal_;
   Heap& heap_;
+  std::mutex recounting_;  // held while a run is counted anew or retired; taken before committing_
   std::mutex committing_;  // guards committer_
   Committer committer_;
 };

@@ -209,6 +209,7 @@ absl::Status RecordBuilder::AddChunks(EntryWriter& writer) const {
     const uint32_t used = std::max(now.used(), edit.used_at_least);
     const int64_t live = int64_t{now.live()} + edit.live_change;
     if (!edit.replacement && (live < 0 || live > used)) {
+      volume_.ledger.NoteSpoiled(volume_.geometry.ChunkRange(edit.chunk).offset);
       return absl::DataLossError(
           absl::StrCat("the allocator's count for chunk ", edit.chunk, " contradicts its slots"));
     }

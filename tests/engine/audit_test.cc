@@ -46,6 +46,32 @@ class AuditTest : public DamagedStore {
   }
 };
 
+// A copy of a pool in use may have a chunk table that is older or newer than its slots.
+TEST_F(AuditTest, ARunWhoseCountIsWrong) {
+  const auto miscount = [&](int change) {
+    Engine& engine = EngineOf(store_->pool());
+    const auto offset = static_cast<uint64_t>(RecordOf(0));
+    const ChunkIndex chunk = engine.volume.geometry.ZoneAt(offset).ChunkOf(offset);
+    const ChunkEntry run = engine.volume.chunks.Get(chunk);
+    const int live = std::max(static_cast<int>(run.live()) + change, 0);
+    engine.volume.chunks.Set(chunk, ChunkEntry::Run(run.slot_bytes(), run.used(), live));
+    engine.heap.NoteUnscanned(chunk);
+  };
+  for (const int change : {1, -1}) {
+    miscount(change);
+    EXPECT_EQ(ScrubAll(*store_).repaired, 1);
+    EXPECT_EQ(store_->pool().ListEvents(1).at(0).region, Region::kAllocator);
+    EXPECT_OK(IsWhole(*store_, model_));
+  }
+  // With no scrub first, a run that seems empty is not handed out, and a delete finds the fault.
+  miscount(-kKeys);
+  ASSERT_OK(EngineOf(store_->pool()).Reclaim());
+  EXPECT_OK(ServesAll(*store_, model_));
+  miscount(-kKeys);
+  EXPECT_TRUE(Run(Kind::kDelete, Key(0)).ok() || Run(Kind::kDelete, Key(0)).ok());
+  EXPECT_OK(IsWhole(*store_, model_));
+}
+
 TEST_F(AuditTest, KeysOutOfOrder) {
   EditLeaf(700, [](kv::NodeEditor& leaf, size_t /*index*/) {
     const std::string key(leaf.key(0));
