@@ -8,4 +8,4 @@ pangolin_library(pangolin_engine
           index/scan.cc index/tree_writer.cc record/drafts.cc record/record.cc record/relocation.cc
           record/room.cc repair/drill.cc repair/loss.cc repair/salvage.cc write/mutator.cc
           write/step.cc write/workspace.cc write/write_queue.cc write/writer.cc
-  DEPS pangolin_pool)
+  DEPS pangolin_pool absl::btree)

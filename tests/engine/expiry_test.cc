@@ -125,6 +125,24 @@ TEST_F(ExpiryTest, OverwritesDeletesAndFreeingNeedNoRoom) {
   EXPECT_OK(CheckNow(*store_));
 }
 
+TEST_F(ExpiryTest, APoolWithNoRoomForEntriesIsNotWalkedForEachKey) {
+  uint64_t count = 0;
+  while (Put(Key(count), 0, 100).ok()) ++count;
+  for (uint64_t i = 0; i < count; ++i) ASSERT_OK(Put(Key(i), 1000 + i * 7919 % count, 100));
+  Reopen();
+  ASSERT_OK(Put(Key(0), kYear, 100));  // a new gap must not put off the first walk
+  kv::Reaper& reaper = store_->impl().reaper;
+  const std::scoped_lock lock(store_->impl().space.writing);
+  while (reaper.backfill().IsDue()) ASSERT_OK(reaper.backfill().RunSlice(true));
+  ASSERT_FALSE(IndexIsComplete());
+  now_ += 1000;
+  for (int i = 0; i < 100; ++i) {
+    ++now_;
+    ASSERT_EQ(Must(reaper.Reap(10)), 1) << i;
+    ASSERT_FALSE(reaper.backfill().IsDue());
+  }
+}
+
 TEST_F(ExpiryTest, AStoreWithNoExpiryIndexGetsOneInTheBackground) {
   for (int i = 0; i < 2000; ++i) ASSERT_OK(Put(Key(i), i % 4 * 100));
   DropExpiryIndex();

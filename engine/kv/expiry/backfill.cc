@@ -12,17 +12,18 @@ namespace pangolin::kv {
 bool Backfill::IsDue() {
   if (space_.expiry.complete() || !space_.pool.Writable().ok()) {
     cursor_.reset();
+    knows_gaps_ = true;
     return false;
   }
   const uint64_t free_bytes = space_.pool.free_bytes();
   least_free_bytes_ = std::min(least_free_bytes_, free_bytes);
-  return in_pass() || space_.expiry.gap_due_millis().value_or(0) <= space_.Now() ||
+  return in_pass() || !knows_gaps_ || space_.expiry.gap_due_millis().value_or(0) <= space_.Now() ||
          free_bytes - least_free_bytes_ >= kMiB;
 }
 
 void Backfill::Restart() {
   cursor_.reset();
-  space_.expiry.ForgetGaps();
+  knows_gaps_ = false;
 }
 
 void Backfill::RetryLater() {
@@ -75,6 +76,7 @@ absl::StatusOr<uint64_t> Backfill::RunSlice(bool may_allocate) {
   if (!in_pass()) {
     space_.expiry.ForgetGaps();
     cursor_ = "";
+    knows_gaps_ = true;
     full_ = false;
     least_free_bytes_ = kNever;
   }

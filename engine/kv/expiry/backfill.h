@@ -18,7 +18,8 @@ class Backfill {
  public:
   Backfill(Workspace& space, Mutator& mutator) : space_(space), mutator_(mutator) {}
 
-  // A pass that left gaps is repeated when a key in one expires, or when there is more room.
+  // A pass that left gaps is repeated when a key in one that is not held expires, or when there is
+  // more room.
   [[nodiscard]] bool IsDue();
   [[nodiscard]] bool in_pass() const { return cursor_.has_value(); }
   void Restart();
@@ -36,6 +37,7 @@ class Backfill {
   Mutator& mutator_;
   std::optional<std::string> cursor_;
   uint64_t now_millis_ = 0;  // of the slice
+  bool knows_gaps_ = false;  // a pass has begun, or none was needed
   bool full_ = false;        // this pass has found the pool so
   uint64_t least_free_bytes_ = kNever;
 };

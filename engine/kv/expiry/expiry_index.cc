@@ -1,6 +1,7 @@
 #include "engine/kv/expiry/expiry_index.h"
 
 #include <algorithm>
+#include <iterator>
 
 #include "engine/base/status.h"
 
@@ -23,7 +24,10 @@ absl::Status ExpiryIndex::Set(ExpiryKey key, ObjectId record, bool may_allocate)
   if (old.ok() && (may_allocate || *old || tree_.HasRoomHere(key.text()))) {
     return tree_.SetHere(key.text(), Link(record));
   }
-  NoteGap(key.expire_millis());
+  constexpr size_t kMaxHeldGaps = 65'536;
+  held_.insert({key.expire_millis(), key.version(), record});
+  NoteGap(held_.size() > kMaxHeldGaps ? held_.extract(std::prev(held_.end())).value().expire_millis
+                                      : kNever);
   return absl::OkStatus();
 }
 
@@ -35,6 +39,11 @@ void ExpiryIndex::SetComplete(bool complete) {
   const uint64_t word = transaction_.anchor(kExpiryAnchor);
   const uint64_t wanted = complete ? word | kCompleteFlag : word & ~kCompleteFlag;
   if (wanted != word) transaction_.SetAnchor(kExpiryAnchor, wanted);
+}
+
+void ExpiryIndex::ForgetGaps() {
+  gap_due_millis_.reset();
+  held_.clear();
 }
 
 void ExpiryIndex::NoteGap(uint64_t due_millis) {

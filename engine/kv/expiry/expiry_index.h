@@ -2,11 +2,13 @@
 #pragma once
 
 #include <array>
+#include <compare>
 #include <cstdint>
 #include <optional>
 #include <string_view>
 #include <vector>
 
+#include <absl/container/btree_set.h>
 #include <absl/status/status.h>
 
 #include "engine/kv/index/tree_writer.h"
@@ -25,6 +27,7 @@ class ExpiryKey {
 
   [[nodiscard]] std::string_view text() const { return AsText(BytesOf(words_)); }
   [[nodiscard]] uint64_t expire_millis() const { return __builtin_bswap64(words_[0]); }
+  [[nodiscard]] uint64_t version() const { return __builtin_bswap64(words_[1]); }
 
  private:
   std::array<uint64_t, 2> words_;
@@ -34,10 +37,20 @@ class ExpiryKey {
 std::optional<RecordView> RecordOfEntry(std::string_view entry_key, ObjectView object);
 
 // No answer rests on it, so no write fails for want of an entry. One that cannot be made leaves a
-// gap, which a walk of the keys closes later. One that cannot be removed is dropped once it is due.
-// These work within the workspace's transaction, which must be aborted after an error.
+// gap, which a walk of the keys closes later. The gaps that are due first are held in DRAM
+// meanwhile, so that a pool which stays full needs no walk for each key. One that cannot be removed
+// is dropped once it is due. These work within the workspace's transaction, which must be aborted
+// after an error.
 class ExpiryIndex {
  public:
+  // It may be out of date, as an entry may.
+  struct Gap {
+    uint64_t expire_millis;
+    uint64_t version;
+    ObjectId record;
+    auto operator<=>(const Gap&) const = default;
+  };
+
   ExpiryIndex(Transaction& transaction, Reader& reader, std::vector<ObjectId>& changed_inner_nodes)
       : transaction_(transaction), tree_(kExpiryTree, transaction, reader, changed_inner_nodes) {}
 
@@ -54,14 +67,20 @@ class ExpiryIndex {
   void SetComplete(bool complete);
   // Some record lacks its entry, and should be looked for by this time.
   void NoteGap(uint64_t due_millis);
-  // The earliest such time since ForgetGaps.
+  // The earliest such time since ForgetGaps; kNever if all gaps are held.
   [[nodiscard]] std::optional<uint64_t> gap_due_millis() const { return gap_due_millis_; }
-  void ForgetGaps() { gap_due_millis_.reset(); }
+  void ForgetGaps();
+
+  [[nodiscard]] bool HoldsGapDueBy(uint64_t millis) const {
+    return !held_.empty() && held_.begin()->expire_millis <= millis;
+  }
+  Gap TakeFirstGap() { return held_.extract(held_.begin()).value(); }
 
  private:
   Transaction& transaction_;
   TreeWriter tree_;
   std::optional<uint64_t> gap_due_millis_;
+  absl::btree_set<Gap> held_;
 };
 
 }  // namespace pangolin::kv

@@ -8,6 +8,11 @@
 #include "engine/kv/record/drafts.h"
 
 namespace pangolin::kv {
+namespace {
+
+constexpr uint64_t kRetryPeriodMillis = 10'000;
+
+}  // namespace
 
 absl::StatusOr<bool> Reaper::ReapEntry(Cell entry, uint64_t& budget, uint64_t& freed) {
   --budget;
@@ -54,29 +59,44 @@ absl::Status Reaper::ReapLeaf(uint64_t now_millis, uint64_t& budget, uint64_t& f
   return link ? tree.RemoveHere(next - first) : space_.reader.Doubt(ObjectId::kNull);
 }
 
+absl::Status Reaper::ReapHeldGap(uint64_t now_millis, uint64_t& budget, uint64_t& freed) {
+  const ExpiryIndex::Gap gap = space_.expiry.TakeFirstGap();
+  const ExpiryKey key(gap.expire_millis, gap.version);
+  PGL_ASSIGN_OR_RETURN(const bool gone, ReapEntry({key.text(), Link(gap.record)}, budget, freed));
+  if (!gone) space_.expiry.NoteGap(now_millis + kRetryPeriodMillis);
+  return absl::OkStatus();
+}
+
 absl::StatusOr<uint64_t> Reaper::ReapUntil(uint64_t now_millis, uint64_t budget) {
-  constexpr uint64_t kRetryPeriodMillis = 10'000;
-  behind_ = space_.reader.root(kExpiryTree) != ObjectId::kNull && space_.pool.Writable().ok();
+  const bool writable = space_.pool.Writable().ok();
+  behind_ = writable && space_.reader.root(kExpiryTree) != ObjectId::kNull;
+  const auto any_due = [&] {
+    return behind_ || (writable && space_.expiry.HoldsGapDueBy(now_millis));
+  };
   if (now_millis >= retry_millis_) {
     from_.clear();
     retry_millis_ = now_millis + kRetryPeriodMillis;
   }
   uint64_t freed = 0;
-  while (behind_ && budget > 0) {
+  while (any_due() && budget > 0) {
     const uint64_t freed_before = freed;
     absl::Status status;
     do {
-      status = ReapLeaf(now_millis, budget, freed);
-    } while (status.ok() && behind_ && budget > 0 && mutator_.HasRoom());
+      status =
+          behind_ ? ReapLeaf(now_millis, budget, freed) : ReapHeldGap(now_millis, budget, freed);
+    } while (status.ok() && any_due() && budget > 0 && mutator_.HasRoom());
     if (status.ok() && freed > freed_before) space_.SaveTime(space_.Now());
     if (status.ok()) status = space_.Commit();
     if (status.ok()) status = FreeDrafts(space_);
     if (!status.ok()) {
+      // Only a walk finds the gaps again that were taken.
+      if (!space_.expiry.complete()) space_.expiry.NoteGap(now_millis + kRetryPeriodMillis);
       space_.Abort();
       behind_ = false;
       return status;
     }
   }
+  behind_ = any_due();
   return freed;
 }
 

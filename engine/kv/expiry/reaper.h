@@ -34,6 +34,7 @@ class Reaper {
   absl::StatusOr<uint64_t> ReapUntil(uint64_t now_millis, uint64_t budget);
   // Deals with some entries of the first leaf. Adds to `freed`, and takes from `budget`.
   absl::Status ReapLeaf(uint64_t now_millis, uint64_t& budget, uint64_t& freed);
+  absl::Status ReapHeldGap(uint64_t now_millis, uint64_t& budget, uint64_t& freed);
   // Returns false if the entry has to stay.
   absl::StatusOr<bool> ReapEntry(Cell entry, uint64_t& budget, uint64_t& freed);
 
