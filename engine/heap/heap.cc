@@ -265,6 +265,22 @@ std::vector<ChunkIndex> Heap::ClaimSparse(size_t limit) {
   return claimed;
 }
 
+std::optional<ChunkIndex> Heap::ClaimSpare() {
+  const std::unique_lock lock = Lock();
+  std::optional<ChunkIndex> best;
+  uint64_t free_slots = 0;  // of this class and the larger ones
+  const auto live = [&](ChunkIndex chunk) { return volume_.chunks.Get(chunk).live(); };
+  for (uint32_t size_class = kSizeClasses; size_class-- > 0;) {
+    const uint32_t slots = SlotsPerChunk(kSlotSizes[size_class]);
+    for (const ChunkIndex chunk : with_room_[size_class]) free_slots += slots - live(chunk);
+    for (const ChunkIndex chunk : with_room_[size_class]) {
+      if (free_slots >= slots && (!best || live(chunk) < live(*best))) best = chunk;
+    }
+  }
+  if (best) Take(*best);
+  return best;
+}
+
 // Filing a slot takes a few cache misses, which overlap if many are filed together.
 void Heap::NoteFreed(std::span<const FreedSlot> slots) {
   constexpr size_t kMaxUnfiled = 64;

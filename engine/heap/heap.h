@@ -56,6 +56,8 @@ class Heap {
   std::vector<ChunkIndex> ClaimEmpty(size_t limit);
   // Thinly filled runs whose objects fit into the other runs of their classes.
   std::vector<ChunkIndex> ClaimSparse(size_t limit);
+  // The run with the fewest objects, of those whose objects fit into other runs' larger slots.
+  std::optional<ChunkIndex> ClaimSpare();
   void Release(ChunkIndex chunk);
 
   // Call these with the chunks' columns locked, after their entries have changed.

@@ -145,6 +145,22 @@ absl::StatusOr<uint64_t> Pool::Compact(
   return gained_bytes;
 }
 
+absl::StatusOr<bool> Pool::Impl::EmptySpareRun(
+    absl::FunctionRef<absl::Status(std::span<const ObjectId>)> relocate) const {
+  // Else its objects could move into an empty run, which would gain nothing.
+  for (size_t reclaimed = 1; reclaimed > 0;) {
+    PGL_ASSIGN_OR_RETURN(reclaimed, engine->Reclaim());
+  }
+  const std::optional<ChunkIndex> chunk = engine->heap.ClaimSpare();
+  if (!chunk) return false;
+  const absl::StatusOr<LiveSlots> live = LiveSlotsOf(*engine, *chunk);
+  const absl::Status status = live.ok() ? relocate(live->ids) : live.status();
+  const bool emptied = engine->volume.chunks.Get(*chunk).live() == 0;
+  engine->heap.Release(*chunk);
+  PGL_RETURN_IF_ERROR(status);
+  return emptied;
+}
+
 uint64_t Pool::free_bytes() const {
   const Volume& volume = impl_->engine->volume;
   // In this order, or growth in between could leave more allocated than there is.

@@ -30,6 +30,10 @@ class Pool::Impl {
       const PoolFormat& format, uint64_t max_log_bytes = kMaxLogBytes);
   absl::Status Publish();
 
+  // Pool::Compact for one run, whose objects may need larger slots. Returns whether it is empty.
+  [[nodiscard]] absl::StatusOr<bool> EmptySpareRun(
+      absl::FunctionRef<absl::Status(std::span<const ObjectId>)> relocate) const;
+
   // For a layer above, which alone knows whether the objects make sense together. Status shows
   // this health if the pool's own is no worse. kOk takes it back.
   void ReportContents(Health health, std::string detail);

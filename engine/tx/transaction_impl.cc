@@ -79,9 +79,10 @@ absl::Status Transaction::Impl::Reclaiming(absl::FunctionRef<bool()> take) {
 absl::StatusOr<Slot> Transaction::Impl::TakeSlot(uint32_t size_class, bool may_take_free_chunk) {
   std::optional<Slot> slot = slots_.Take(size_class, may_take_free_chunk);
   if (slot) return *slot;
-  if (!may_take_free_chunk) return PoolFull();
   const absl::Status status =
-      Reclaiming([&] { return (slot = slots_.Take(size_class, true)).has_value(); });
+      may_take_free_chunk
+          ? Reclaiming([&] { return (slot = slots_.Take(size_class, true)).has_value(); })
+          : PoolFull();
   if (absl::IsResourceExhausted(status) && allow_larger_slots_) {
     while (!slot && ++size_class < kSizeClasses) slot = slots_.Take(size_class, false);
   }

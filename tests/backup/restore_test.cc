@@ -1,4 +1,5 @@
 // A restore makes a whole pool, or none.
+#include <cmath>
 #include <fstream>
 
 #include "engine/pool/find_superblock.h"
@@ -85,6 +86,19 @@ TEST_F(RestoreTest, AFullPoolFitsItsOwnSizeThoughItsKeysComeInNoOrder) {
   for (uint64_t i = 0; i < count; i += 2) ASSERT_OK(store_->Put(key(random_() % count), ""));
   ASSERT_OK(RestoreBytes(Finish(*backup), path_));
   EXPECT_EQ(Must(CheckNow(*OpenRestored(path_))).size(), count);
+}
+
+TEST_F(RestoreTest, APoolThatIsFullOfMixedSizesFitsItsOwnSize) {
+  if (kSanitized) GTEST_SKIP() << "it fills a whole pool twice";
+  Create(kMinPoolBytes);
+  const int most_bits = 16 + random_() % 5;
+  std::uniform_real_distribution<> bits(most_bits - 12, most_bits);
+  for (int refusals = 0; refusals < 20;) {
+    const std::string value(static_cast<size_t>(std::exp2(bits(random_))), 'v');
+    refusals += store_->Put(RandomBytes(random_, 12), value).ok() ? 0 : 1;
+  }
+  ASSERT_OK(RestoreBytes(BackUp(*store_), path_));
+  EXPECT_EQ(OpenRestored(path_)->key_count(), store_->key_count());
 }
 
 TEST_F(RestoreTest, AFullPoolThatHasGrownFitsItsOwnSize) {

@@ -72,7 +72,8 @@ class Transaction {
   void SetAnchor(size_t index, uint64_t value);
   void SetRoot(ObjectId id) { SetAnchor(0, static_cast<uint64_t>(id)); }
 
-  // Until the transaction ends, lets Allocate use a larger slot when no right-sized one is left.
+  // Until the transaction ends, lets Allocate and Move use a larger slot when no right-sized one is
+  // left.
   void AllowLargerSlots();
 
   // Whether the transaction is small enough to add an object to without a risk that its log

@@ -31,6 +31,7 @@ absl::Status Copier::Add(StampedRecord record) {
 }
 
 // Keys that come out of order leave their leaves partly empty, which the other store's may not be.
+// And the last puts into a full store take larger slots, which leaves it fewer runs with room.
 absl::Status Copier::Flush() {
   absl::Status status = StoreGathered();
   for (size_t left = SIZE_MAX; IsPoolFull(status) && records_.size() < left;) {
@@ -38,6 +39,14 @@ absl::Status Copier::Flush() {
     {
       const std::scoped_lock lock(to_.space.writing);
       PGL_RETURN_IF_ERROR(PackIndex(to_.space));
+    }
+    status = StoreGathered();
+  }
+  while (IsPoolFull(status)) {
+    {
+      const std::scoped_lock lock(to_.space.writing);
+      PGL_ASSIGN_OR_RETURN(const bool gained, Squeeze(to_.space));
+      if (!gained) break;
     }
     status = StoreGathered();
   }

@@ -4,6 +4,7 @@
 
 #include "engine/base/status.h"
 #include "engine/base/unreadable.h"
+#include "engine/pool/pool_impl.h"
 
 namespace pangolin::kv {
 namespace {
@@ -35,9 +36,10 @@ absl::Status Relocate(Workspace& space, ObjectId id, ReadBuffer& buffer) {
   return absl::OkStatus();
 }
 
-absl::Status RelocateAll(Workspace& space, std::span<const ObjectId> ids) {
+absl::Status RelocateAll(Workspace& space, std::span<const ObjectId> ids, bool squeeze) {
   ReadBuffer buffer;
   for (const ObjectId id : ids) {
+    if (squeeze) space.transaction.AllowLargerSlots();
     if (const absl::Status status = Relocate(space, id, buffer); !status.ok()) {
       space.Abort();
       // Slots that are beyond repair count as room, and then turn out not to be.
@@ -64,9 +66,14 @@ absl::Status PackLevel(Workspace& space, int level) {
 
 absl::StatusOr<uint64_t> Compact(Workspace& space, uint64_t wanted_bytes) {
   absl::StatusOr<uint64_t> gained_bytes = space.pool.Compact(
-      wanted_bytes, [&](std::span<const ObjectId> ids) { return RelocateAll(space, ids); });
+      wanted_bytes, [&](std::span<const ObjectId> ids) { return RelocateAll(space, ids, false); });
   if (IsUnreadable(gained_bytes.status())) return 0;
   return gained_bytes;
+}
+
+absl::StatusOr<bool> Squeeze(Workspace& space) {
+  return space.pool.impl().EmptySpareRun(
+      [&](std::span<const ObjectId> ids) { return RelocateAll(space, ids, true); });
 }
 
 absl::Status PackIndex(Workspace& space) {

@@ -15,5 +15,7 @@ absl::StatusOr<uint64_t> Compact(Workspace& space, uint64_t wanted_bytes);
 // The same for the cells of the index, which fill their leaves afterwards. It walks all of them, so
 // it is for a store that serves nobody yet.
 absl::Status PackIndex(Workspace& space);
+// Frees one more chunk, if it can, by moving its objects into slots that are too large for them.
+absl::StatusOr<bool> Squeeze(Workspace& space);
 
 }  // namespace pangolin::kv
