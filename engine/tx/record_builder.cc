@@ -190,7 +190,7 @@ absl::Status RecordBuilder::AddParity(EntryWriter& writer) {
     const MutableBytes parity =
         writer.Add(LogEntry::Kind::kBytes, span.parity.offset, span.parity.length);
     if (!volume_.media.Read(span.parity.offset, parity)) {
-      const absl::Status read = ReadRepairing(volume_, span.parity.offset, parity);
+      absl::Status read = ReadRepairing(volume_, span.parity.offset, parity);
       if (IsUnreadable(read)) return read;
       if (!read.ok()) return volume_.ledger.StopWrites(read);
     }

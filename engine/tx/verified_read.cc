@@ -63,7 +63,7 @@ absl::Status ReadUnit(Volume& volume, uint64_t offset, MutableBytes out, Verifie
   if (read && holds()) return absl::OkStatus();
   const OneTryEach one_try_each;
   if (!read) {
-    const absl::Status repaired = RepairPagesOf(volume, {offset, out.size()});
+    absl::Status repaired = RepairPagesOf(volume, {offset, out.size()});
     if (repaired.ok() && volume.TryRead(offset, out) && holds()) return absl::OkStatus();
     if (IsUnreadable(repaired) && LeaveWaiting(volume, offset)) return repaired;
   }

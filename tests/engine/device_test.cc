@@ -30,8 +30,9 @@ class DeviceTest : public testing::Test {
     pool_.reset();
     disk_ = MakeDiskMedia(*file_);
     absl::StatusOr<std::unique_ptr<Pool>> pool = Pool::Impl::Open(*disk_, options);
-    if (pool.ok()) pool_ = *std::move(pool);
-    return pool.status();
+    if (!pool.ok()) return pool.status();
+    pool_ = *std::move(pool);
+    return absl::OkStatus();
   }
   void Reopen() { ASSERT_OK(TryReopen()); }
   void CutPower() {

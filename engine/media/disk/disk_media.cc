@@ -59,7 +59,7 @@ class DiskMedia final : private HeldPages::Listener, public HeldMedia {
 
   // The device keeps whatever it has until the page's new bytes are written back.
   absl::Status ClearPage(uint64_t page) override {
-    const absl::Status why = file().WhyBad(page);
+    absl::Status why = file().WhyBad(page);
     if (absl::IsOutOfRange(why)) return why;
     cache_.Show(page, nullptr);
     if (absl::IsDataLoss(why)) PGL_RETURN_IF_ERROR(file().ClearPage(page));
