@@ -1,5 +1,7 @@
 // pangolind: serves one pool over gRPC.
 
+#include <malloc.h>
+
 #include <iostream>
 #include <string>
 #include <variant>
@@ -71,6 +73,9 @@ ExitStatus Main(int argc, char** argv) {
     return std::cout ? ExitStatus::kFine : ExitStatus::kFailure;
   }
 
+  // Each arena of malloc takes 64 MiB of addresses, and each thread would get one.
+  // NOLINTNEXTLINE(concurrency-mt-unsafe): there is only one yet
+  if (options.process.address_bytes != ProcessLimits::kNone) mallopt(M_ARENA_MAX, 2);
   const sigset_t signals = BlockSignals();
   if (const absl::Status threads = CheckThreads(options); !threads.ok()) {
     return ReportBadConfig(threads);

@@ -1,5 +1,6 @@
 """Too little memory, too few threads or descriptors, and a log that nobody reads."""
 
+import concurrent.futures
 import fcntl
 import json
 import os
@@ -31,10 +32,25 @@ def test_default_workers_follow_the_affinity(pool):
 
 
 @needs_plain_malloc
-@pytest.mark.parametrize("limit", ["--data", "--as"])
-def test_default_bounds_follow_the_limit_on_memory(pool, limit):
-    assert defaults(pool, "prlimit", f"{limit}={640 * MIB}").items() >= {
+def test_default_bounds_follow_the_limit_on_memory(pool):
+    assert defaults(pool, "prlimit", f"--data={640 * MIB}").items() >= {
         "max_bytes_in_flight": 64 * MIB, "max_connections": 1024, "max_streams": 4096}.items()
+
+
+@needs_plain_malloc
+def test_the_pool_and_the_stacks_count_against_a_limit_on_addresses(start, pool):
+    def code_of_get(_):
+        return Client(daemon.address).kv.Get.future(kv.GetRequest(key=b"k"), TIMEOUT).code()
+
+    limit = ("prlimit", f"--as={1280 * MIB}", f"--stack={8 * MIB}")
+    without_pool = defaults(pool, *limit)["max_bytes_in_flight"]
+    assert without_pool < defaults(pool, "prlimit", f"--data={1280 * MIB}")["max_bytes_in_flight"]
+    daemon = start(size="120MiB", wrapper=limit)
+    assert defaults(pool, *limit)["max_bytes_in_flight"] <= max(without_pool - 20 * MIB, 16 * MIB)
+    daemon.put(b"k", bytes(30 * MIB))
+    with concurrent.futures.ThreadPoolExecutor(6) as threads:
+        codes = set(threads.map(code_of_get, range(6)))
+    assert codes - {Code.RESOURCE_EXHAUSTED} == {Code.OK}
 
 
 def test_a_txn_that_needs_too_much_memory_is_refused_whole(start):

@@ -7,6 +7,7 @@
 #include <utility>
 #include <vector>
 
+#include <absl/functional/function_ref.h>
 #include <absl/strings/ascii.h>
 #include <absl/strings/match.h>
 #include <absl/strings/numbers.h>
@@ -132,7 +133,8 @@ class Setting {
 
 // Every layer is applied, lowest first, so a mistake shows even while a higher one hides it.
 absl::StatusOr<std::string> ApplyLayers(const std::vector<CLI::Option*>& options,
-                                        const std::string& path) {
+                                        const std::string& path,
+                                        absl::FunctionRef<void()> before_report) {
   std::vector<Setting> settings;
   std::vector<std::string> keys;
   keys.reserve(options.size());
@@ -144,12 +146,13 @@ absl::StatusOr<std::string> ApplyLayers(const std::vector<CLI::Option*>& options
       PGL_RETURN_IF_ERROR(setting.ApplyFile(path, entry));
     }
   }
-  std::string report;
   for (Setting& setting : settings) {
     PGL_RETURN_IF_ERROR(setting.ApplyEnvironment());
     PGL_RETURN_IF_ERROR(setting.ApplyFlag());
-    report += setting.Report();
   }
+  before_report();
+  std::string report;
+  for (const Setting& setting : settings) report += setting.Report();
   return report;
 }
 
@@ -178,7 +181,8 @@ std::variant<Config, ExitStatus> LoadConfig(int argc, char** argv) {
       "Exit status: 0 stopped cleanly, 1 failure, 2 usage, 6 too damaged to open.");
   if (const auto exit_status = ParseCommandLine(app, argc, argv)) return *exit_status;
 
-  absl::StatusOr<std::string> report = ApplyLayers(settings, path);
+  absl::StatusOr<std::string> report =
+      ApplyLayers(settings, path, [&] { FitToAddressSpace(app, config.options); });
   const absl::Status status = report.ok() ? CheckCombination(config.options) : report.status();
   if (!status.ok()) return ReportBadConfig(status);
   config.report = *std::move(report);

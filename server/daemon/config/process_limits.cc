@@ -105,8 +105,11 @@ ProcessLimits ProcessLimits::Read() {
                             : std::thread::hardware_concurrency();
   limits.cpus = std::max<uint64_t>(std::min(limits.cpus, cpus), 1);
   const auto installed = static_cast<uint64_t>(sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE));
-  limits.memory_bytes =
-      std::min({limits.memory_bytes, installed, SoftLimit(RLIMIT_AS), SoftLimit(RLIMIT_DATA)});
+  limits.memory_bytes = std::min({limits.memory_bytes, installed, SoftLimit(RLIMIT_DATA)});
+  limits.address_bytes = SoftLimit(RLIMIT_AS);
+  constexpr uint64_t kStackBytesIfUnlimited = uint64_t{2} << 20;
+  const uint64_t stack_bytes = SoftLimit(RLIMIT_STACK);
+  limits.stack_bytes = stack_bytes == kNone ? kStackBytesIfUnlimited : stack_bytes;
   limits.threads = std::min(limits.threads, SoftLimit(RLIMIT_NPROC));
   return limits;
 }

@@ -19,6 +19,8 @@ struct ProcessLimits {
   uint64_t cpus = kNone;  // a quota is rounded up
   uint64_t memory_bytes = kNone;
   uint64_t threads = kNone;
+  uint64_t address_bytes = kNone;
+  uint64_t stack_bytes = 0;  // of each thread
 };
 
 }  // namespace pangolin::server

@@ -1,6 +1,7 @@
 #include "server/daemon/config/table.h"
 
 #include <algorithm>
+#include <filesystem>
 #include <limits>
 
 #include <absl/strings/ascii.h>
@@ -182,6 +183,30 @@ void DefineSettings(CLI::App& app, Options& options) {
   app.option_defaults()->group("Monitoring");
   DefineMonitoring(app, options);
   app.option_defaults()->group("Options");
+}
+
+void FitToAddressSpace(CLI::App& app, Options& options) {
+  const ProcessLimits& process = options.process;
+  if (process.address_bytes == ProcessLimits::kNone) return;
+  constexpr uint64_t kCodeAndArenasBytes = uint64_t{128} << 20;
+  constexpr uint64_t kThreadsBesideWorkers = 24;
+  std::error_code missing;
+  const uint64_t file_bytes = std::filesystem::file_size(options.pool_path, missing);
+  const uint64_t mapped_bytes = (missing ? options.create_bytes : file_bytes) +
+                                kCodeAndArenasBytes +
+                                (kThreadsBesideWorkers + 2 * options.workers) * process.stack_bytes;
+  Limits fitted = options.limits;
+  FitToMemory(process.address_bytes - std::min(process.address_bytes, mapped_bytes), fitted);
+  const auto lower = [&](const char* flag, auto member) {
+    CLI::Option& option = *app.get_option(flag);
+    if (option.count() > 0) return;
+    options.limits.*member = fitted.*member;
+    option.capture_default_str();
+  };
+  lower("--max-bytes-in-flight", &Limits::max_bytes_in_flight);
+  lower("--max-connections", &Limits::max_connections);
+  lower("--max-streams", &Limits::max_streams);
+  options.limits.max_large_requests = fitted.max_large_requests;
 }
 
 absl::Status CheckCombination(const Options& options) {
