@@ -81,6 +81,14 @@ TEST_F(UnreadableTest, AGroupWhoseCommitMeetsItIsNotTriedAgainAndAgain) {
   ExpectWholeOnceHealed();
 }
 
+TEST_F(UnreadableTest, AKeyThatHasComeBackIsNotListed) {
+  Hide(RecordOf(701));
+  ScrubAll(*store_);
+  EXPECT_THAT(Must(store_->ListLostKeys(100)).keys, testing::Contains(Key(701)));
+  media_->HealReads();
+  EXPECT_THAT(Must(store_->ListLostKeys(100)).keys, testing::IsEmpty());
+}
+
 TEST_F(UnreadableTest, ANodeIsCountedAndNotRebuilt) {
   const ObjectId leaf = NodeAbove(606, 0);
   Hide(leaf);

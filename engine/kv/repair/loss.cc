@@ -113,6 +113,8 @@ absl::StatusOr<bool> MayBeNamedPiece(Reader& reader, ObjectId id, ObjectView obj
 }
 
 absl::StatusOr<LostKeys> ListLostKeys(Workspace& space, size_t limit) {
+  // The operator overwrites what is listed, so nothing that has come back may be.
+  space.pool.impl().engine->mender.RetryUnreadable();
   const PoolStatus status = space.pool.GetStatus();
   if (status.health == Health::kOk && status.unreadable_pages == 0) return LostKeys();
   return Survey(space, limit);
