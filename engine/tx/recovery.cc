@@ -109,17 +109,22 @@ std::array<Range, 2> LogCopies(const Geometry& geometry) {
   return {{log, {log.offset + geometry.mirror_distance(), log.length}}};
 }
 
-// All the records on a bad page are in hand, and are about to be written again.
-absl::Status ClearPlace(Volume& volume, const FoundRecord& record) {
-  const Range pages = PagesOf({kLogOffset + record.position, record.stored.size()});
+// Unlike a commit, this may clear a page that cannot be read: all the records on it are in hand.
+absl::Status RewriteCopy(Volume& volume, uint64_t offset, Bytes record) {
+  PGL_RETURN_IF_ERROR(volume.ledger.Writable());
+  if (volume.media.Stream(offset, record)) return absl::OkStatus();
+  const Range pages = PagesOf({offset, record.size()});
   for (uint64_t page = pages.offset; page < pages.end(); page += kPageBytes) {
-    for (const uint64_t copy : {page, page + volume.geometry.mirror_distance()}) {
-      if (volume.media.Hold({copy, kPageBytes})) continue;
-      PGL_RETURN_IF_ERROR(volume.ledger.Writable());
-      ClearMetadataPage(volume, copy).IgnoreError();  // the write that follows fails too
-    }
+    ClearMetadataPage(volume, page).IgnoreError();  // the write that follows fails too
   }
-  return absl::OkStatus();
+  return StreamMetadata(volume, offset, record);
+}
+
+absl::Status Rewrite(Volume& volume, const FoundRecord& record) {
+  const uint64_t first = kLogOffset + record.position;
+  PGL_RETURN_IF_ERROR(RewriteCopy(volume, first, record.stored));
+  if (!volume.features.mirrored_log) return absl::OkStatus();
+  return RewriteCopy(volume, first + volume.geometry.mirror_distance(), record.stored);
 }
 
 // Replay must not begin until its records can survive the loss of a copy and a second crash. Both
@@ -127,11 +132,10 @@ absl::Status ClearPlace(Volume& volume, const FoundRecord& record) {
 absl::Status Remirror(Engine& engine, std::vector<FoundRecord>& records) {
   if (records.empty()) return absl::OkStatus();
   for (FoundRecord& record : records) {
-    PGL_RETURN_IF_ERROR(ClearPlace(engine.volume, record));
     if (!record.pieces.empty()) {
       PGL_RETURN_IF_ERROR(WriteOverflow(engine.volume, record.pieces, record.entries));
     }
-    PGL_RETURN_IF_ERROR(engine.journal.StreamRecord(record.position, record.stored));
+    PGL_RETURN_IF_ERROR(Rewrite(engine.volume, record));
   }
   return engine.volume.Fence(LogCopies(engine.volume.geometry));
 }

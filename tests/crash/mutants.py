@@ -93,7 +93,7 @@ MUTANTS = [
     Mutant("recovery: fence of the metadata it finds", "tx/recovery.cc", "volume.FenceAll()", OK,
            "Checkpoints"),
     Mutant("recovery: mirroring records again", "tx/recovery.cc",
-           "PGL_RETURN_IF_ERROR(engine.journal.StreamRecord(record.position, record.stored));", ""),
+           "PGL_RETURN_IF_ERROR(Rewrite(engine.volume, record));", ""),
     Mutant("recovery: mirroring overflow again", "tx/recovery.cc",
            "WriteOverflow(engine.volume, record.pieces, record.entries)", OK, "Overflow"),
     Mutant("recovery: fence before replay", "tx/recovery.cc",
