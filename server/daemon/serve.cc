@@ -15,6 +15,7 @@
 #include "engine/base/status.h"
 #include "server/common/describe.h"
 #include "server/common/stores.h"
+#include "server/daemon/monitor/log.h"
 #include "server/daemon/monitor/metrics.h"
 #include "server/daemon/monitor/metrics_server.h"
 #include "server/daemon/net/listener.h"
@@ -131,6 +132,7 @@ absl::Status ServeStore(const sigset_t& signals, ServerState& state, Access& acc
                  access.certificates() != nullptr && !listener->is_unix() ? ", TLS" : "",
                  access.tokens().table() != nullptr ? ", tokens" : "");
   }
+  WaitForLog();  // whoever waits for the next may then look there for the port
   TellSystemd("READY=1\nSTATUS=pool health: ok");
 
   RunUntilStopSignal(signals, state, access, *server);
