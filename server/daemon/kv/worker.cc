@@ -13,6 +13,10 @@ namespace {
 
 // Longer than a sound disk takes to sync, so that catching up is rare.
 constexpr std::chrono::milliseconds kMaxTimeBehind{20};
+// One look at the sockets may leave some unread. After a stall they can hold the cancellations of
+// the calls that waited, so gRPC gets a moment to read them all.
+constexpr std::chrono::milliseconds kStall{100};
+constexpr int64_t kMillisToCatchUpAfterStall = 10;
 constexpr size_t kMaxEarlyCompletions = 4096;
 // A round stops gathering at any of these bounds, so that its first request is not kept waiting.
 // A unary call has three completions.
@@ -78,6 +82,7 @@ void Worker::ExecuteGroup() {
   entered_store_.store(RoughlyNow(), std::memory_order_release);
   group_.Execute([](Call& call) { call.OnReady(absl::OkStatus()); },
                  [this](Call& call) { AskForSideTurn(call); });
+  if (const auto now = RoughlyNow(); InStoreSince(now - kStall)) CatchUpIfBehind(now);
   const std::scoped_lock lock(catching_up_);
   entered_store_.store(RequestClock::time_point::max(), std::memory_order_relaxed);
 }
@@ -113,11 +118,15 @@ void Worker::CatchUpIfBehind(RequestClock::time_point now) {
   if (now < caught_up_.load(std::memory_order_relaxed) + kMaxTimeBehind) return;
   const std::scoped_lock lock(catching_up_);
   if (entered_store_.load() == RequestClock::time_point::max()) return;
+  const bool stalled = InStoreSince(now - kStall) && caught_up_.load() < now - kStall;
+  const gpr_timespec deadline =
+      stalled ? gpr_time_add(gpr_now(GPR_CLOCK_MONOTONIC),
+                             gpr_time_from_millis(kMillisToCatchUpAfterStall, GPR_TIMESPAN))
+              : gpr_inf_past(GPR_CLOCK_MONOTONIC);
   void* tag = nullptr;
   bool ok = false;
   while (early_.size() < kMaxEarlyCompletions &&
-         queue_->AsyncNext(&tag, &ok, gpr_inf_past(GPR_CLOCK_MONOTONIC)) ==
-             grpc::CompletionQueue::GOT_EVENT) {
+         queue_->AsyncNext(&tag, &ok, deadline) == grpc::CompletionQueue::GOT_EVENT) {
     early_.emplace_back(tag, ok);
     if (tag != &drain_alarm_ && tag != &shortage_alarm_) static_cast<Tag*>(tag)->OnEarlyNotice();
   }
