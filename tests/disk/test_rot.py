@@ -34,7 +34,9 @@ def test_check_finds_rot_under_a_warm_cache(disk, start, filled, rng):
         assert disk.pool.read(page, PAGE) == warm
         assert "repairable" in assert_checks_out(disk.pool, status=5)
         assert_checks_out(disk.pool, "--repair")
-        assert disk.stored()[page:page + PAGE] == warm
+        # What follows the last slot of a chunk holds nothing, and no repair writes it.
+        used = warm.rstrip(b"\0") if page == value else warm
+        assert disk.stored()[page:page + len(used)].hex() == used.hex()
     assert_whole_on_disk(disk, start, filled.values)
 
 
