@@ -4,7 +4,7 @@
 #include <cstddef>
 #include <cstdint>
 
-#include <pangolin/pool.h>
+#include <pangolin/object.h>
 
 namespace pangolin::kv {
 

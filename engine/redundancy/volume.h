@@ -5,7 +5,7 @@
 #include <mutex>
 #include <span>
 
-#include <pangolin/pool.h>
+#include <pangolin/object.h>
 
 #include "engine/format/features.h"
 #include "engine/format/geometry.h"

@@ -9,7 +9,7 @@
 #include <thread>
 
 #include <absl/status/statusor.h>
-#include <pangolin/pool.h>
+#include <pangolin/options.h>
 
 #include "engine/scrub/scrub_pass.h"
 

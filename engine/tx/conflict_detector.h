@@ -5,7 +5,7 @@
 
 #include <absl/container/flat_hash_map.h>
 #include <absl/status/status.h>
-#include <pangolin/pool.h>
+#include <pangolin/object.h>
 
 namespace pangolin {
 

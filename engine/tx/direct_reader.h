@@ -7,7 +7,7 @@
 #include <optional>
 
 #include <absl/status/statusor.h>
-#include <pangolin/pool.h>
+#include <pangolin/object.h>
 
 #include "engine/media/fault_guard.h"
 #include "engine/tx/mender.h"

@@ -13,18 +13,18 @@ Engine::Engine(Media& media, const Superblock& superblock, Geometry first_zone,
 
 Engine::~Engine() = default;
 
-Transaction::Impl& Engine::AcquireTransaction() {
+TransactionImpl& Engine::AcquireTransaction() {
   const std::scoped_lock lock(transactions_mutex_);
   if (idle_.empty()) {
     Lane& lane = journal.lane(transactions_.size() + 1);  // the first lane is the mender's
-    return *transactions_.emplace_back(std::make_unique<Transaction::Impl>(*this, lane));
+    return *transactions_.emplace_back(std::make_unique<TransactionImpl>(*this, lane));
   }
-  Transaction::Impl& transaction = *idle_.back();
+  TransactionImpl& transaction = *idle_.back();
   idle_.pop_back();
   return transaction;
 }
 
-void Engine::ReleaseTransaction(Transaction::Impl& transaction) {
+void Engine::ReleaseTransaction(TransactionImpl& transaction) {
   const std::scoped_lock lock(transactions_mutex_);
   idle_.push_back(&transaction);
 }

@@ -8,7 +8,7 @@
 #include <optional>
 #include <vector>
 
-#include <pangolin/transaction.h>
+#include <pangolin/health.h>
 
 #include "engine/heap/heap.h"
 #include "engine/heap/slot_cache.h"
@@ -19,6 +19,8 @@
 
 namespace pangolin {
 
+class TransactionImpl;
+
 class Engine {
  public:
   Engine(Media& media, const Superblock& superblock, Geometry first_zone,
@@ -26,8 +28,8 @@ class Engine {
   ~Engine();
 
   // A transaction's state, with its lane and its claims, is kept for the next one.
-  Transaction::Impl& AcquireTransaction();
-  void ReleaseTransaction(Transaction::Impl& transaction);
+  TransactionImpl& AcquireTransaction();
+  void ReleaseTransaction(TransactionImpl& transaction);
 
   // Turns some empty runs and dead extents into free chunks. Returns how many; if none, all
   // the claims that no running transaction depends on have been taken back.
@@ -53,8 +55,8 @@ class Engine {
 
   std::mutex reclaiming_;
   std::mutex transactions_mutex_;
-  std::vector<std::unique_ptr<Transaction::Impl>> transactions_;
-  std::vector<Transaction::Impl*> idle_;
+  std::vector<std::unique_ptr<TransactionImpl>> transactions_;
+  std::vector<TransactionImpl*> idle_;
 };
 
 }  // namespace pangolin

@@ -2,7 +2,7 @@
 #pragma once
 
 #include <absl/status/statusor.h>
-#include <pangolin/pool.h>
+#include <pangolin/options.h>
 
 #include "engine/tx/engine.h"
 

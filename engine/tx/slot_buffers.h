@@ -5,7 +5,7 @@
 #include <utility>
 #include <vector>
 
-#include <pangolin/pool.h>
+#include <pangolin/object.h>
 
 #include "engine/tx/slot_buffer.h"
 

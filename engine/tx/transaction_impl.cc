@@ -26,9 +26,10 @@ absl::Status PoolFull() { return absl::ResourceExhaustedError("the pool is full"
 
 }  // namespace
 
-class Transaction::Impl::Publisher : public CommitHooks {
+class TransactionImpl::Publisher : public CommitHooks {
  public:
-  Publisher(Impl& transaction, absl::FunctionRef<void()> before, absl::FunctionRef<void()> after)
+  Publisher(TransactionImpl& transaction, absl::FunctionRef<void()> before,
+            absl::FunctionRef<void()> after)
       : transaction_(transaction), before_(before), after_(after) {}
 
   void BeforePublish() override { before_(); }
@@ -58,12 +59,12 @@ class Transaction::Impl::Publisher : public CommitHooks {
   }
 
  private:
-  Impl& transaction_;
+  TransactionImpl& transaction_;
   absl::FunctionRef<void()> before_;
   absl::FunctionRef<void()> after_;
 };
 
-absl::Status Transaction::Impl::Reclaiming(absl::FunctionRef<bool()> take) {
+absl::Status TransactionImpl::Reclaiming(absl::FunctionRef<bool()> take) {
   while (!take()) {
     slots_.ReleaseUnused();
     PGL_ASSIGN_OR_RETURN(const size_t reclaimed, engine_.Reclaim());
@@ -76,7 +77,7 @@ absl::Status Transaction::Impl::Reclaiming(absl::FunctionRef<bool()> take) {
   return absl::OkStatus();
 }
 
-absl::StatusOr<Slot> Transaction::Impl::TakeSlot(uint32_t size_class, bool may_take_free_chunk) {
+absl::StatusOr<Slot> TransactionImpl::TakeSlot(uint32_t size_class, bool may_take_free_chunk) {
   std::optional<Slot> slot = slots_.Take(size_class, may_take_free_chunk);
   if (slot) return *slot;
   const absl::Status status =
@@ -90,13 +91,13 @@ absl::StatusOr<Slot> Transaction::Impl::TakeSlot(uint32_t size_class, bool may_t
   return *slot;
 }
 
-SlotBuffer& Transaction::Impl::Keep(const SlotBuffer& buffer, uint64_t changed_bytes) {
+SlotBuffer& TransactionImpl::Keep(const SlotBuffer& buffer, uint64_t changed_bytes) {
   log_bytes_ += 2 * (LogEntry::kHeaderBytes + changed_bytes) + LogEntry::kWordEntryBytes;
   return buffers_.Add(buffer);
 }
 
-absl::StatusOr<NewObject> Transaction::Impl::AllocateSlot(uint32_t size_class, uint32_t size,
-                                                          uint32_t type, bool may_take_free_chunk) {
+absl::StatusOr<NewObject> TransactionImpl::AllocateSlot(uint32_t size_class, uint32_t size,
+                                                        uint32_t type, bool may_take_free_chunk) {
   for (;;) {
     PGL_ASSIGN_OR_RETURN(const Slot slot, TakeSlot(size_class, may_take_free_chunk));
     // A large slot that is fresh is neither read nor written through the cache.
@@ -117,7 +118,7 @@ absl::StatusOr<NewObject> Transaction::Impl::AllocateSlot(uint32_t size_class, u
   }
 }
 
-absl::StatusOr<NewObject> Transaction::Impl::AllocateExtent(uint64_t size, uint32_t type) {
+absl::StatusOr<NewObject> TransactionImpl::AllocateExtent(uint64_t size, uint32_t type) {
   if (size > kMaxZoneChunks * kChunkBytes) {
     return absl::InvalidArgumentError(
         absl::StrCat("no zone can hold an object of ", size, " bytes"));
@@ -138,12 +139,12 @@ absl::StatusOr<NewObject> Transaction::Impl::AllocateExtent(uint64_t size, uint3
   return NewObject{id, *bytes};
 }
 
-absl::StatusOr<NewObject> Transaction::Impl::Allocate(uint64_t size, uint32_t type) {
+absl::StatusOr<NewObject> TransactionImpl::Allocate(uint64_t size, uint32_t type) {
   if (size > kMaxSlotObjectBytes) return AllocateExtent(size, type);
   return AllocateSlot(SizeClassOf(size + sizeof(SlotHeader)), size, type, true);
 }
 
-absl::Status Transaction::Impl::FreeSlot(const Slot& slot) {
+absl::Status TransactionImpl::FreeSlot(const Slot& slot) {
   const uint64_t offset = slot.range.offset;
   PrefetchForChange(volume_, {offset, sizeof(SlotHeader)}, {offset, sizeof(SlotHeader)});
   SlotHeader header{};
@@ -168,7 +169,7 @@ absl::Status Transaction::Impl::FreeSlot(const Slot& slot) {
 
 // The slot's header cannot be changed, and its page must be kept for the others on it. So the
 // ledger says that the slot is dead, until the page comes back or nothing on it is wanted.
-absl::Status Transaction::Impl::DeferFree(const Slot& slot, const absl::Status& unreadable) {
+absl::Status TransactionImpl::DeferFree(const Slot& slot, const absl::Status& unreadable) {
   {
     const ChunkInspection inspection(volume_, slot.chunk);
     PGL_RETURN_IF_ERROR(inspection.status());
@@ -190,12 +191,12 @@ absl::Status Transaction::Impl::DeferFree(const Slot& slot, const absl::Status& 
   return absl::OkStatus();
 }
 
-bool Transaction::Impl::HasDeferred(ObjectId id) const {
+bool TransactionImpl::HasDeferred(ObjectId id) const {
   return std::ranges::any_of(deferred_,
                              [id](const Slot& slot) { return slot.range.offset == OffsetOf(id); });
 }
 
-absl::Status Transaction::Impl::Free(ObjectId id) {
+absl::Status TransactionImpl::Free(ObjectId id) {
   if (SlotBuffer* own = buffers_.Find(id)) {
     if (own->freed()) return AlreadyFreed();
     own->Free();
@@ -221,7 +222,7 @@ absl::Status Transaction::Impl::Free(ObjectId id) {
   return absl::OkStatus();
 }
 
-absl::StatusOr<SlotBuffer*> Transaction::Impl::OpenSlot(ObjectId id, std::optional<Range> range) {
+absl::StatusOr<SlotBuffer*> TransactionImpl::OpenSlot(ObjectId id, std::optional<Range> range) {
   if (SlotBuffer* own = buffers_.Find(id)) {
     if (own->freed()) return AlreadyFreed();
     return own;
@@ -239,7 +240,7 @@ absl::StatusOr<SlotBuffer*> Transaction::Impl::OpenSlot(ObjectId id, std::option
   return &Keep(SlotBuffer::ForExisting(arena_, *slot, before), slot->range.length);
 }
 
-absl::StatusOr<ExtentBuffer*> Transaction::Impl::OpenExtent(ObjectId id) {
+absl::StatusOr<ExtentBuffer*> TransactionImpl::OpenExtent(ObjectId id) {
   if (!extents_.contains(id)) {
     PGL_ASSIGN_OR_RETURN(const LargeObject object, ReadExtentHead(volume_, id));
     extents_.try_emplace(id, volume_, arena_, object, false);
@@ -249,7 +250,7 @@ absl::StatusOr<ExtentBuffer*> Transaction::Impl::OpenExtent(ObjectId id) {
   return &extent;
 }
 
-absl::StatusOr<MutableBytes> Transaction::Impl::Open(ObjectId id, std::optional<Range> range) {
+absl::StatusOr<MutableBytes> TransactionImpl::Open(ObjectId id, std::optional<Range> range) {
   PGL_ASSIGN_OR_RETURN(const SlotBuffer* buffer, OpenSlot(id, range));
   ExtentBuffer* extent = nullptr;
   if (buffer == nullptr) {
@@ -262,7 +263,7 @@ absl::StatusOr<MutableBytes> Transaction::Impl::Open(ObjectId id, std::optional<
   return extent->Open(wanted);
 }
 
-absl::StatusOr<MutableBytes> Transaction::Impl::Reshape(ObjectId id, uint64_t size, uint32_t type) {
+absl::StatusOr<MutableBytes> TransactionImpl::Reshape(ObjectId id, uint64_t size, uint32_t type) {
   PGL_ASSIGN_OR_RETURN(SlotBuffer * buffer, OpenSlot(id));
   if (buffer == nullptr) PGL_RETURN_IF_ERROR(OpenExtent(id).status());
   if (buffer == nullptr || size > buffer->slot().range.length - sizeof(SlotHeader)) {
@@ -273,7 +274,7 @@ absl::StatusOr<MutableBytes> Transaction::Impl::Reshape(ObjectId id, uint64_t si
   return buffer->bytes();
 }
 
-absl::StatusOr<ObjectId> Transaction::Impl::Move(ObjectId id) {
+absl::StatusOr<ObjectId> TransactionImpl::Move(ObjectId id) {
   PGL_ASSIGN_OR_RETURN(const SlotBuffer* buffer, OpenSlot(id));
   if (buffer == nullptr) {
     PGL_RETURN_IF_ERROR(OpenExtent(id).status());
@@ -288,13 +289,13 @@ absl::StatusOr<ObjectId> Transaction::Impl::Move(ObjectId id) {
   return moved.id;
 }
 
-std::optional<ObjectView> Transaction::Impl::Peek(ObjectId id) const {
+std::optional<ObjectView> TransactionImpl::Peek(ObjectId id) const {
   const SlotBuffer* own = buffers_.Find(id);
   if (own == nullptr || own->freed()) return std::nullopt;
   return ObjectView{own->type(), own->bytes()};
 }
 
-absl::StatusOr<ObjectView> Transaction::Impl::Get(ObjectId id, std::optional<Range> range) {
+absl::StatusOr<ObjectView> TransactionImpl::Get(ObjectId id, std::optional<Range> range) {
   if (const SlotBuffer* own = buffers_.Find(id)) {
     if (own->freed()) return AlreadyFreed();
     PGL_ASSIGN_OR_RETURN(const Range wanted, RangeWithin(own->bytes().size(), range));
@@ -311,7 +312,7 @@ absl::StatusOr<ObjectView> Transaction::Impl::Get(ObjectId id, std::optional<Ran
   return engine_.direct.Get(id, range, engine_.verification, unverified_bytes_);
 }
 
-absl::StatusOr<ObjectView> Transaction::Impl::Read(ObjectId id, ReadBuffer& buffer) {
+absl::StatusOr<ObjectView> TransactionImpl::Read(ObjectId id, ReadBuffer& buffer) {
   if (const SlotBuffer* own = buffers_.Find(id)) {
     if (own->freed()) return AlreadyFreed();
     return ObjectView{own->type(), own->bytes()};
@@ -322,19 +323,19 @@ absl::StatusOr<ObjectView> Transaction::Impl::Read(ObjectId id, ReadBuffer& buff
   return ObjectView{extent->object().type, bytes};
 }
 
-uint64_t Transaction::Impl::anchor(size_t index) const {
+uint64_t TransactionImpl::anchor(size_t index) const {
   PGL_CHECK(index < kAnchorCount);
   const bool set_here = (changes_.anchors_set >> index & 1) != 0;
   return set_here ? changes_.anchors[index] : engine_.journal.anchor(index);
 }
 
-void Transaction::Impl::SetAnchor(size_t index, uint64_t value) {
+void TransactionImpl::SetAnchor(size_t index, uint64_t value) {
   PGL_CHECK(index < kAnchorCount);
   changes_.anchors[index] = value;
   changes_.anchors_set |= 1U << index;
 }
 
-absl::Status Transaction::Impl::SealAndCommit(CommitHooks& hooks) {
+absl::Status TransactionImpl::SealAndCommit(CommitHooks& hooks) {
   if (nested_open_ > 0 || nested_aborted_)
     return absl::AbortedError("a nested transaction did not commit");
   bool intact = true;
@@ -375,8 +376,8 @@ absl::Status Transaction::Impl::SealAndCommit(CommitHooks& hooks) {
   return status;
 }
 
-absl::Status Transaction::Impl::Commit(absl::FunctionRef<void()> before,
-                                       absl::FunctionRef<void()> after) {
+absl::Status TransactionImpl::Commit(absl::FunctionRef<void()> before,
+                                     absl::FunctionRef<void()> after) {
   Publisher publisher(*this, before, after);
   absl::Status status = SealAndCommit(publisher);
   if (status.ok() && !changes_.empty() && engine_.on_commit) engine_.on_commit();
@@ -384,7 +385,7 @@ absl::Status Transaction::Impl::Commit(absl::FunctionRef<void()> before,
   return status;
 }
 
-void Transaction::Impl::Finish(bool committed) {
+void TransactionImpl::Finish(bool committed) {
   slots_.Finish(committed);
   for (const auto& [id, extent] : extents_) {
     if (!extent.is_new()) continue;

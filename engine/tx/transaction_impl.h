@@ -6,7 +6,9 @@
 #include <optional>
 #include <vector>
 
-#include <pangolin/transaction.h>
+#include <absl/functional/function_ref.h>
+#include <absl/status/statusor.h>
+#include <pangolin/object.h>
 
 #include "engine/heap/slot_cache.h"
 #include "engine/tx/arena.h"
@@ -18,9 +20,9 @@
 namespace pangolin {
 
 // See Transaction for what each method promises.
-class Transaction::Impl {
+class TransactionImpl {
  public:
-  Impl(Engine& engine, Lane& lane)
+  TransactionImpl(Engine& engine, Lane& lane)
       : engine_(engine),
         volume_(engine.volume),
         slots_(engine.heap),

@@ -6,7 +6,7 @@
 
 #include <absl/functional/function_ref.h>
 #include <absl/status/statusor.h>
-#include <pangolin/pool.h>
+#include <pangolin/object.h>
 
 #include "engine/format/extent.h"
 #include "engine/heap/slot_cache.h"

@@ -15,65 +15,13 @@
 #include <absl/functional/function_ref.h>
 #include <absl/status/statusor.h>
 #include <pangolin/health.h>
+#include <pangolin/object.h>
+#include <pangolin/options.h>
 
 namespace pangolin {
 
 inline constexpr uint64_t kMinPoolBytes = uint64_t{64} << 20;
 inline constexpr uint64_t kMinGrowthBytes = uint64_t{64} << 20;
-// Objects up to this size share chunks, in slots. Larger ones take whole chunks.
-inline constexpr uint64_t kMaxSlotObjectBytes = 32752;
-// Words that a pool keeps outside any object, for the roots of what it holds.
-inline constexpr size_t kAnchors = 16;
-
-// Names an object for as long as it is allocated, across restarts.
-enum class ObjectId : uint64_t { kNull = 0 };
-
-// Verified bytes of an object, in DRAM.
-struct ObjectView {
-  uint32_t type = 0;
-  std::span<const std::byte> bytes;
-};
-
-// Holds the bytes behind an ObjectView until its next use. Reuse one to avoid allocating.
-using ReadBuffer = std::vector<std::byte>;
-
-// What a pool will be once it is open.
-struct PoolPreview {
-  PoolFormat format;
-  std::array<uint64_t, kAnchors> anchors{};
-  bool has_objects = false;
-};
-
-struct PoolOptions {
-  // Recovers and repairs in DRAM only: the file is opened read-only and never changes.
-  bool dry_run = false;
-  // Opens a pool that has lost both copies of a committed log record. What the record wrote
-  // may then be lost or show older values, so only an operator's explicit choice should set this.
-  // It also gives up the pages that recovery needs and can neither read nor rebuild.
-  bool accept_log_loss = false;
-  // A background pass is spread over this time; zero turns paced scrubbing off.
-  std::chrono::milliseconds scrub_interval{0};
-  // Starts a full-speed pass after this many transactions; zero means never.
-  uint64_t scrub_every_transactions = 0;
-  // kOnModification together with scrub_every_transactions is the paper's "scrub" policy.
-  Verification verification = Verification::kEveryAccess;
-  // For kMlp and kMlpc: changes up to this size update parity by atomic XOR, under a shared lock.
-  uint32_t atomic_xor_max_bytes = 32;
-  // Fails a transaction with kAborted when it opens or frees an object that another one has.
-#ifdef NDEBUG
-  bool detect_conflicts = false;
-#else
-  bool detect_conflicts = true;
-#endif
-  // Called for each fault, on any thread, with locks held. It must not use the pool, nor take a
-  // lock that is held around a load through a pointer from Get.
-  std::function<void(const FaultEvent&)> on_fault;
-  // Asked before an open changes anything. An error refuses the pool.
-  std::function<absl::Status(const PoolPreview&)> admit;
-};
-
-// Called as a pass goes on. Returning false cancels it.
-using ScrubObserver = absl::FunctionRef<bool(const ScrubProgress&)>;
 
 struct FaultSite {
   uint64_t offset = 0;

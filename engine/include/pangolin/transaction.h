@@ -12,10 +12,7 @@
 
 namespace pangolin {
 
-struct NewObject {
-  ObjectId id = ObjectId::kNull;
-  std::span<std::byte> bytes;  // zeroed
-};
+class TransactionImpl;
 
 // All changes are made to micro-buffers, which are verified copies in DRAM, and reach the pool
 // only in Commit. A micro-buffer is valid until then. Writing past either end of one makes Commit
@@ -32,7 +29,7 @@ struct NewObject {
 // the object is beyond repair, and kResourceExhausted that the pool is full.
 class Transaction {
  public:
-  class Impl;
+  using Impl = TransactionImpl;
 
   explicit Transaction(Pool& pool);
   Transaction(const Transaction&) = delete;
@@ -90,6 +87,9 @@ class Transaction {
   // pool, or a pointer into it, or wait for a thread that does. TryRead is the exception.
   absl::Status Commit(absl::FunctionRef<void()> before, absl::FunctionRef<void()> after);
   void Abort();
+
+  // For the engine and its tests.
+  [[nodiscard]] Impl& impl() const { return impl_; }
 
  private:
   enum class Role : uint8_t { kOutermost, kNested, kEndedNested };
