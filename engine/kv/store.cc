@@ -7,11 +7,11 @@
 #include <pangolin/store.h>
 
 #include "engine/base/status.h"
-#include "engine/kv/index/scan.h"
-#include "engine/kv/record/drafts.h"
-#include "engine/kv/record/room.h"
-#include "engine/kv/repair/loss.h"
+#include "engine/kv/audit/loss.h"
+#include "engine/kv/read/capacity.h"
+#include "engine/kv/read/scan.h"
 #include "engine/kv/store_impl.h"
+#include "engine/kv/write/drafts.h"
 
 namespace pangolin {
 namespace {
@@ -31,43 +31,43 @@ absl::Status ClaimPool(kv::Workspace& space) {
   return space.Commit();
 }
 
-absl::Status RunReads(kv::Reader& reader, const kv::Step& step, std::optional<kv::Link> link,
+absl::Status RunReads(kv::Reader& reader, const kv::Request& request, std::optional<kv::Link> link,
                       uint64_t now_millis) {
-  if (absl::Status wanted = step.Wanted(); !wanted.ok()) {
-    step.Fail(wanted);
+  if (absl::Status wanted = request.Wanted(); !wanted.ok()) {
+    request.Fail(wanted);
     return wanted;
   }
-  for (size_t index = 0; index < step.count; ++index) {
-    // Every slice runs the step from its start, and would repeat the operations before this one.
+  for (size_t index = 0; index < request.count; ++index) {
+    // Every slice runs the request from its start, and would repeat the operations before this one.
     if (index > 0) reader.SliceInto(nullptr);
-    if (absl::Status status = RunRead(reader, step, index, link, now_millis); !status.ok()) {
-      step.Fail(status);
+    if (absl::Status status = RunRead(reader, request, index, link, now_millis); !status.ok()) {
+      request.Fail(status);
       return status;
     }
   }
   return absl::OkStatus();
 }
 
-void RunReadOnly(kv::Workspace& space, std::span<const kv::Step> steps) {
-  while (!steps.empty()) {
+void RunReadOnly(kv::Workspace& space, std::span<const kv::Request> requests) {
+  while (!requests.empty()) {
     size_t done = 0;
     const auto read_window = [&](kv::Reader& reader) {
       const uint64_t now_millis = space.Now();
       kv::Links links;
-      for (const size_t window = LookAhead(reader, steps, links); done < window; ++done) {
-        RunReads(reader, steps[done], links[done], now_millis).IgnoreError();  // in the result
+      for (const size_t window = LookAhead(reader, requests, links); done < window; ++done) {
+        RunReads(reader, requests[done], links[done], now_millis).IgnoreError();  // in the result
         if (reader.stumbled_on()) return;
       }
     };
     if (kv::PartialValue partial; space.TryRead(read_window, partial)) {
-      const kv::Step& step = steps[done++];
-      const auto read_step = [&](kv::Reader& reader) {
-        step.Reset();
-        return RunReads(reader, step, std::nullopt, space.Now());
+      const kv::Request& request = requests[done++];
+      const auto read_request = [&](kv::Reader& reader) {
+        request.Reset();
+        return RunReads(reader, request, std::nullopt, space.Now());
       };
-      space.Read(read_step, std::move(partial)).IgnoreError();
+      space.Read(read_request, std::move(partial)).IgnoreError();
     }
-    steps = steps.subspan(done);
+    requests = requests.subspan(done);
   }
 }
 
@@ -93,7 +93,8 @@ absl::StatusOr<std::unique_ptr<Store>> Store::Open(std::unique_ptr<Pool> pool,
   impl->pool->SetDescriber(DescribeObject);
   // What a crash cut short. A read-only pool keeps its drafts, and serves all the same.
   kv::FreeDrafts(impl->space).IgnoreError();
-  if (options.reap_in_background) impl->janitor.emplace(impl->space, impl->reaper, impl->auditor);
+  if (options.reap_in_background)
+    impl->background.emplace(impl->space, impl->reaper, impl->auditor);
   return std::make_unique<Store>(std::move(impl));
 }
 
@@ -102,20 +103,20 @@ Store::Store(std::unique_ptr<Impl> impl) : impl_(std::move(impl)) {}
 Store::~Store() = default;
 
 absl::Status Store::Close() {
-  impl_->janitor.reset();
+  impl_->background.reset();
   return impl_->pool->Close();
 }
 
 void Store::Execute(std::span<Batch* const> batches) {
-  thread_local std::vector<kv::Step> steps;
-  steps.clear();
+  thread_local std::vector<kv::Request> requests;
+  requests.clear();
   absl::InlinedVector<uint64_t, 64> read_bytes(batches.size());
-  for (size_t i = 0; i < batches.size(); ++i) kv::AddSteps(*batches[i], read_bytes[i], steps);
+  for (size_t i = 0; i < batches.size(); ++i) kv::AddRequests(*batches[i], read_bytes[i], requests);
 
   // Reads that come before the first write need not wait for the writer.
-  const auto first_write = std::ranges::find_if(steps, &kv::Step::Writes);
-  RunReadOnly(impl_->space, {steps.begin(), first_write});
-  if (first_write != steps.end()) impl_->writer.Submit({first_write, steps.end()});
+  const auto first_write = std::ranges::find_if(requests, &kv::Request::Writes);
+  RunReadOnly(impl_->space, {requests.begin(), first_write});
+  if (first_write != requests.end()) impl_->writer.Submit({first_write, requests.end()});
 }
 
 absl::StatusOr<uint64_t> Store::Put(std::string_view key, std::string_view value) {

@@ -6,8 +6,8 @@
 
 #include <pangolin/store.h>
 
-#include "engine/kv/janitor.h"
-#include "engine/kv/write/writer.h"
+#include "engine/kv/background.h"
+#include "engine/kv/commit/serial_writer.h"
 
 namespace pangolin {
 
@@ -22,9 +22,9 @@ class Store::Impl {
   kv::Workspace space;
   kv::Mutator mutator;
   kv::Reaper reaper{space, mutator};
-  kv::Writer writer{space, mutator, reaper};
+  kv::SerialWriter writer{space, mutator, reaper};
   kv::Auditor auditor{space};
-  std::optional<kv::Janitor> janitor;
+  std::optional<kv::Background> background;
 };
 
 }  // namespace pangolin

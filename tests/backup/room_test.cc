@@ -1,5 +1,5 @@
 // What the store says will fit does, and not much more.
-#include "engine/kv/record/room.h"
+#include "engine/kv/read/capacity.h"
 #include "tests/backup/backup_testing.h"
 
 namespace pangolin::test {

@@ -211,7 +211,7 @@ void Life::Heal() {
     scrub();
     Checkpoint();
   }
-  // A draft that could not be read is left to the janitor's sweep, and there is no janitor here.
+  // A draft that could not be read is left to a sweep, and there is no background thread here.
   if (store_ && pool_->anchor(kv::kSweepAnchor) != 0) ScrubAll(*store_);
   Require(pool_->Writable());
   if (media_->bad_page_count() + media_->unreadable_page_count() > 0) {

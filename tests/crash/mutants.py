@@ -215,7 +215,7 @@ MUTANTS = [
            "return keeper.Commit();", "return space.Commit();", "Rebuild"),
     Mutant("rebuild: reading the mark at open", "kv/audit/doubt_keeper.cc",
            "word = space_.pool.anchor(kDoubtAnchor);", "word = 0;", "Rebuild"),
-    Mutant("rebuild: no absent key in a marked range", "kv/write/step.cc",
+    Mutant("rebuild: no absent key in a marked range", "kv/read/request.cc",
            "reader.doubts().ConfirmAbsent(operation.key)", OK, "Rebuild"),
     Mutant("rebuild: no new key in a marked range", "kv/write/mutator.cc",
            "space_.doubts().rebuilding.Contains(key)", "key.empty()", "Rebuild"),

@@ -95,11 +95,11 @@ class DamagedStore : public testing::Test {
     return lost;
   }
 
-  void Reopen(bool with_janitor = false, const PoolOptions& options = {}) {
+  void Reopen(bool in_background = false, const PoolOptions& options = {}) {
     store_.reset();
     if (on_disk_) disk_ = MakeDiskMedia(*media_);
     store_ = Must(Store::Open(OpenPool(on_disk_ ? *disk_ : *media_, options),
-                              {.clock = [&] { return now_; }, .reap_in_background = with_janitor}));
+                              {.clock = [&] { return now_; }, .reap_in_background = in_background}));
   }
   [[nodiscard]] PoolStatus status() const { return store_->pool().GetStatus(); }
 

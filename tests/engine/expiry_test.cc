@@ -18,11 +18,11 @@ class ExpiryTest : public testing::Test {
 
   static std::string Key(uint64_t number) { return absl::StrFormat("%08d", number); }
 
-  void Reopen(bool with_janitor = false) {
+  void Reopen(bool in_background = false) {
     store_.reset();
     store_ = Must(Store::Open(OpenPool(*media_),
                               {.clock = [&] { return now_.load(); },
-                               .reap_in_background = with_janitor,
+                               .reap_in_background = in_background,
                                .on_clock_step = [&](int64_t step) { steps_.push_back(step); }}));
   }
 

@@ -6,7 +6,7 @@
 #include "engine/base/status.h"
 #include "engine/kv/audit/expiry_check.h"
 #include "engine/kv/audit/index_check.h"
-#include "engine/kv/repair/loss.h"
+#include "engine/kv/audit/loss.h"
 #include "engine/pool/pool_impl.h"
 
 namespace pangolin::kv {

@@ -10,7 +10,7 @@
 
 #include "engine/base/status.h"
 #include "engine/base/unreadable.h"
-#include "engine/kv/record/drafts.h"
+#include "engine/kv/write/drafts.h"
 #include "engine/pool/pool_impl.h"
 
 namespace pangolin::kv {

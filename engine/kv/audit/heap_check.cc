@@ -6,9 +6,9 @@
 #include <vector>
 
 #include "engine/base/status.h"
+#include "engine/kv/audit/loss.h"
 #include "engine/kv/audit/relinker.h"
-#include "engine/kv/record/drafts.h"
-#include "engine/kv/repair/loss.h"
+#include "engine/kv/write/drafts.h"
 
 namespace pangolin::kv {
 namespace {

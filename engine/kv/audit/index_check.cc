@@ -7,7 +7,7 @@
 #include "engine/base/status.h"
 #include "engine/base/unreadable.h"
 #include "engine/kv/audit/node_check.h"
-#include "engine/kv/record/drafts.h"
+#include "engine/kv/write/drafts.h"
 
 namespace pangolin::kv {
 namespace {

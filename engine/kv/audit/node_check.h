@@ -7,7 +7,7 @@
 
 #include <absl/status/status.h>
 
-#include "engine/kv/index/reader.h"
+#include "engine/kv/read/reader.h"
 
 namespace pangolin::kv {
 

@@ -2,7 +2,7 @@
 
 #include "engine/base/status.h"
 #include "engine/base/unreadable.h"
-#include "engine/kv/repair/loss.h"
+#include "engine/kv/audit/loss.h"
 #include "engine/pool/pool_impl.h"
 
 namespace pangolin::kv {

@@ -6,8 +6,8 @@
 
 #include "engine/base/status.h"
 #include "engine/base/unreadable.h"
-#include "engine/kv/record/relocation.h"
-#include "engine/kv/write/step.h"
+#include "engine/kv/read/request.h"
+#include "engine/kv/write/relocation.h"
 
 namespace pangolin::kv {
 

@@ -5,8 +5,8 @@
 #include <utility>
 
 #include "engine/base/status.h"
-#include "engine/kv/record/relocation.h"
 #include "engine/kv/store_impl.h"
+#include "engine/kv/write/relocation.h"
 
 namespace pangolin::kv {
 
@@ -61,10 +61,10 @@ absl::Status Copier::StoreGathered() {
     batch.operations.push_back({Operation::Kind::kPut, record.key, record.value});
   }
   uint64_t read_bytes = 0;
-  std::vector<Step> steps;
-  AddSteps(batch, read_bytes, steps);
-  for (Step& step : steps) step.stamp = &records_[step.first].stamp;
-  to_.writer.Submit(steps);
+  std::vector<Request> requests;
+  AddRequests(batch, read_bytes, requests);
+  for (Request& request : requests) request.stamp = &records_[request.first].stamp;
+  to_.writer.Submit(requests);
   std::vector<StampedRecord> refused;
   absl::Status full;
   for (size_t index = 0; index < records_.size(); ++index) {

@@ -8,7 +8,7 @@
 #include <absl/status/status.h>
 #include <pangolin/store.h>
 
-#include "engine/kv/write/step.h"
+#include "engine/kv/read/request.h"
 
 namespace pangolin::kv {
 

@@ -9,7 +9,7 @@
 #include <absl/status/statusor.h>
 
 #include "engine/kv/backup/layout.h"
-#include "engine/kv/index/reader.h"
+#include "engine/kv/read/reader.h"
 
 namespace pangolin::kv {
 

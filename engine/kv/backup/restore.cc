@@ -9,7 +9,7 @@
 #include "engine/base/status.h"
 #include "engine/kv/backup/copier.h"
 #include "engine/kv/backup/decoder.h"
-#include "engine/kv/record/room.h"
+#include "engine/kv/read/capacity.h"
 #include "engine/pool/pool_impl.h"
 
 namespace pangolin {

@@ -5,7 +5,7 @@
 #include <string_view>
 #include <vector>
 
-#include "engine/kv/index/reader.h"
+#include "engine/kv/read/reader.h"
 
 namespace pangolin::kv {
 

@@ -5,7 +5,7 @@
 #include <vector>
 
 #include "engine/base/status.h"
-#include "engine/kv/record/drafts.h"
+#include "engine/kv/write/drafts.h"
 
 namespace pangolin::kv {
 

@@ -3,7 +3,7 @@
 #include <algorithm>
 
 #include "engine/base/status.h"
-#include "engine/kv/record/drafts.h"
+#include "engine/kv/write/drafts.h"
 
 namespace pangolin::kv {
 namespace {
@@ -26,28 +26,28 @@ uint64_t ExpiryFor(uint64_t ttl_millis, uint64_t now_millis) {
 
 }  // namespace
 
-absl::Status Mutator::Run(const Step& step, const Options& options) {
+absl::Status Mutator::Run(const Request& request, const Options& options) {
   changed_ = false;
-  PGL_RETURN_IF_ERROR(step.Wanted());
+  PGL_RETURN_IF_ERROR(request.Wanted());
   // What a failed commit wrote may yet turn up, so no condition of a write can be judged.
-  if (absl::Status writable = space_.pool.Writable(); !writable.ok() && step.Writes()) {
+  if (absl::Status writable = space_.pool.Writable(); !writable.ok() && request.Writes()) {
     return writable;
   }
-  for (size_t index = 0; index < step.count; ++index) {
-    const Operation::Kind kind = step.operations()[index].kind;
+  for (size_t index = 0; index < request.count; ++index) {
+    const Operation::Kind kind = request.operations()[index].kind;
     if (kind == Operation::Kind::kPut) {
-      PGL_RETURN_IF_ERROR(Put(step, index, options));
+      PGL_RETURN_IF_ERROR(Put(request, index, options));
     } else if (kind == Operation::Kind::kDelete) {
-      PGL_RETURN_IF_ERROR(Delete(step, index, options));
+      PGL_RETURN_IF_ERROR(Delete(request, index, options));
     } else {
-      PGL_RETURN_IF_ERROR(RunRead(space_.reader, step, index, options.link, options.now_millis));
+      PGL_RETURN_IF_ERROR(RunRead(space_.reader, request, index, options.link, options.now_millis));
     }
-    if (step.count > 1 && space_.transaction.memory_bytes() > max_transaction_bytes_) {
+    if (request.count > 1 && space_.transaction.memory_bytes() > max_transaction_bytes_) {
       changed_ = true;  // even if it has only opened records, their buffers must go
       return TooLargeForMemory(max_transaction_bytes_);
     }
   }
-  if (step.Writes()) space_.SaveTime(options.now_millis);
+  if (request.Writes()) space_.SaveTime(options.now_millis);
   return absl::OkStatus();
 }
 
@@ -77,8 +77,8 @@ absl::StatusOr<Mutator::Old> Mutator::FindOld(std::string_view key, std::optiona
   return old;
 }
 
-absl::Status Mutator::Put(const Step& step, size_t index, const Options& options) {
-  const Operation& operation = step.operations()[index];
+absl::Status Mutator::Put(const Request& request, size_t index, const Options& options) {
+  const Operation& operation = request.operations()[index];
   PGL_ASSIGN_OR_RETURN(const Old old, FindOld(operation.key, options.link, true));
   if (operation.expected_version) {
     PGL_RETURN_IF_ERROR(old.loss);
@@ -86,8 +86,8 @@ absl::Status Mutator::Put(const Step& step, size_t index, const Options& options
   }
   const uint64_t last_version = space_.transaction.anchor(kVersionAnchor);
   Stamp stamp{last_version + 1, ExpiryFor(operation.ttl_millis, options.now_millis)};
-  if (step.stamp != nullptr) {
-    stamp = *step.stamp;
+  if (request.stamp != nullptr) {
+    stamp = *request.stamp;
     if (VersionAt(old.record, 0) > stamp.version) return absl::AbortedError("a newer one is there");
   }
 
@@ -101,7 +101,7 @@ absl::Status Mutator::Put(const Step& step, size_t index, const Options& options
                                               : WriteRecord(layout, old, stamp, options.squeeze));
   if (id != old.link.id()) PGL_RETURN_IF_ERROR(Drop(old));
   const Link link(id, stamp.expire_unix_millis != 0, layout.piece_count() > 0);
-  if (link.expires() && step.stamp != nullptr) {
+  if (link.expires() && request.stamp != nullptr) {
     // A copy's records come first. Their entries take what room is left afterwards.
     space_.expiry.NoteGap(stamp.expire_unix_millis);
   } else if (link.expires()) {
@@ -111,7 +111,7 @@ absl::Status Mutator::Put(const Step& step, size_t index, const Options& options
   }
   PGL_RETURN_IF_ERROR(Relink(operation.key, old.link, link));
   space_.transaction.SetAnchor(kVersionAnchor, std::max(last_version, stamp.version));
-  step.results()[index].version = stamp.version;
+  request.results()[index].version = stamp.version;
   return absl::OkStatus();
 }
 
@@ -147,8 +147,8 @@ absl::StatusOr<ObjectId> Mutator::AdoptDraft(ObjectId draft, Stamp stamp) {
   return draft;
 }
 
-absl::Status Mutator::Delete(const Step& step, size_t index, const Options& options) {
-  const Operation& operation = step.operations()[index];
+absl::Status Mutator::Delete(const Request& request, size_t index, const Options& options) {
+  const Operation& operation = request.operations()[index];
   PGL_ASSIGN_OR_RETURN(const Old old, FindOld(operation.key, options.link, false));
   const uint64_t version = VersionAt(old.record, options.now_millis);
   if (operation.expected_version) {
@@ -161,7 +161,7 @@ absl::Status Mutator::Delete(const Step& step, size_t index, const Options& opti
   PGL_RETURN_IF_ERROR(Unschedule(old));
   PGL_RETURN_IF_ERROR(Drop(old));
   PGL_RETURN_IF_ERROR(Relink(operation.key, old.link, Link()));
-  step.results()[index].found = version != 0 || !old.loss.ok();
+  request.results()[index].found = version != 0 || !old.loss.ok();
   return absl::OkStatus();
 }
 

@@ -7,7 +7,7 @@
 
 #include <absl/status/statusor.h>
 
-#include "engine/kv/write/step.h"
+#include "engine/kv/read/request.h"
 #include "engine/kv/write/workspace.h"
 
 namespace pangolin::kv {
@@ -16,7 +16,7 @@ class Mutator {
  public:
   struct Options {
     uint64_t now_millis = 0;
-    std::optional<Link> link;          // the key's, if that is known; for a step of one operation
+    std::optional<Link> link;  // the key's, if that is known; for a request of one operation
     std::span<const ObjectId> drafts;  // for each operation: its value, if that is written already
     bool squeeze = false;              // waste space in a slot rather than fail
   };
@@ -25,9 +25,9 @@ class Mutator {
       : space_(space), max_transaction_bytes_(max_transaction_bytes) {}
 
   // On an error the transaction must be aborted, unless changed() is false.
-  absl::Status Run(const Step& step, const Options& options);
+  absl::Status Run(const Request& request, const Options& options);
   [[nodiscard]] bool changed() const { return changed_; }
-  // Whether the transaction should take another step.
+  // Whether the transaction should take another request.
   [[nodiscard]] bool HasRoom() const {
     return space_.transaction.HasLogRoom() &&
            space_.transaction.memory_bytes() <= max_transaction_bytes_ / 2;
@@ -55,8 +55,8 @@ class Mutator {
   void Preserve(std::string_view key, const Old& old) {
     if (old.link) space_.snapshots.Preserve(space_.reader, key, old.record);
   }
-  absl::Status Put(const Step& step, size_t index, const Options& options);
-  absl::Status Delete(const Step& step, size_t index, const Options& options);
+  absl::Status Put(const Request& request, size_t index, const Options& options);
+  absl::Status Delete(const Request& request, size_t index, const Options& options);
   absl::StatusOr<ObjectId> WriteRecord(const ValueLayout& layout, const Old& old, Stamp stamp,
                                        bool squeeze);
   absl::StatusOr<ObjectId> AdoptDraft(ObjectId draft, Stamp stamp);

@@ -12,12 +12,12 @@
 #include <pangolin/store.h>
 #include <pangolin/transaction.h>
 
+#include "engine/kv/audit/tally.h"
 #include "engine/kv/backup/snapshots.h"
-#include "engine/kv/expiry/expiry_index.h"
-#include "engine/kv/index/reader.h"
-#include "engine/kv/index/tally.h"
-#include "engine/kv/index/tree_writer.h"
+#include "engine/kv/read/reader.h"
+#include "engine/kv/write/expiry_index.h"
 #include "engine/kv/write/publish_lock.h"
+#include "engine/kv/write/tree_writer.h"
 
 namespace pangolin::kv {
 

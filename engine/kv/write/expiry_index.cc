@@ -1,4 +1,4 @@
-#include "engine/kv/expiry/expiry_index.h"
+#include "engine/kv/write/expiry_index.h"
 
 #include <algorithm>
 #include <iterator>

@@ -8,7 +8,7 @@
 
 #include <pangolin/store.h>
 
-#include "engine/kv/index/reader.h"
+#include "engine/kv/read/reader.h"
 
 namespace pangolin::kv {
 
@@ -19,7 +19,7 @@ struct Stamp {
 };
 
 // One operation of a batch, or all of an atomic one.
-struct Step {
+struct Request {
   Batch* batch = nullptr;
   uint64_t* read_bytes = nullptr;  // so far, in the batch
   uint32_t first = 0;
@@ -44,18 +44,18 @@ struct Step {
   void Fail(const absl::Status& status) const;
 };
 
-// Clears the batch's results and adds its steps. What is malformed fails here, and gets none.
-void AddSteps(Batch& batch, uint64_t& read_bytes, std::vector<Step>& steps);
+// Clears the batch's results and adds its requests. What is malformed fails here, and gets none.
+void AddRequests(Batch& batch, uint64_t& read_bytes, std::vector<Request>& requests);
 
-// Looks up the keys of the first few steps together, and returns how many steps that covers.
+// Looks up the keys of the first few requests together, and returns how many requests that covers.
 using Links = std::array<std::optional<Link>, Reader::kMaxLookAhead>;
-size_t LookAhead(Reader& reader, std::span<const Step> steps, Links& links);
+size_t LookAhead(Reader& reader, std::span<const Request> requests, Links& links);
 
 // `version` is 0 for a key that is absent.
 absl::Status CheckVersion(const Operation& operation, uint64_t version);
 
 // Runs a get or a check. `link` is the key's, if that is known already.
-absl::Status RunRead(Reader& reader, const Step& step, size_t index, std::optional<Link> link,
+absl::Status RunRead(Reader& reader, const Request& request, size_t index, std::optional<Link> link,
                      uint64_t now_millis);
 
 absl::Status TooLargeForMemory(uint64_t limit_bytes);

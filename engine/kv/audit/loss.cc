@@ -1,11 +1,11 @@
-#include "engine/kv/repair/loss.h"
+#include "engine/kv/audit/loss.h"
 
 #include <algorithm>
 #include <string>
 #include <vector>
 
 #include "engine/base/status.h"
-#include "engine/kv/record/drafts.h"
+#include "engine/kv/write/drafts.h"
 #include "engine/pool/pool_impl.h"
 
 namespace pangolin::kv {

@@ -13,10 +13,10 @@
 #include <absl/status/statusor.h>
 #include <pangolin/transaction.h>
 
-#include "engine/kv/expiry/clock.h"
 #include "engine/kv/index/doubts.h"
 #include "engine/kv/index/node_cache.h"
 #include "engine/kv/record/record.h"
+#include "engine/kv/record/store_clock.h"
 
 namespace pangolin::kv {
 

@@ -1,4 +1,4 @@
-#include "engine/kv/write/step.h"
+#include "engine/kv/read/request.h"
 
 #include <algorithm>
 
@@ -41,13 +41,13 @@ absl::Status Validate(const Operation& operation) {
 
 }  // namespace
 
-bool Step::Writes() const {
+bool Request::Writes() const {
   return std::ranges::any_of(operations(), [](const Operation& operation) {
     return operation.kind == Operation::Kind::kPut || operation.kind == Operation::Kind::kDelete;
   });
 }
 
-void Step::Reset() const {
+void Request::Reset() const {
   if (batch->atomic) batch->status = absl::OkStatus();
   for (Result& result : results()) {
     if (result.found) *read_bytes -= result.value.size();
@@ -55,18 +55,18 @@ void Step::Reset() const {
   }
 }
 
-void Step::Fail(const absl::Status& status) const {
+void Request::Fail(const absl::Status& status) const {
   Reset();
   if (batch->atomic) batch->status = status;
   for (Result& result : results()) result.status = status;
 }
 
-void AddSteps(Batch& batch, uint64_t& read_bytes, std::vector<Step>& steps) {
+void AddRequests(Batch& batch, uint64_t& read_bytes, std::vector<Request>& requests) {
   const auto count = static_cast<uint32_t>(batch.operations.size());
   batch.status = absl::OkStatus();
   batch.results.resize(count);
   for (Result& result : batch.results) Clear(result);
-  const Step whole{&batch, &read_bytes, 0, count};
+  const Request whole{&batch, &read_bytes, 0, count};
   for (uint32_t index = 0; index < count; ++index) {
     const absl::Status valid = Validate(batch.operations[index]);
     if (batch.atomic && !valid.ok()) {
@@ -76,17 +76,17 @@ void AddSteps(Batch& batch, uint64_t& read_bytes, std::vector<Step>& steps) {
     if (!valid.ok()) {
       batch.results[index].status = valid;
     } else if (!batch.atomic) {
-      steps.push_back({&batch, &read_bytes, index, 1});
+      requests.push_back({&batch, &read_bytes, index, 1});
     }
   }
-  if (batch.atomic && count > 0) steps.push_back(whole);
+  if (batch.atomic && count > 0) requests.push_back(whole);
 }
 
-size_t LookAhead(Reader& reader, std::span<const Step> steps, Links& links) {
+size_t LookAhead(Reader& reader, std::span<const Request> requests, Links& links) {
   std::array<std::string_view, Reader::kMaxLookAhead> keys;
   size_t count = 0;
-  for (; count < std::min(steps.size(), keys.size()) && steps[count].count == 1; ++count) {
-    keys[count] = steps[count].operations()[0].key;
+  for (; count < std::min(requests.size(), keys.size()) && requests[count].count == 1; ++count) {
+    keys[count] = requests[count].operations()[0].key;
   }
   reader.LookAhead(std::span(keys).first(count), links);
   return std::max<size_t>(count, 1);
@@ -101,9 +101,9 @@ absl::Status CheckVersion(const Operation& operation, uint64_t version) {
                                          describe(operation.expected_version.value_or(0))));
 }
 
-absl::Status RunRead(Reader& reader, const Step& step, size_t index, std::optional<Link> link,
+absl::Status RunRead(Reader& reader, const Request& request, size_t index, std::optional<Link> link,
                      uint64_t now_millis) {
-  const Operation& operation = step.operations()[index];
+  const Operation& operation = request.operations()[index];
   if (!link) {
     PGL_ASSIGN_OR_RETURN(link, reader.Find(operation.key));
   }
@@ -117,17 +117,17 @@ absl::Status RunRead(Reader& reader, const Step& step, size_t index, std::option
   PGL_RETURN_IF_ERROR(CheckVersion(operation, record.header.version));
   if (operation.kind != Operation::Kind::kGet) return absl::OkStatus();
 
-  if (record.header.value_bytes > step.batch->max_read_bytes - *step.read_bytes) {
+  if (record.header.value_bytes > request.batch->max_read_bytes - *request.read_bytes) {
     return absl::ResourceExhaustedError(absl::StrCat(kReadLimitMessage, " its size limit"));
   }
-  if (step.batch->may_read && !reader.HasBegun(record) &&
-      !step.batch->may_read(record.header.value_bytes)) {
+  if (request.batch->may_read && !reader.HasBegun(record) &&
+      !request.batch->may_read(record.header.value_bytes)) {
     return absl::ResourceExhaustedError(
         absl::StrCat(kReadLimitMessage, " the limit on bytes in flight"));
   }
-  Result& result = step.results()[index];
+  Result& result = request.results()[index];
   PGL_RETURN_IF_ERROR(reader.Value(record, result.value));
-  *step.read_bytes += result.value.size();
+  *request.read_bytes += result.value.size();
   result.found = true;
   result.version = record.header.version;
   result.expire_unix_millis = reader.UnixExpiry(record);

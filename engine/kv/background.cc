@@ -1,4 +1,4 @@
-#include "engine/kv/janitor.h"
+#include "engine/kv/background.h"
 
 #include <algorithm>
 
@@ -10,7 +10,7 @@ constexpr int kRestPerWork = 9;  // so that it takes a tenth of a core at most
 
 }  // namespace
 
-Janitor::~Janitor() {
+Background::~Background() {
   {
     const std::scoped_lock lock(mutex_);
     stopping_ = true;
@@ -19,7 +19,7 @@ Janitor::~Janitor() {
   thread_.join();
 }
 
-bool Janitor::RestUntil(Clock::time_point time) {
+bool Background::RestUntil(Clock::time_point time) {
   do {
     ReapIfDue();
     std::unique_lock lock(mutex_);
@@ -31,7 +31,7 @@ bool Janitor::RestUntil(Clock::time_point time) {
 }
 
 // Errors are left for status to show: they mean damage, or a pool that is read-only.
-void Janitor::ReapIfDue() {
+void Background::ReapIfDue() {
   if (Clock::now() < next_reaping_) return;
   constexpr uint64_t kSliceBudget = 512;
   const std::scoped_lock lock(space_.writing);
@@ -48,7 +48,7 @@ void Janitor::ReapIfDue() {
 }
 
 // It runs at full speed once it is known that there is damage.
-void Janitor::Audit() {
+void Background::Audit() {
   constexpr std::chrono::milliseconds kWorkPeriod{2};
   bool urgent = auditor_.IsUrgent();
   Clock::duration worked{};
@@ -68,7 +68,7 @@ void Janitor::Audit() {
   }
 }
 
-void Janitor::Run() {
+void Background::Run() {
   next_reaping_ = Clock::now() + kIdlePeriod;
   while (RestUntil(Clock::now() + kIdlePeriod)) {
     if (Clock::now() >= next_audit_ && (auditor_.IsUrgent() || auditor_.IsDue())) Audit();

@@ -11,13 +11,13 @@
 
 namespace pangolin::kv {
 
-class Janitor {
+class Background {
  public:
-  Janitor(Workspace& space, Reaper& reaper, Auditor& auditor)
+  Background(Workspace& space, Reaper& reaper, Auditor& auditor)
       : space_(space), reaper_(reaper), auditor_(auditor), thread_([this] { Run(); }) {}
-  Janitor(const Janitor&) = delete;
-  Janitor& operator=(const Janitor&) = delete;
-  ~Janitor();
+  Background(const Background&) = delete;
+  Background& operator=(const Background&) = delete;
+  ~Background();
 
  private:
   using Clock = std::chrono::steady_clock;
@@ -25,7 +25,7 @@ class Janitor {
   void Run();
   void ReapIfDue();
   void Audit();
-  // Reaps meanwhile. Returns false if the janitor is stopping.
+  // Reaps meanwhile. Returns false if the thread is to stop.
   bool RestUntil(Clock::time_point time);
 
   Workspace& space_;

@@ -1,4 +1,4 @@
-#include "engine/kv/index/tree_writer.h"
+#include "engine/kv/write/tree_writer.h"
 
 #include <algorithm>
 #include <string>

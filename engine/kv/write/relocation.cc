@@ -1,4 +1,4 @@
-#include "engine/kv/record/relocation.h"
+#include "engine/kv/write/relocation.h"
 
 #include <string>
 

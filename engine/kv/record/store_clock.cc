@@ -1,4 +1,4 @@
-#include "engine/kv/expiry/clock.h"
+#include "engine/kv/record/store_clock.h"
 
 #include <algorithm>
 #include <cstdlib>

@@ -1,4 +1,4 @@
-#include "engine/kv/index/scan.h"
+#include "engine/kv/read/scan.h"
 
 #include <algorithm>
 #include <optional>

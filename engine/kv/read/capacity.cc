@@ -1,4 +1,4 @@
-#include "engine/kv/record/room.h"
+#include "engine/kv/read/capacity.h"
 
 #include <algorithm>
 #include <array>

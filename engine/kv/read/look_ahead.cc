@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <array>
 
-#include "engine/kv/index/reader.h"
+#include "engine/kv/read/reader.h"
 
 namespace pangolin::kv {
 

@@ -1,4 +1,4 @@
-#include "engine/kv/index/reader.h"
+#include "engine/kv/read/reader.h"
 
 #include <algorithm>
 #include <utility>

@@ -11,7 +11,7 @@
 #include <absl/container/btree_set.h>
 #include <absl/status/status.h>
 
-#include "engine/kv/index/tree_writer.h"
+#include "engine/kv/write/tree_writer.h"
 
 namespace pangolin::kv {
 

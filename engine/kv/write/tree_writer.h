@@ -8,7 +8,7 @@
 #include <absl/status/statusor.h>
 #include <pangolin/transaction.h>
 
-#include "engine/kv/index/reader.h"
+#include "engine/kv/read/reader.h"
 
 namespace pangolin::kv {
 

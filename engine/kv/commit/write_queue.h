@@ -8,7 +8,7 @@
 
 #include <absl/functional/function_ref.h>
 
-#include "engine/kv/write/step.h"
+#include "engine/kv/read/request.h"
 
 namespace pangolin::kv {
 
@@ -16,16 +16,16 @@ namespace pangolin::kv {
 // share a commit. A long one runs alone, and lets the short ones pass as it goes.
 class WriteQueue {
  public:
-  using Runner = absl::FunctionRef<void(std::span<const Step>)>;
+  using Runner = absl::FunctionRef<void(std::span<const Request>)>;
 
-  // Returns once the steps have run, by this caller's `run` or by another's.
-  void Submit(std::span<const Step> steps, bool is_long, Runner run);
+  // Returns once the requests have run, by this caller's `run` or by another's.
+  void Submit(std::span<const Request> requests, bool is_long, Runner run);
   // For the `run` of a long job: runs the short ones that are waiting, if there are any.
   void RunShortJobs(Runner run);
 
  private:
   struct Job {
-    std::span<const Step> steps;
+    std::span<const Request> requests;
     bool is_long = false;
     bool done = false;
   };
@@ -38,7 +38,7 @@ class WriteQueue {
   bool busy_ = false;
   // These belong to the caller that does the work.
   std::vector<Job*> running_;
-  std::vector<Step> steps_;
+  std::vector<Request> requests_;
 };
 
 }  // namespace pangolin::kv

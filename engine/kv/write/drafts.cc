@@ -1,4 +1,4 @@
-#include "engine/kv/record/drafts.h"
+#include "engine/kv/write/drafts.h"
 
 #include "engine/base/status.h"
 #include "engine/base/unreadable.h"

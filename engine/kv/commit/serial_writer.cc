@@ -1,4 +1,4 @@
-#include "engine/kv/write/writer.h"
+#include "engine/kv/commit/serial_writer.h"
 
 #include <algorithm>
 #include <mutex>
@@ -7,8 +7,8 @@
 #include <absl/strings/str_cat.h>
 
 #include "engine/base/status.h"
-#include "engine/kv/record/drafts.h"
-#include "engine/kv/record/relocation.h"
+#include "engine/kv/write/drafts.h"
+#include "engine/kv/write/relocation.h"
 
 namespace pangolin::kv {
 namespace {
@@ -17,26 +17,28 @@ bool IsLargePut(const Operation& operation) {
   return operation.kind == Operation::Kind::kPut && operation.value.size() > 64 * kKiB;
 }
 
-bool HasLargePut(const Step& step) { return std::ranges::any_of(step.operations(), IsLargePut); }
+bool HasLargePut(const Request& request) {
+  return std::ranges::any_of(request.operations(), IsLargePut);
+}
 
 // Its next run fails before it changes anything.
-bool IsNewlyAbandoned(const Step& step) {
-  return step.batch->abandoned && step.results()[0].status.ok() && !step.Wanted().ok();
+bool IsNewlyAbandoned(const Request& request) {
+  return request.batch->abandoned && request.results()[0].status.ok() && !request.Wanted().ok();
 }
 
 // Besides its value, each operation may change a leaf.
-uint64_t SizeOf(const Step& step) {
+uint64_t SizeOf(const Request& request) {
   uint64_t bytes = 0;
-  for (const Operation& operation : step.operations()) {
+  for (const Operation& operation : request.operations()) {
     bytes += operation.value.size() + 4 * operation.key.size() + 2 * kKiB;
   }
   return bytes;
 }
 
-bool IsLong(std::span<const Step> steps) {
+bool IsLong(std::span<const Request> requests) {
   size_t value_bytes = 0;
-  for (const Step& step : steps) {
-    for (const Operation& operation : step.operations()) {
+  for (const Request& request : requests) {
+    for (const Operation& operation : request.operations()) {
       value_bytes += operation.value.size();
       if (IsLargePut(operation) || value_bytes > kMiB) return true;
     }
@@ -46,26 +48,26 @@ bool IsLong(std::span<const Step> steps) {
 
 }  // namespace
 
-void Writer::Submit(std::span<const Step> steps) {
-  const bool is_long = IsLong(steps);
-  queue_.Submit(steps, is_long, [&](std::span<const Step> all) {
+void SerialWriter::Submit(std::span<const Request> requests) {
+  const bool is_long = IsLong(requests);
+  queue_.Submit(requests, is_long, [&](std::span<const Request> all) {
     const std::scoped_lock lock(space_.writing);
     Run(all, is_long);
   });
 }
 
-void Writer::Run(std::span<const Step> steps, bool is_long) {
-  while (!steps.empty()) {
-    steps = steps.subspan(RunGroup(steps));
+void SerialWriter::Run(std::span<const Request> requests, bool is_long) {
+  while (!requests.empty()) {
+    requests = requests.subspan(RunGroup(requests));
     FreeDrafts(space_).IgnoreError();  // they stay on the list, and status shows why
     KeepUpWithExpiry();
-    if (is_long && !steps.empty()) LetShortJobsPass().IgnoreError();
+    if (is_long && !requests.empty()) LetShortJobsPass().IgnoreError();
   }
 }
 
 // Writers free twice as many expired keys as they put, so no stream of puts can outrun that. They
 // do it in batches, since each takes a commit.
-void Writer::KeepUpWithExpiry() {
+void SerialWriter::KeepUpWithExpiry() {
   constexpr uint64_t kPutsPerBatch = 1024;
   const uint64_t owed = mutator_.expiring_work() - expiring_work_done_;
   if (owed < kPutsPerBatch) return;
@@ -75,29 +77,29 @@ void Writer::KeepUpWithExpiry() {
 
 // What the short jobs discard goes on the list above the kept drafts, and is freed again. So the
 // list ends up as it was.
-absl::Status Writer::LetShortJobsPass() {
+absl::Status SerialWriter::LetShortJobsPass() {
   space_.first_kept_draft = space_.pool.anchor(kDraftsAnchor);
-  queue_.RunShortJobs([&](std::span<const Step> steps) { Run(steps, false); });
+  queue_.RunShortJobs([&](std::span<const Request> requests) { Run(requests, false); });
   absl::Status freed = FreeDrafts(space_);
   space_.first_kept_draft = 0;
   return freed;
 }
 
-size_t Writer::FillTransaction(std::span<const Step> steps, bool& spoiled) {
+size_t SerialWriter::FillTransaction(std::span<const Request> requests, bool& spoiled) {
   Mutator::Options options{.now_millis = space_.BeginWrite()};
   size_t done = 0;
-  while (done < steps.size()) {
+  while (done < requests.size()) {
     Links links;
-    const size_t window = LookAhead(space_.reader, steps.subspan(done), links);
+    const size_t window = LookAhead(space_.reader, requests.subspan(done), links);
     for (size_t i = 0; i < window; ++i, ++done) {
-      const Step& step = steps[done];
-      if (HasLargePut(step) || (done > 0 && !mutator_.HasRoom())) return done;
+      const Request& request = requests[done];
+      if (HasLargePut(request) || (done > 0 && !mutator_.HasRoom())) return done;
       options.link = links[i];
-      const absl::Status status = mutator_.Run(step, options);
+      const absl::Status status = mutator_.Run(request, options);
       if (status.ok()) continue;
-      step.Fail(status);
+      request.Fail(status);
       if (!mutator_.changed()) continue;
-      step.Reset();
+      request.Reset();
       space_.Abort();
       spoiled = true;
       return done;
@@ -106,69 +108,69 @@ size_t Writer::FillTransaction(std::span<const Step> steps, bool& spoiled) {
   return done;
 }
 
-// A transaction cannot be undone in part. So when a step spoils it, those before that step run
-// again without it, and then it runs alone.
-size_t Writer::RunGroup(std::span<const Step> steps) {
+// A transaction cannot be undone in part. So when a request spoils it, those before that request
+// run again without it, and then it runs alone.
+size_t SerialWriter::RunGroup(std::span<const Request> requests) {
   for (;;) {
     bool spoiled = false;
-    const size_t count = FillTransaction(steps, spoiled);
+    const size_t count = FillTransaction(requests, spoiled);
     if (count == 0) {
-      RunAlone(steps[0]);
+      RunAlone(requests[0]);
       return 1;
     }
-    steps = steps.first(count);
-    if (spoiled || std::ranges::any_of(steps, IsNewlyAbandoned)) {
+    requests = requests.first(count);
+    if (spoiled || std::ranges::any_of(requests, IsNewlyAbandoned)) {
       space_.Abort();
-      for (const Step& step : steps) step.Reset();
+      for (const Request& request : requests) request.Reset();
       continue;
     }
     const absl::Status committed = space_.Commit();
     if (committed.ok()) return count;
     // The commit may be there after a restart, and each answer of the group rests on all of it.
     if (const absl::Status writable = space_.pool.Writable(); !writable.ok()) {
-      for (const Step& step : steps) step.Fail(writable);
+      for (const Request& request : requests) request.Fail(writable);
       return count;
     }
-    for (const Step& step : steps) step.Reset();
-    // Only the last step can have made it too large. Any of them may have met damage.
+    for (const Request& request : requests) request.Reset();
+    // Only the last request can have made it too large. Any of them may have met damage.
     if (count > 1 && absl::IsResourceExhausted(committed)) {
-      steps = steps.first(count - 1);
+      requests = requests.first(count - 1);
       continue;
     }
-    for (const Step& step : steps) RunAlone(step);
+    for (const Request& request : requests) RunAlone(request);
     return count;
   }
 }
 
-void Writer::RunAlone(const Step& step) {
+void SerialWriter::RunAlone(const Request& request) {
   std::vector<ObjectId> drafts;
-  absl::Status status = HasLargePut(step) ? WriteAhead(step, drafts) : absl::OkStatus();
+  absl::Status status = HasLargePut(request) ? WriteAhead(request, drafts) : absl::OkStatus();
   if (status.ok()) {
-    status = CommitMakingRoom(SizeOf(step), [&](bool last_try) {
-      step.Reset();
-      // The list holds just this step's drafts, and it takes them all or fails.
+    status = CommitMakingRoom(SizeOf(request), [&](bool last_try) {
+      request.Reset();
+      // The list holds just this request's drafts, and it takes them all or fails.
       if (!drafts.empty()) space_.transaction.SetAnchor(kDraftsAnchor, 0);
       PGL_RETURN_IF_ERROR(mutator_.Run(
-          step, {.now_millis = space_.BeginWrite(), .drafts = drafts, .squeeze = last_try}));
-      return step.Wanted();
+          request, {.now_millis = space_.BeginWrite(), .drafts = drafts, .squeeze = last_try}));
+      return request.Wanted();
     });
   }
-  if (!status.ok()) step.Fail(AsStoreError(status));
+  if (!status.ok()) request.Fail(AsStoreError(status));
 }
 
-absl::Status Writer::WriteAhead(const Step& step, std::vector<ObjectId>& drafts) {
+absl::Status SerialWriter::WriteAhead(const Request& request, std::vector<ObjectId>& drafts) {
   PGL_RETURN_IF_ERROR(space_.pool.Writable());
   PGL_RETURN_IF_ERROR(FreeDrafts(space_));
   // Conditions that come before any write are tried first: they may spare all the work.
-  for (size_t index = 0; index < step.count; ++index) {
-    const Operation& operation = step.operations()[index];
+  for (size_t index = 0; index < request.count; ++index) {
+    const Operation& operation = request.operations()[index];
     if (operation.expected_version) {
-      PGL_RETURN_IF_ERROR(RunRead(space_.reader, step, index, std::nullopt, space_.Now()));
+      PGL_RETURN_IF_ERROR(RunRead(space_.reader, request, index, std::nullopt, space_.Now()));
     }
     if (operation.kind != Operation::Kind::kCheck) break;
   }
   uint64_t needed_bytes = 0;
-  for (const Operation& operation : step.operations()) {
+  for (const Operation& operation : request.operations()) {
     if (IsLargePut(operation)) needed_bytes += operation.value.size();
   }
   // A share at a time, and at most what it takes if the keys that have expired are all small.
@@ -184,12 +186,12 @@ absl::Status Writer::WriteAhead(const Step& step, std::vector<ObjectId>& drafts)
                                                      space_.pool.free_bytes(), " are free"));
   }
 
-  for (const Operation& operation : step.operations()) {
+  for (const Operation& operation : request.operations()) {
     ObjectId& draft = drafts.emplace_back(ObjectId::kNull);
     if (!IsLargePut(operation)) continue;
     const ValueLayout layout(operation.key, operation.value);
     for (size_t written = 0; written < layout.piece_count();) {
-      PGL_RETURN_IF_ERROR(step.Wanted());
+      PGL_RETURN_IF_ERROR(request.Wanted());
       size_t next = 0;
       PGL_RETURN_IF_ERROR(CommitMakingRoom(kMiB, [&](bool /*last_try*/) {
         if (written == 0) {
@@ -205,7 +207,7 @@ absl::Status Writer::WriteAhead(const Step& step, std::vector<ObjectId>& drafts)
   return absl::OkStatus();
 }
 
-absl::StatusOr<uint64_t> Writer::ReapForRoom(uint64_t wanted_bytes) {
+absl::StatusOr<uint64_t> SerialWriter::ReapForRoom(uint64_t wanted_bytes) {
   constexpr uint64_t kBytesPerKey = 256;
   const uint64_t kept = std::exchange(space_.first_kept_draft, space_.pool.anchor(kDraftsAnchor));
   absl::StatusOr<uint64_t> reaped = reaper_.MakeRoom(wanted_bytes / kBytesPerKey);
@@ -215,8 +217,8 @@ absl::StatusOr<uint64_t> Writer::ReapForRoom(uint64_t wanted_bytes) {
 
 // Each round tries for twice the room of the last. Keys may keep expiring, and chunks keep being
 // gained, without the change ever fitting, so neither is a reason to go on.
-absl::Status Writer::CommitMakingRoom(uint64_t size_bytes,
-                                      absl::FunctionRef<absl::Status(bool)> change) {
+absl::Status SerialWriter::CommitMakingRoom(uint64_t size_bytes,
+                                            absl::FunctionRef<absl::Status(bool)> change) {
   const uint64_t most_bytes = std::max(4 * kMiB, 8 * size_bytes);
   bool last_try = false;
   for (uint64_t wanted_bytes = kMiB;; wanted_bytes *= 2) {

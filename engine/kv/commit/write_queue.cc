@@ -1,9 +1,9 @@
-#include "engine/kv/write/write_queue.h"
+#include "engine/kv/commit/write_queue.h"
 
 namespace pangolin::kv {
 
-void WriteQueue::Submit(std::span<const Step> steps, bool is_long, Runner run) {
-  Job job{steps, is_long};
+void WriteQueue::Submit(std::span<const Request> requests, bool is_long, Runner run) {
+  Job job{requests, is_long};
   std::unique_lock lock(mutex_);
   waiting_.push_back(&job);
   changed_.wait(lock, [&] { return job.done || (!busy_ && waiting_.front() == &job); });
@@ -13,7 +13,7 @@ void WriteQueue::Submit(std::span<const Step> steps, bool is_long, Runner run) {
   if (is_long) {
     waiting_.erase(waiting_.begin());
     lock.unlock();
-    run(steps);
+    run(requests);
     lock.lock();
   } else {
     RunShortJobs(lock, run);
@@ -32,13 +32,13 @@ void WriteQueue::RunShortJobs(std::unique_lock<std::mutex>& lock, Runner run) {
   for (Job* job : waiting_) {
     if (job->is_long) continue;
     running_.push_back(job);
-    steps_.insert(steps_.end(), job->steps.begin(), job->steps.end());
+    requests_.insert(requests_.end(), job->requests.begin(), job->requests.end());
   }
   if (running_.empty()) return;
   std::erase_if(waiting_, [](const Job* job) { return !job->is_long; });
   lock.unlock();
-  run(steps_);
-  steps_.clear();
+  run(requests_);
+  requests_.clear();
   lock.lock();
   for (Job* job : running_) job->done = true;
   running_.clear();
