@@ -8,6 +8,14 @@ namespace {
 constexpr std::chrono::milliseconds kIdlePeriod{200};
 constexpr int kRestPerWork = 9;  // so that it takes a tenth of a core at most
 
+void SaveClockStep(SerialWorkspace& space) {
+  LazyTime time(space.store().clock());
+  time.Renew();  // which is how the clock notices one
+  if (SavedTime(space.pool()).offset_millis == space.store().clock().offset_millis()) return;
+  space.SaveTime(time);
+  space.Commit().IgnoreError();
+}
+
 }  // namespace
 
 Background::~Background() {
@@ -34,9 +42,9 @@ bool Background::RestUntil(Clock::time_point time) {
 void Background::ReapIfDue() {
   if (Clock::now() < next_reaping_) return;
   constexpr uint64_t kSliceBudget = 512;
-  const std::scoped_lock lock(space_.writing);
+  const std::scoped_lock lock(space_);
   const Clock::time_point start = Clock::now();
-  space_.SaveClockStep().IgnoreError();
+  SaveClockStep(space_);
   reaper_.Reap(kSliceBudget).IgnoreError();
   Backfill& backfill = reaper_.backfill();
   if (!reaper_.behind() && backfill.IsDue()) backfill.RunSlice(true).IgnoreError();

@@ -13,7 +13,7 @@ namespace pangolin::kv {
 
 class Background {
  public:
-  Background(Workspace& space, Reaper& reaper, Auditor& auditor)
+  Background(SerialWorkspace& space, Reaper& reaper, Auditor& auditor)
       : space_(space), reaper_(reaper), auditor_(auditor), thread_([this] { Run(); }) {}
   Background(const Background&) = delete;
   Background& operator=(const Background&) = delete;
@@ -28,7 +28,7 @@ class Background {
   // Reaps meanwhile. Returns false if the thread is to stop.
   bool RestUntil(Clock::time_point time);
 
-  Workspace& space_;
+  SerialWorkspace& space_;
   Reaper& reaper_;
   Auditor& auditor_;
   Clock::time_point next_reaping_;

@@ -14,7 +14,7 @@ inline constexpr uint64_t kStoreMagic = 0x0031'564b'2d4c'4750;  // "PGL-KV1"
 inline constexpr size_t kMagicAnchor = 1;
 inline constexpr size_t kTreeAnchor = 2;
 inline constexpr size_t kKeyCountAnchor = 3;
-inline constexpr size_t kVersionAnchor = 4;  // the highest ever given out
+inline constexpr size_t kVersionAnchor = 4;  // the highest that a commit has had
 inline constexpr size_t kExpiringCountAnchor = 5;
 inline constexpr size_t kDraftsAnchor = 6;
 inline constexpr size_t kSweepAnchor = 7;  // not zero if pieces may have lost their record
@@ -100,6 +100,22 @@ class Link {
 
  private:
   uint64_t word_ = 0;
+};
+
+// What the anchors count.
+struct KeyCounts {
+  // What it takes to go from one link of a key to another. Either may be null.
+  static KeyCounts Between(Link from, Link to) {
+    return {(to ? 1 : 0) - (from ? 1 : 0), (to.expires() ? 1 : 0) - (from.expires() ? 1 : 0)};
+  }
+  KeyCounts& operator+=(KeyCounts more) {
+    keys += more.keys;
+    expiring += more.expiring;
+    return *this;
+  }
+
+  int64_t keys = 0;
+  int64_t expiring = 0;
 };
 
 }  // namespace pangolin::kv

@@ -3,7 +3,6 @@
 #include <utility>
 #include <vector>
 
-#include <absl/container/inlined_vector.h>
 #include <pangolin/store.h>
 
 #include "engine/base/status.h"
@@ -22,60 +21,13 @@ void DescribeObject(ObjectView object, FaultEvent& event) {
 }
 
 absl::Status ClaimPool(kv::Workspace& space) {
-  const Pool& pool = space.pool;
+  const Pool& pool = space.pool();
   if (pool.anchor(kv::kMagicAnchor) == kv::kStoreMagic) return absl::OkStatus();
   PoolPreview preview{.has_objects = pool.GetStatus().space.used_bytes != 0};
   for (size_t index = 0; index < kAnchors; ++index) preview.anchors[index] = pool.anchor(index);
   PGL_RETURN_IF_ERROR(Store::Admit(preview));
-  space.transaction.SetAnchor(kv::kMagicAnchor, kv::kStoreMagic);
+  space.SetAnchor(kv::kMagicAnchor, kv::kStoreMagic);
   return space.Commit();
-}
-
-absl::Status RunReads(kv::Reader& reader, const kv::Request& request, std::optional<kv::Link> link,
-                      uint64_t now_millis) {
-  if (absl::Status wanted = request.Wanted(); !wanted.ok()) {
-    request.Fail(wanted);
-    return wanted;
-  }
-  for (size_t index = 0; index < request.count; ++index) {
-    // Every slice runs the request from its start, and would repeat the operations before this one.
-    if (index > 0) reader.SliceInto(nullptr);
-    if (absl::Status status = RunRead(reader, request, index, link, now_millis); !status.ok()) {
-      request.Fail(status);
-      return status;
-    }
-  }
-  return absl::OkStatus();
-}
-
-void RunReadOnly(kv::Workspace& space, std::span<const kv::Request> requests) {
-  while (!requests.empty()) {
-    size_t done = 0;
-    const auto read_window = [&](kv::Reader& reader) {
-      const uint64_t now_millis = space.Now();
-      kv::Links links;
-      for (const size_t window = LookAhead(reader, requests, links); done < window; ++done) {
-        RunReads(reader, requests[done], links[done], now_millis).IgnoreError();  // in the result
-        if (reader.stumbled_on()) return;
-      }
-    };
-    if (kv::PartialValue partial; space.TryRead(read_window, partial)) {
-      const kv::Request& request = requests[done++];
-      const auto read_request = [&](kv::Reader& reader) {
-        request.Reset();
-        return RunReads(reader, request, std::nullopt, space.Now());
-      };
-      space.Read(read_request, std::move(partial)).IgnoreError();
-    }
-    requests = requests.subspan(done);
-  }
-}
-
-absl::StatusOr<Result> ExecuteOne(Store& store, const Operation& operation) {
-  Batch batch{.operations = {operation}};
-  store.Execute(std::array{&batch});
-  PGL_RETURN_IF_ERROR(batch.results[0].status);
-  return std::move(batch.results[0]);
 }
 
 }  // namespace
@@ -89,12 +41,12 @@ absl::Status Store::Admit(const PoolPreview& preview) {
 absl::StatusOr<std::unique_ptr<Store>> Store::Open(std::unique_ptr<Pool> pool,
                                                    const StoreOptions& options) {
   auto impl = std::make_unique<Impl>(std::move(pool), options);
-  PGL_RETURN_IF_ERROR(ClaimPool(impl->space));
+  PGL_RETURN_IF_ERROR(ClaimPool(impl->serial));
   impl->pool->SetDescriber(DescribeObject);
   // What a crash cut short. A read-only pool keeps its drafts, and serves all the same.
-  kv::FreeDrafts(impl->space).IgnoreError();
+  kv::FreeDrafts(impl->serial).IgnoreError();
   if (options.reap_in_background)
-    impl->background.emplace(impl->space, impl->reaper, impl->auditor);
+    impl->background.emplace(impl->serial, impl->reaper, impl->auditor);
   return std::make_unique<Store>(std::move(impl));
 }
 
@@ -107,44 +59,18 @@ absl::Status Store::Close() {
   return impl_->pool->Close();
 }
 
-void Store::Execute(std::span<Batch* const> batches) {
-  thread_local std::vector<kv::Request> requests;
-  requests.clear();
-  absl::InlinedVector<uint64_t, 64> read_bytes(batches.size());
-  for (size_t i = 0; i < batches.size(); ++i) kv::AddRequests(*batches[i], read_bytes[i], requests);
-
-  // Reads that come before the first write need not wait for the writer.
-  const auto first_write = std::ranges::find_if(requests, &kv::Request::Writes);
-  RunReadOnly(impl_->space, {requests.begin(), first_write});
-  if (first_write != requests.end()) impl_->writer.Submit({first_write, requests.end()});
-}
-
-absl::StatusOr<uint64_t> Store::Put(std::string_view key, std::string_view value) {
-  PGL_ASSIGN_OR_RETURN(const Result result, ExecuteOne(*this, {Operation::Kind::kPut, key, value}));
-  return result.version;
-}
-
-absl::StatusOr<std::optional<std::string>> Store::Get(std::string_view key) {
-  PGL_ASSIGN_OR_RETURN(Result result, ExecuteOne(*this, {Operation::Kind::kGet, key}));
-  if (!result.found) return std::nullopt;
-  return std::move(result.value);
-}
-
-absl::StatusOr<bool> Store::Delete(std::string_view key) {
-  PGL_ASSIGN_OR_RETURN(const Result result, ExecuteOne(*this, {Operation::Kind::kDelete, key}));
-  return result.found;
-}
-
 absl::StatusOr<std::vector<ScanEntry>> Store::Scan(ScanCursor& cursor, size_t max_entries,
                                                    size_t max_bytes) {
-  return kv::ScanPage(impl_->space, cursor, max_entries, max_bytes);
+  return kv::ScanPage(impl_->committed, cursor, max_entries, max_bytes);
 }
 
 uint64_t Store::key_count() const { return impl_->pool->anchor(kv::kKeyCountAnchor); }
 
-uint64_t Store::expired_key_count() const { return kv::CountExpired(impl_->space); }
+uint64_t Store::expired_key_count() const { return kv::CountExpired(impl_->committed); }
 
-uint64_t Store::LargestValueBytes() const { return kv::LargestValueBytes(impl_->space); }
+uint64_t Store::LargestValueBytes() const { return kv::LargestValueBytes(impl_->committed); }
+
+CacheStatus Store::cache_status() const { return impl_->committed.cache_status(); }
 
 absl::StatusOr<uint64_t> Store::ReapExpired() { return impl_->reaper.ReapAll(); }
 
@@ -173,7 +99,7 @@ absl::StatusOr<ScrubProgress> Store::Scrub(ScrubObserver observer) {
 }
 
 absl::StatusOr<LostKeys> Store::ListLostKeys(size_t limit) {
-  return kv::ListLostKeys(impl_->space, limit);
+  return kv::ListLostKeys(impl_->serial, limit);
 }
 
 absl::Status Store::AcceptLoss(absl::FunctionRef<bool()> go_on) {

@@ -3,27 +3,36 @@
 
 #include <memory>
 #include <optional>
+#include <span>
 
 #include <pangolin/store.h>
 
 #include "engine/kv/background.h"
+#include "engine/kv/commit/parallel_writers.h"
 #include "engine/kv/commit/serial_writer.h"
 
 namespace pangolin {
 
+// It only puts the parts together, lowest first. Each keeps its own state.
 class Store::Impl {
  public:
   Impl(std::unique_ptr<Pool> own_pool, const StoreOptions& options)
       : pool(std::move(own_pool)),
-        space(*pool, options),
-        mutator(space, options.max_transaction_bytes) {}
+        committed(*pool, options),
+        coordinator(pool->anchor(kv::kVersionAnchor)),
+        mutator(serial, expiry, options.max_transaction_bytes),
+        parallel_writers(committed, coordinator, options.max_transaction_bytes) {}
 
   std::unique_ptr<Pool> pool;
-  kv::Workspace space;
+  kv::Committed committed;
+  kv::Coordinator coordinator;
+  kv::SerialWorkspace serial{committed, coordinator};
+  kv::ExpiryIndex expiry{serial};
   kv::Mutator mutator;
-  kv::Reaper reaper{space, mutator};
-  kv::SerialWriter writer{space, mutator, reaper};
-  kv::Auditor auditor{space};
+  kv::Reaper reaper{serial, expiry, mutator};
+  kv::SerialWriter serial_writer{serial, coordinator, expiry, mutator, reaper};
+  kv::ParallelWriters parallel_writers;
+  kv::Auditor auditor{serial, expiry};
   std::optional<kv::Background> background;
 };
 

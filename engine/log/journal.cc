@@ -41,7 +41,7 @@ absl::Status Journal::Load() {
     return absl::DataLossError("all four copies of the checkpoint are damaged");
   }
   checkpoint_ = LoadAs<CheckpointPage>(page_.contents().data());
-  for (size_t i = 0; i < kAnchorCount; ++i) SetAnchor(i, checkpoint_.anchors[i]);
+  for (size_t i = 0; i < kAnchorCount; ++i) anchors_[i].word = checkpoint_.anchors[i];
   return absl::OkStatus();
 }
 

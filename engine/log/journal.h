@@ -12,6 +12,7 @@
 
 #include <absl/status/status.h>
 
+#include "engine/log/log_entry.h"
 #include "engine/redundancy/volume.h"
 
 namespace pangolin {
@@ -87,20 +88,28 @@ class Journal {
 
   // Words that are logged and checkpointed, for the roots of what the pool holds.
   [[nodiscard]] uint64_t anchor(size_t index) const {
-    return anchors_[index].load(std::memory_order_acquire);
+    return anchors_[index].word.load(std::memory_order_acquire);
   }
-  void SetAnchor(size_t index, uint64_t value) {
-    anchors_[index].store(value, std::memory_order_release);
+  void ChangeAnchor(const AnchorChange& change) {
+    std::atomic<uint64_t>& word = anchors_[change.index].word;
+    PrefetchForStore(&word);
+    for (uint64_t old = word; !word.compare_exchange_weak(old, change.AppliedTo(old));) {
+    }
   }
 
  private:
+  // Some are changed by every commit, and others read by every lookup.
+  struct alignas(kCacheLineBytes) Anchor {
+    std::atomic<uint64_t> word{0};
+  };
+
   Volume& volume_;
   MirroredPage page_;
   CheckpointPage checkpoint_{};
   uint64_t max_lane_ranges_ = std::numeric_limits<uint64_t>::max();  // in an epoch
   std::array<Lane, kLaneCount> lanes_;
   alignas(kCacheLineBytes) std::atomic<uint64_t> tail_{0};
-  alignas(kCacheLineBytes) std::array<std::atomic<uint64_t>, kAnchorCount> anchors_{};
+  std::array<Anchor, kAnchorCount> anchors_;
 };
 
 }  // namespace pangolin

@@ -92,7 +92,7 @@ bool IsSound(const Geometry& geometry, const LogEntry& entry) {
       if (entry.target == LogEntry::kBeginDeferral || entry.target == LogEntry::kEndDeferral) {
         return is_word && geometry.ChunkAt(entry.word()).has_value();
       }
-      return is_word && entry.target < kAnchorCount;
+      return entry.anchor_change().has_value();
     case LogEntry::Kind::kInvalid:
       break;
   }

@@ -59,7 +59,9 @@ std::optional<ObjectView> Transaction::Peek(ObjectId id) const { return impl_.Pe
 
 uint64_t Transaction::anchor(size_t index) const { return impl_.anchor(index); }
 
-void Transaction::SetAnchor(size_t index, uint64_t value) { impl_.SetAnchor(index, value); }
+void Transaction::SetAnchor(size_t index, uint64_t value) {
+  impl_.ChangeAnchor({AnchorChange::Kind::kSet, index, value});
+}
 
 void Transaction::AllowLargerSlots() { impl_.AllowLargerSlots(); }
 

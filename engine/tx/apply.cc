@@ -24,19 +24,23 @@ void WriteAroundBadPages(Volume& volume, uint64_t offset, Bytes bytes, std::vect
   });
 }
 
-void Apply(Volume& volume, Journal& journal, const LogEntry& entry, std::vector<Range>& unflushed,
+// An addition to an anchor must be made only once, so a second try has no `journal`.
+void Apply(Volume& volume, Journal* journal, Bytes record, std::vector<Range>& unflushed,
            std::vector<Range>& bad) {
-  if (entry.kind == LogEntry::Kind::kBytes) {
-    if (!volume.media.Write(entry.target, entry.payload)) {
-      WriteAroundBadPages(volume, entry.target, entry.payload, bad);
+  while (!record.empty()) {
+    const LogEntry entry = TakeEntry(record);
+    if (entry.kind == LogEntry::Kind::kBytes) {
+      if (!volume.media.Write(entry.target, entry.payload)) {
+        WriteAroundBadPages(volume, entry.target, entry.payload, bad);
+      }
+      unflushed.push_back({entry.target, entry.payload.size()});
+    } else if (entry.kind == LogEntry::Kind::kChunk) {
+      volume.chunks.Set(entry.target, ChunkEntry(entry.word()));
+    } else if (const std::optional<AnchorChange> change = entry.anchor_change()) {
+      if (journal != nullptr) journal->ChangeAnchor(*change);
+    } else {
+      volume.ledger.SetDeferred(entry.word(), entry.target == LogEntry::kBeginDeferral);
     }
-    unflushed.push_back({entry.target, entry.payload.size()});
-  } else if (entry.kind == LogEntry::Kind::kChunk) {
-    volume.chunks.Set(entry.target, ChunkEntry(entry.word()));
-  } else if (entry.target < kAnchorCount) {
-    journal.SetAnchor(entry.target, entry.word());
-  } else {
-    volume.ledger.SetDeferred(entry.word(), entry.target == LogEntry::kBeginDeferral);
   }
 }
 
@@ -44,7 +48,7 @@ void Apply(Volume& volume, Journal& journal, const LogEntry& entry, std::vector<
 
 void ApplyAroundBadPages(Volume& volume, Journal& journal, Bytes record,
                          std::vector<Range>& unflushed, std::vector<Range>& bad) {
-  while (!record.empty()) Apply(volume, journal, TakeEntry(record), unflushed, bad);
+  Apply(volume, &journal, record, unflushed, bad);
 }
 
 bool RebuildPassedOver(Volume& volume, std::span<const Range> bad) {
@@ -66,7 +70,9 @@ void ApplyRecords(Volume& volume, Journal& journal, std::span<const Bytes> recor
                   std::vector<Range>& unflushed) {
   for (int attempt = 1;; ++attempt) {
     std::vector<Range> bad;
-    for (const Bytes record : records) ApplyAroundBadPages(volume, journal, record, unflushed, bad);
+    for (const Bytes record : records) {
+      Apply(volume, attempt == 1 ? &journal : nullptr, record, unflushed, bad);
+    }
     if (bad.empty() || !RebuildPassedOver(volume, bad)) return;
     if (attempt == kMaxWriteAttempts) return PagesKeepFailing(volume, bad[0].offset).IgnoreError();
   }

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "engine/format/chunk_entry.h"
+#include "engine/log/log_entry.h"
 #include "engine/redundancy/checksum.h"
 
 namespace pangolin {
@@ -40,8 +41,8 @@ struct ChangeSet {
   std::vector<Edit> edits;
   std::vector<ChunkEdit> chunk_edits;
   std::vector<Deferral> deferrals;  // each comes with an edit of its slot or its chunk
-  std::array<uint64_t, kAnchorCount> anchors{};
-  uint32_t anchors_set = 0;  // a bit for each
+  std::array<AnchorChange, kAnchorCount> anchors{};
+  uint32_t anchors_set = 0;  // a bit for each of them that counts
   bool is_repair = false;    // it holds its columns alone and logs parity, at any protection
 
   [[nodiscard]] bool empty() const {

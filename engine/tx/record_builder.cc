@@ -172,8 +172,8 @@ absl::Status RecordBuilder::Build(std::byte* out) {
   PGL_RETURN_IF_ERROR(AddParity(writer));
   PGL_RETURN_IF_ERROR(AddChunks(writer));
   for (uint32_t bits = changes_->anchors_set; bits != 0; bits &= bits - 1) {
-    const int index = std::countr_zero(bits);
-    writer.AddWord(LogEntry::Kind::kAnchor, index, changes_->anchors[index]);
+    const AnchorChange& change = changes_->anchors[std::countr_zero(bits)];
+    writer.AddWord(LogEntry::Kind::kAnchor, change.target(), change.operand);
   }
   for (const auto [slot, begins] : changes_->deferrals) {
     writer.AddWord(LogEntry::Kind::kAnchor,

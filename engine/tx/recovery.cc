@@ -97,8 +97,8 @@ PoolPreview Preview(const Engine& engine, const std::vector<FoundRecord>& record
                       .has_objects = engine.volume.chunks.allocated_bytes() > 0};
   ForEachEntry(records, [&](const LogEntry& entry) {
     preview.has_objects |= entry.kind == LogEntry::Kind::kChunk;
-    if (entry.kind == LogEntry::Kind::kAnchor && entry.target < kAnchorCount) {
-      preview.anchors[entry.target] = entry.word();
+    if (const std::optional<AnchorChange> change = entry.anchor_change()) {
+      preview.anchors[change->index] = change->AppliedTo(preview.anchors[change->index]);
     }
   });
   return preview;

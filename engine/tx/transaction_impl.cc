@@ -325,14 +325,21 @@ absl::StatusOr<ObjectView> TransactionImpl::Read(ObjectId id, ReadBuffer& buffer
 
 uint64_t TransactionImpl::anchor(size_t index) const {
   PGL_CHECK(index < kAnchorCount);
-  const bool set_here = (changes_.anchors_set >> index & 1) != 0;
-  return set_here ? changes_.anchors[index] : engine_.journal.anchor(index);
+  const uint64_t committed = engine_.journal.anchor(index);
+  const bool changed_here = (changes_.anchors_set >> index & 1) != 0;
+  return changed_here ? changes_.anchors[index].AppliedTo(committed) : committed;
 }
 
-void TransactionImpl::SetAnchor(size_t index, uint64_t value) {
-  PGL_CHECK(index < kAnchorCount);
-  changes_.anchors[index] = value;
-  changes_.anchors_set |= 1U << index;
+void TransactionImpl::ChangeAnchor(const AnchorChange& change) {
+  PGL_CHECK(change.index < kAnchorCount);
+  AnchorChange& own = changes_.anchors[change.index];
+  if ((changes_.anchors_set >> change.index & 1) == 0 || change.kind == AnchorChange::Kind::kSet) {
+    own = change;
+  } else {
+    PGL_CHECK(own.kind == AnchorChange::Kind::kSet || own.kind == change.kind);
+    own.operand = change.AppliedTo(own.operand);
+  }
+  changes_.anchors_set |= 1U << change.index;
 }
 
 absl::Status TransactionImpl::SealAndCommit(CommitHooks& hooks) {

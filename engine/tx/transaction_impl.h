@@ -45,9 +45,14 @@ class TransactionImpl {
   }
   absl::StatusOr<ObjectView> Read(ObjectId id, ReadBuffer& buffer);
   [[nodiscard]] std::optional<ObjectView> Peek(ObjectId id) const;
+  // Whether it has allocated, opened or freed the object in that slot.
+  [[nodiscard]] bool Touches(ObjectId id) const {
+    return buffers_.Find(id) != nullptr || (!deferred_.empty() && HasDeferred(id));
+  }
 
   [[nodiscard]] uint64_t anchor(size_t index) const;
-  void SetAnchor(size_t index, uint64_t value);
+  // It cannot both add to an anchor and raise it.
+  void ChangeAnchor(const AnchorChange& change);
   void AllowLargerSlots() { allow_larger_slots_ = true; }
   [[nodiscard]] bool HasLogRoom() const {
     return log_bytes_ < engine_.journal.max_record_bytes() / 2;

@@ -134,8 +134,9 @@ TEST_F(AuditTest, ObjectsThatNobodyNames) {
 TEST_F(AuditTest, AnExpiryIndexThatIsLostOrWrong) {
   const auto node_at = [&](int depth) {
     kv::Path path;
-    EXPECT_OK(store_->impl().space.Read(
-        [&](kv::Reader& reader) { return reader.Descend("", path, kv::kExpiryTree); }));
+    EXPECT_OK(kv::Read(store_->impl().committed, [&](kv::Reader& reader) {
+      return reader.Descend("", path, kv::kExpiryTree);
+    }));
     return path.turns[depth].node;
   };
   const auto edit = [&](absl::FunctionRef<void(kv::NodeEditor&)> change) {

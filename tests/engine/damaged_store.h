@@ -9,6 +9,7 @@
 #include <gmock/gmock.h>
 #include <pangolin/transaction.h>
 
+#include "engine/kv/read/reading.h"
 #include "engine/kv/store_impl.h"
 #include "engine/media/disk/disk_media.h"
 #include "tests/support/damage.h"
@@ -43,8 +44,8 @@ class DamagedStore : public testing::Test {
 
   kv::Path PathTo(int number) {
     kv::Path path;
-    EXPECT_OK(store_->impl().space.Read(
-        [&](kv::Reader& reader) { return reader.Descend(Key(number), path); }));
+    EXPECT_OK(kv::Read(store_->impl().committed,
+                       [&](kv::Reader& reader) { return reader.Descend(Key(number), path); }));
     return path;
   }
   ObjectId NodeAbove(int number, int level) {
@@ -98,8 +99,9 @@ class DamagedStore : public testing::Test {
   void Reopen(bool in_background = false, const PoolOptions& options = {}) {
     store_.reset();
     if (on_disk_) disk_ = MakeDiskMedia(*media_);
-    store_ = Must(Store::Open(OpenPool(on_disk_ ? *disk_ : *media_, options),
-                              {.clock = [&] { return now_; }, .reap_in_background = in_background}));
+    store_ =
+        Must(Store::Open(OpenPool(on_disk_ ? *disk_ : *media_, options),
+                         {.clock = [&] { return now_; }, .reap_in_background = in_background}));
   }
   [[nodiscard]] PoolStatus status() const { return store_->pool().GetStatus(); }
 

@@ -132,7 +132,7 @@ TEST_F(ExpiryTest, APoolWithNoRoomForEntriesIsNotWalkedForEachKey) {
   Reopen();
   ASSERT_OK(Put(Key(0), kYear, 100));  // a new gap must not put off the first walk
   kv::Reaper& reaper = store_->impl().reaper;
-  const std::scoped_lock lock(store_->impl().space.writing);
+  const std::scoped_lock lock(store_->impl().serial);
   while (reaper.backfill().IsDue()) ASSERT_OK(reaper.backfill().RunSlice(true));
   ASSERT_FALSE(IndexIsComplete());
   now_ += 1000;

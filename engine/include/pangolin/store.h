@@ -62,6 +62,8 @@ struct Batch {
   // Set by Execute: one result an operation, and for an atomic batch why it failed, if it did.
   std::vector<Result> results;
   absl::Status status;
+  // Set by TryExecute: how many operations, at the end, are left for Resume.
+  size_t pending = 0;
 };
 
 // The bounds combine: an entry must satisfy each one that is not empty.
@@ -113,6 +115,13 @@ struct SalvageReport {
   uint64_t objects_lost = 0;        // beyond repair: records, index nodes or parts of values
 };
 
+// The lookups of single keys since the store was opened. One of an absent key is a miss.
+struct CacheStatus {
+  uint64_t hits = 0;
+  uint64_t misses = 0;
+  uint64_t memory_bytes = 0;
+};
+
 struct StoreOptions {
   // Unix time in milliseconds; the system clock if empty. No step of the system clock changes how
   // long keys live. With this one, a step forward counts as time that has passed.
@@ -125,11 +134,17 @@ struct StoreOptions {
   std::function<void(int64_t step_millis)> on_clock_step;
   // Bounds the memory for one commit: micro-buffers and log record. An atomic batch that needs more
   // fails with kResourceExhausted. A single operation is never refused, and needs under 8 MiB.
+  // Commits that run side by side take up to about 1 MiB each besides.
   uint64_t max_transaction_bytes = std::numeric_limits<uint64_t>::max();
+  // Bounds the cache that leads from a key straight to its record; zero turns it off. It takes
+  // about 20 bytes for each key that has been used. Every answer is verified in the pool all the
+  // same.
+  uint64_t cache_bytes = uint64_t{256} << 20;
 };
 
 // Every method but Close is safe to call from any number of threads. Reads run side by side, and
-// beside a commit. Writes that are ready together, on any threads, share one commit.
+// beside commits. On persistent memory, writes to different keys commit side by side, each on its
+// caller's thread. On a disk, those that are ready together share one commit.
 class Store {
  public:
   class Impl;
@@ -155,6 +170,11 @@ class Store {
 
   // Runs the batches in order. Every write that it reports as done is durable.
   void Execute(std::span<Batch* const> batches);
+  // Execute for a thread that must not sleep. It runs the batches in any order, and of each leaves
+  // `pending` what would wait for a sync, a repair or a long job. On a disk that is every write.
+  void TryExecute(std::span<Batch* const> batches);
+  // Executes what TryExecute has left of them. They must not have been changed since.
+  void Resume(std::span<Batch* const> batches);
 
   // One-operation forms of Execute. Put returns the version, Delete whether the key was there.
   absl::StatusOr<uint64_t> Put(std::string_view key, std::string_view value);
@@ -175,6 +195,7 @@ class Store {
   // The largest value that a put of a new key would fit now, or a little less; 0 if the pool is
   // full or read-only. A key of over 256 bytes leaves less: it is stored in each 32 KiB of a value.
   [[nodiscard]] uint64_t LargestValueBytes() const;
+  [[nodiscard]] CacheStatus cache_status() const;
   // Frees keys that have expired, and returns how many.
   absl::StatusOr<uint64_t> ReapExpired();
 

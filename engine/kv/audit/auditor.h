@@ -33,7 +33,7 @@ class Auditor {
     bool doubts_left = false;
   };
 
-  explicit Auditor(Workspace& space);
+  Auditor(SerialWorkspace& space, ExpiryIndex& expiry);
 
   // Ends with a sweep. `go_on` is asked between slices, with no lock held; kCancelled if it says
   // no.
@@ -48,14 +48,15 @@ class Auditor {
  private:
   absl::Status RunPasses(absl::FunctionRef<bool()> go_on, Outcome& outcome);
   absl::Status RunPass(AuditPass& pass);
-  // These need `writing`.
-  [[nodiscard]] int64_t MissingKeys() const;
+  // These need the workspace's lock.
+  [[nodiscard]] int64_t MissingKeys(AuditPass& pass) const;
   void RebuildAllIfKeysAreMissing(AuditPass& pass);
   absl::Status Conclude(AuditPass& pass, const Leftovers& leftovers);
 
   absl::Status LiftDoubts(absl::FunctionRef<bool()> go_on);
 
-  Workspace& space_;
+  SerialWorkspace& space_;
+  ExpiryIndex& expiry_;
   DoubtKeeper keeper_{space_};
   absl::Status loaded_;
   std::mutex running_;

@@ -68,14 +68,14 @@ uint64_t FlagsOf(const Doubts& doubts) {
 }  // namespace
 
 absl::Status DoubtKeeper::Load() {
-  const uint64_t word = space_.pool.anchor(kDoubtAnchor);
+  const uint64_t word = space_.pool().anchor(kDoubtAnchor);
   const Doubts flags{.contradicted = (word & kContradictedFlag) != 0,
                      .torn = (word & kTornFlag) != 0};
   Doubts doubts = flags;
   absl::Status read;
   if (const ObjectId id = Link(word).id(); id != ObjectId::kNull) {
     ReadBuffer buffer;
-    const absl::StatusOr<ObjectView> object = space_.pool.Read(id, buffer);
+    const absl::StatusOr<ObjectView> object = space_.pool().Read(id, buffer);
     read = object.status();
     saved_ = object.ok() && DecodeRanges(*object, doubts);
     if (!saved_) doubts = flags;
@@ -95,28 +95,27 @@ void DoubtKeeper::Widen(absl::FunctionRef<void(Doubts&)> change) {
 }
 
 void DoubtKeeper::Verify() {
-  const ObjectId id = Link(space_.pool.anchor(kDoubtAnchor)).id();
+  const ObjectId id = Link(space_.pool().anchor(kDoubtAnchor)).id();
   if (id == ObjectId::kNull) return;
   ReadBuffer buffer;
-  const absl::StatusOr<ObjectView> object = space_.pool.Read(id, buffer);
+  const absl::StatusOr<ObjectView> object = space_.pool().Read(id, buffer);
   if (IsUnreadable(object.status())) return;
   saved_ &= object.ok() && AsText(object->bytes) == EncodeRanges(space_.doubts());
 }
 
 absl::StatusOr<bool> DoubtKeeper::Write(const Doubts& doubts) {
-  Transaction& transaction = space_.transaction;
   const auto needs_object = [](const KeyRanges& list) {
     return !list.empty() && !list.IsEverything();
   };
   const bool wanted = needs_object(doubts.rebuilding) || needs_object(doubts.lost);
   const std::string bytes = EncodeRanges(doubts);
   NewObject object;
-  if (const ObjectId old = Link(transaction.anchor(kDoubtAnchor)).id(); old != ObjectId::kNull) {
+  if (const ObjectId old = Link(space_.anchor(kDoubtAnchor)).id(); old != ObjectId::kNull) {
     ReadBuffer buffer;
-    const absl::StatusOr<ObjectView> found = transaction.Read(old, buffer);
+    const absl::StatusOr<ObjectView> found = space_.reader().Fetch(old, buffer);
     const bool is_ours = found.ok() && found->type == kDoubtType;
     if (is_ours && wanted) {
-      const auto reshaped = transaction.Reshape(old, bytes.size(), kDoubtType);
+      const auto reshaped = space_.Reshape(old, bytes.size(), kDoubtType);
       if (reshaped.ok()) object = {old, *reshaped};
     }
     if (object.id != old && (is_ours || absl::IsDataLoss(found.status()))) {
@@ -125,11 +124,11 @@ absl::StatusOr<bool> DoubtKeeper::Write(const Doubts& doubts) {
   }
   if (wanted && object.id == ObjectId::kNull) {
     // While leaves are needed, it must not take the slot of one.
-    if (doubts.rebuilding.empty()) transaction.AllowLargerSlots();
-    object = transaction.Allocate(bytes.size(), kDoubtType).value_or(NewObject());
+    if (doubts.rebuilding.empty()) space_.AllowLargerSlots();
+    object = space_.Allocate(bytes.size(), kDoubtType).value_or(NewObject());
   }
   if (object.id != ObjectId::kNull) CopyTo(object.bytes.data(), AsBytes(bytes));
-  transaction.SetAnchor(kDoubtAnchor, static_cast<uint64_t>(object.id) | FlagsOf(doubts));
+  space_.SetAnchor(kDoubtAnchor, static_cast<uint64_t>(object.id) | FlagsOf(doubts));
   return !wanted || object.id != ObjectId::kNull;
 }
 
@@ -179,8 +178,8 @@ void DoubtKeeper::ReportHealth() {
         "ranges in which keys have been lost whose names are not known: ", doubts.lost.all().size(),
         "; no key there reads as absent until you accept the loss"));
   }
-  space_.pool.impl().ReportContents(causes.empty() ? Health::kOk : Health::kDataLoss,
-                                    absl::StrJoin(causes, "; "));
+  space_.pool().impl().ReportContents(causes.empty() ? Health::kOk : Health::kDataLoss,
+                                      absl::StrJoin(causes, "; "));
 }
 
 }  // namespace pangolin::kv

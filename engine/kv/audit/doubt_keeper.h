@@ -4,15 +4,15 @@
 #include <absl/functional/function_ref.h>
 #include <absl/status/status.h>
 
-#include "engine/kv/write/workspace.h"
+#include "engine/kv/write/serial_workspace.h"
 
 namespace pangolin::kv {
 
 // Readers must learn of a doubt before the index loses anything, and may forget it only once that
-// is durable. Every method needs `writing`.
+// is durable. Every method needs the workspace's lock.
 class DoubtKeeper {
  public:
-  explicit DoubtKeeper(Workspace& space) : space_(space) {}
+  explicit DoubtKeeper(SerialWorkspace& space) : space_(space) {}
 
   // If the ranges are lost or unreadable, every key is in doubt; in the latter case it fails, and
   // nothing else may be called until it has succeeded.
@@ -35,7 +35,7 @@ class DoubtKeeper {
   void Publish(Doubts doubts);
   void ReportHealth();
 
-  Workspace& space_;
+  SerialWorkspace& space_;
   bool saved_ = true;
   absl::Status obstacle_;
 };

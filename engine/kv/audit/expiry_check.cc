@@ -8,6 +8,7 @@
 #include "engine/base/status.h"
 #include "engine/base/unreadable.h"
 #include "engine/kv/audit/node_check.h"
+#include "engine/kv/read/reading.h"
 #include "engine/kv/write/drafts.h"
 
 namespace pangolin::kv {
@@ -15,15 +16,16 @@ namespace {
 
 class ExpiryCheck {
  public:
-  explicit ExpiryCheck(AuditPass& pass) : pass_(pass), space_(pass.space) {}
+  explicit ExpiryCheck(AuditPass& pass) : pass_(pass), space_(pass.space()) {}
 
   absl::Status Run() {
     for (std::optional<std::string> from = ""; from;) {
       PGL_RETURN_IF_ERROR(pass_.Yield());
-      absl::Status status = space_.Read([&](Reader& reader) { return Examine(reader, *from); });
+      absl::Status status =
+          Read(space_.store(), [&](Reader& reader) { return Examine(reader, *from); });
       if (status.ok() && flawed()) {
-        const std::scoped_lock lock(space_.writing);
-        status = Examine(space_.reader, *from);
+        const std::scoped_lock lock(space_);
+        status = Examine(space_.reader(), *from);
         if (status.ok() && flawed()) status = MendFlaw();
         space_.Abort();
       }
@@ -43,7 +45,7 @@ class ExpiryCheck {
     PGL_RETURN_IF_ERROR(DescendVerifying(reader, kExpiryTree, from, node_buffer_, descent_));
     const NodeView& leaf = descent_.span.leaf;
     for (size_t index = 0; index < leaf.count(); ++index) {
-      space_.pool.Prefetch(leaf.link(index).id());
+      space_.pool().Prefetch(leaf.link(index).id());
     }
     for (size_t index = 0; index < leaf.count(); ++index) {
       const absl::StatusOr<ObjectView> object = reader.Fetch(leaf.link(index).id(), buffer_);
@@ -59,7 +61,7 @@ class ExpiryCheck {
   // That is no fault of the tree: a record that is lost cannot say where its entry is.
   absl::Status DropStaleEntries() {
     for (const std::string& key : stale_) {
-      PGL_RETURN_IF_ERROR(space_.expiry.tree().Remove(key, false));
+      PGL_RETURN_IF_ERROR(pass_.expiry().tree().Remove(key, false));
     }
     return absl::OkStatus();
   }
@@ -67,11 +69,11 @@ class ExpiryCheck {
   absl::Status MendFlaw() {
     if (!stale_.empty()) return pass_.Mend([&] { return DropStaleEntries(); });
     const bool lost = descent_.flaw == Descent::Flaw::kLost;
-    if (!lost) space_.ClearCache();
+    if (!lost) space_.store().ClearCaches();
     if (descent_.flaw == Descent::Flaw::kNotAsCached) return absl::OkStatus();
     absl::Status status = pass_.Mend([&] {
-      space_.expiry.NoteGap(0);
-      PGL_RETURN_IF_ERROR(space_.expiry.tree().Cut(descent_.path));
+      pass_.expiry().NoteGap(0);
+      PGL_RETURN_IF_ERROR(pass_.expiry().tree().Cut(descent_.path));
       return lost ? FreeIfThere(space_, descent_.node()) : absl::OkStatus();
     });
     pass_.Report(descent_.node(), "", status.ok());
@@ -79,7 +81,7 @@ class ExpiryCheck {
   }
 
   AuditPass& pass_;
-  Workspace& space_;
+  SerialWorkspace& space_;
   ReadBuffer node_buffer_;
   ReadBuffer buffer_;
   // What Examine found.

@@ -8,6 +8,7 @@
 #include "engine/base/status.h"
 #include "engine/kv/audit/loss.h"
 #include "engine/kv/audit/relinker.h"
+#include "engine/kv/read/reading.h"
 #include "engine/kv/write/drafts.h"
 
 namespace pangolin::kv {
@@ -16,7 +17,8 @@ namespace {
 // Any key below a node leads to it.
 absl::StatusOr<bool> IsNamedNode(Reader& reader, Tree tree, ObjectId id, ObjectView object) {
   std::optional<NodeView> node = NodeView::Parse(object);
-  if (!node || id == reader.root(tree)) return node.has_value();
+  PGL_ASSIGN_OR_RETURN(const ObjectId root, reader.Root(tree));
+  if (!node || id == root) return node.has_value();
   ReadBuffer buffer;
   while (node->level() > 0 && node->count() == 1) {
     const int level = node->level() - 1;
@@ -35,10 +37,10 @@ absl::StatusOr<bool> IsNamedNode(Reader& reader, Tree tree, ObjectId id, ObjectV
 class HeapCheck {
  public:
   HeapCheck(AuditPass& pass, bool free_strays)
-      : pass_(pass), space_(pass.space), free_strays_(free_strays) {}
+      : pass_(pass), space_(pass.space()), free_strays_(free_strays) {}
 
   absl::StatusOr<Leftovers> Run() {
-    absl::Status walked = space_.pool.ForEachObject(
+    absl::Status walked = space_.pool().ForEachObject(
         [&](ObjectId id, ObjectView object) { return Visit(id, object); });
     if (absl::IsCancelled(walked)) return walked;
     pass_.Obstruct(walked);
@@ -53,18 +55,18 @@ class HeapCheck {
   absl::Status Visit(ObjectId id, ObjectView object) {
     constexpr uint64_t kObjectsPerSlice = 64;
     if (visited_++ % kObjectsPerSlice == 0) PGL_RETURN_IF_ERROR(pass_.Yield());
-    absl::StatusOr<bool> named;
+    bool named = false;
     bool rebuilding = false;
     const std::optional<RecordView> record = SoundRecord(object);
     const auto look_up = [&](Reader& reader) {
-      reader.SetAuditing(true);
-      named = IsNamed(reader, id, object);
+      reader.SetAuditing();
+      PGL_ASSIGN_OR_RETURN(named, IsNamed(reader, id, object));
       const KeyRanges& ranges = reader.doubts().rebuilding;
       rebuilding = record ? ranges.Contains(record->key) : !ranges.empty();
+      return absl::OkStatus();
     };
-    PartialValue unused;
-    const bool known = !space_.TryRead(look_up, unused) && named.ok();
-    if (known && *named) return absl::OkStatus();
+    const bool known = Read(space_.store(), look_up).ok();
+    if (known && named) return absl::OkStatus();
 
     // A rebuild meets orphans by the million, and must not wait for the writer for each.
     if (known && rebuilding && record) return relinker_.Add(std::string(record->key), id);
@@ -75,7 +77,7 @@ class HeapCheck {
     }
     std::string unlinked_key;
     {
-      const std::scoped_lock lock(space_.writing);
+      const std::scoped_lock lock(space_);
       pass_.Obstruct(Settle(id, unlinked_key));
       space_.Abort();
     }
@@ -84,12 +86,12 @@ class HeapCheck {
 
   void DissolveNodes() {
     for (std::span<const ObjectId> rest = nodes_; !rest.empty();) {
-      const std::scoped_lock lock(space_.writing);
+      const std::scoped_lock lock(space_);
       size_t done = 0;
       const auto dissolve_some = [&] {
         do {
           PGL_RETURN_IF_ERROR(DissolveIfOrphan(rest[done++]));
-        } while (done < rest.size() && space_.transaction.HasLogRoom());
+        } while (done < rest.size() && space_.HasLogRoom());
         return absl::OkStatus();
       };
       if (!pass_.Mend(dissolve_some).ok()) {
@@ -103,12 +105,12 @@ class HeapCheck {
   }
 
   absl::Status DissolveIfOrphan(ObjectId id) {
-    space_.reader.SetAuditing(true);
-    const absl::StatusOr<ObjectView> object = space_.reader.Fetch(id, buffer_);
+    space_.reader().SetAuditing();
+    const absl::StatusOr<ObjectView> object = space_.reader().Fetch(id, buffer_);
     if (absl::IsNotFound(object.status())) return absl::OkStatus();
     PGL_RETURN_IF_ERROR(object.status());
     if (object->type != kNodeType) return absl::OkStatus();
-    PGL_ASSIGN_OR_RETURN(const bool named, IsNamed(space_.reader, id, *object));
+    PGL_ASSIGN_OR_RETURN(const bool named, IsNamed(space_.reader(), id, *object));
     return named ? absl::OkStatus() : relinker_.Dissolve(id, *object);
   }
 
@@ -129,7 +131,7 @@ class HeapCheck {
       case kDraftType:
         return false;
       case kDoubtType:
-        return Link(space_.pool.anchor(kDoubtAnchor)).id() == id;
+        return Link(space_.pool().anchor(kDoubtAnchor)).id() == id;
       default:
         return true;  // it is not the store's
     }
@@ -138,14 +140,14 @@ class HeapCheck {
   // Deals with the object if it is an orphan, or gives the key under which to link it.
   absl::Status Settle(ObjectId id, std::string& unlinked_key) {
     PGL_RETURN_IF_ERROR(FreeDrafts(space_));
-    space_.reader.SetAuditing(true);
-    const absl::StatusOr<ObjectView> object = space_.reader.Fetch(id, buffer_);
+    space_.reader().SetAuditing();
+    const absl::StatusOr<ObjectView> object = space_.reader().Fetch(id, buffer_);
     if (absl::IsNotFound(object.status())) return absl::OkStatus();
     PGL_RETURN_IF_ERROR(object.status());
-    PGL_ASSIGN_OR_RETURN(const bool named, IsNamed(space_.reader, id, *object));
+    PGL_ASSIGN_OR_RETURN(const bool named, IsNamed(space_.reader(), id, *object));
     if (named) return absl::OkStatus();
     if (object->type == kPieceType || object->type == kDraftType) {
-      if (space_.pool.anchor(kSweepAnchor) == 0) leftovers_.leak = id;
+      if (space_.pool().anchor(kSweepAnchor) == 0) leftovers_.leak = id;
       return absl::OkStatus();
     }
     if (const std::optional<RecordView> record = SoundRecord(*object)) {
@@ -158,18 +160,18 @@ class HeapCheck {
   }
 
   absl::Status SettleRecord(ObjectId id, const RecordView& record, std::string& unlinked_key) {
-    if (record.header.version > space_.pool.anchor(kVersionAnchor)) {
+    if (record.header.version > space_.pool().anchor(kVersionAnchor)) {
       const auto cover = [&] {
         pass_.CoverVersion(id, record);
         return absl::OkStatus();
       };
       PGL_RETURN_IF_ERROR(pass_.Mend(cover));
     }
-    PGL_ASSIGN_OR_RETURN(const Link rival, space_.reader.Find(record.key));
+    PGL_ASSIGN_OR_RETURN(const Link rival, space_.reader().Find(record.key));
     if (rival || space_.doubts().rebuilding.Contains(record.key)) {
       unlinked_key = record.key;
     } else if (free_strays_ && space_.doubts().lost.Contains(record.key)) {
-      return pass_.Mend([&] { return space_.transaction.Free(id); });
+      return pass_.Mend([&] { return space_.Free(id); });
     } else {
       leftovers_.strays.Add(KeyRange::Only(record.key));
       leftovers_.strays.Coarsen(16 * kKiB);
@@ -178,7 +180,7 @@ class HeapCheck {
   }
 
   AuditPass& pass_;
-  Workspace& space_;
+  SerialWorkspace& space_;
   const bool free_strays_;
   Relinker relinker_{pass_};
   std::vector<ObjectId> nodes_;  // that seemed orphans

@@ -7,6 +7,7 @@
 #include "engine/base/status.h"
 #include "engine/base/unreadable.h"
 #include "engine/kv/audit/node_check.h"
+#include "engine/kv/read/reading.h"
 #include "engine/kv/write/drafts.h"
 
 namespace pangolin::kv {
@@ -16,18 +17,19 @@ namespace {
 // examined again with the writer stopped, and mended.
 class IndexCheck {
  public:
-  explicit IndexCheck(AuditPass& pass) : pass_(pass), space_(pass.space) {}
+  explicit IndexCheck(AuditPass& pass) : pass_(pass), space_(pass.space()) {}
 
   absl::Status Run() {
-    while (space_.tally.next()) {
+    while (pass_.tally().next()) {
       PGL_RETURN_IF_ERROR(pass_.Yield());
-      absl::Status status = space_.Read([&](Reader& reader) { return Examine(reader); });
+      absl::Status status =
+          ReadStill(space_.store(), [&](Reader& reader) { return Examine(reader); });
       if (!status.ok() || flawed()) {
-        const std::scoped_lock lock(space_.writing);
-        status = Examine(space_.reader);
+        const std::scoped_lock lock(space_);
+        status = Examine(space_.reader());
         if (status.ok() && flawed()) status = MendFlaw();
         space_.Abort();
-        if (!status.ok()) space_.tally.Pass(descent_.span.upper, {});
+        if (!status.ok()) pass_.tally().Pass(descent_.span.upper, {});
         pass_.Obstruct(status);
       }
       for (const std::string& key : with_pieces_) PGL_RETURN_IF_ERROR(CheckPieces(key));
@@ -52,15 +54,15 @@ class IndexCheck {
   absl::Status Examine(Reader& reader) {
     bad_cell_.reset();
     with_pieces_.clear();
-    const std::string from = *space_.tally.next();
+    const std::string from = *pass_.tally().next();
     PGL_RETURN_IF_ERROR(DescendVerifying(reader, kKeyTree, from, node_buffer_, descent_));
     if (flawed()) return absl::OkStatus();
     const NodeView& leaf = descent_.span.leaf;
     const size_t first = leaf.LowerBound(from);
     for (size_t index = first; index < leaf.count(); ++index) {
-      space_.pool.Prefetch(leaf.link(index).id());
+      space_.pool().Prefetch(leaf.link(index).id());
     }
-    Tally::Counts counts;
+    KeyCounts counts;
     for (size_t index = first; index < leaf.count(); ++index) {
       const Cell cell = leaf.cell(index);
       PGL_ASSIGN_OR_RETURN(const bool holds, LinkHolds(reader, cell));
@@ -69,10 +71,10 @@ class IndexCheck {
         with_pieces_.clear();
         return absl::OkStatus();
       }
-      counts += Tally::Counts::Between(Link(), cell.link);
+      counts += KeyCounts::Between(Link(), cell.link);
       if (cell.link.has_pieces()) with_pieces_.emplace_back(cell.key);
     }
-    space_.tally.Pass(descent_.span.upper, counts);
+    pass_.tally().Pass(descent_.span.upper, counts);
     return absl::OkStatus();
   }
 
@@ -85,14 +87,14 @@ class IndexCheck {
     PGL_RETURN_IF_ERROR(object.status());
     const std::optional<RecordView> record = SoundRecord(*object);
     if (!record || record->key != cell.key || cell.link != LinkTo(cell.link.id(), *record) ||
-        record->header.version > space_.pool.anchor(kVersionAnchor)) {
+        record->header.version > space_.pool().anchor(kVersionAnchor)) {
       return false;
     }
     return HasEntryIfPromised(reader, cell.link, *record);
   }
 
   absl::StatusOr<bool> HasEntryIfPromised(Reader& reader, Link link, const RecordView& record) {
-    if (!link.expires() || (space_.pool.anchor(kExpiryAnchor) & kCompleteFlag) == 0) return true;
+    if (!link.expires() || (space_.pool().anchor(kExpiryAnchor) & kCompleteFlag) == 0) return true;
     const absl::StatusOr<Link> entry = reader.Find(ExpiryKey(record.header).text(), kExpiryTree);
     if (IsLostOrUnreadable(entry.status())) return true;  // that tree has its own check
     PGL_RETURN_IF_ERROR(entry.status());
@@ -100,7 +102,7 @@ class IndexCheck {
   }
 
   absl::Status MendFlaw() {
-    if (descent_.flaw != Descent::Flaw::kLost) space_.ClearCache();
+    if (descent_.flaw != Descent::Flaw::kLost) space_.store().ClearCaches();
     if (descent_.flaw == Descent::Flaw::kNotAsCached) return absl::OkStatus();
     if (bad_cell_) return MendCell(descent_.span.leaf.cell(*bad_cell_));
     absl::Status status =
@@ -110,10 +112,10 @@ class IndexCheck {
   }
 
   bool RestoreFromCache() {
-    const CachedNode* cached = space_.reader.cache().Find(descent_.node());
+    const CachedNode* cached = space_.reader().cache().Find(descent_.node());
     if (cached == nullptr) return false;
     const auto restore = [&] {
-      PGL_RETURN_IF_ERROR(space_.tree.Replace(descent_.path, cached->view().bytes()));
+      PGL_RETURN_IF_ERROR(keys_.Replace(descent_.path, cached->view().bytes()));
       return FreeIfThere(space_, descent_.node());
     };
     return pass_.Mend(restore).ok();
@@ -121,19 +123,19 @@ class IndexCheck {
 
   absl::Status CutNode() {
     const bool lost = descent_.flaw == Descent::Flaw::kLost;
-    if (descent_.range().first < *space_.tally.next()) {
+    if (descent_.range().first < *pass_.tally().next()) {
       pass_.Obstruct(absl::AbortedError("keys that had been counted were lost meanwhile"));
     }
     pass_.Rebuild(descent_.range(), !lost);
     return pass_.Mend([&] {
-      PGL_RETURN_IF_ERROR(space_.tree.Cut(descent_.path));
+      PGL_RETURN_IF_ERROR(keys_.Cut(descent_.path));
       // Its slot is room for what replaces it. A wrong link may lead to anything, which stays.
       return lost ? FreeIfThere(space_, descent_.node()) : absl::OkStatus();
     });
   }
 
   absl::Status MendCell(Cell cell) {
-    const absl::StatusOr<ObjectView> object = space_.reader.Fetch(cell.link.id(), buffer_);
+    const absl::StatusOr<ObjectView> object = space_.reader().Fetch(cell.link.id(), buffer_);
     if (!absl::IsNotFound(object.status())) PGL_RETURN_IF_ERROR(object.status());
     std::optional<RecordView> record = object.ok() ? SoundRecord(*object) : std::nullopt;
     if (record && record->key != cell.key) record.reset();
@@ -141,12 +143,12 @@ class IndexCheck {
     // A leaf with one link that leads astray may be an old one, and lack others.
     if (!record) pass_.Rebuild(descent_.range(), true);
     const bool has_entry =
-        !record || HasEntryIfPromised(space_.reader, right, *record).value_or(true);
+        !record || HasEntryIfPromised(space_.reader(), right, *record).value_or(true);
     absl::Status status = pass_.Mend([&] {
-      if (!record) return space_.tree.Remove(cell.key, false);
-      if (!has_entry) space_.expiry.NoteGap(0);
+      if (!record) return keys_.Remove(cell.key, false);
+      if (!has_entry) pass_.expiry().NoteGap(0);
       pass_.CoverVersion(cell.link.id(), *record);
-      return space_.tree.Set(cell.key, right);
+      return keys_.Set(cell.key, right);
     });
     if (right != cell.link || !has_entry) pass_.Report(descent_.node(), cell.key, status.ok());
     return status;
@@ -157,10 +159,10 @@ class IndexCheck {
       PGL_RETURN_IF_ERROR(pass_.Yield());
       PiecePlace next;
       const auto examine = [&](Reader& reader) { return ExaminePieces(reader, key, next = place); };
-      absl::Status status = space_.Read(examine);
+      absl::Status status = Read(space_.store(), examine);
       if (status.ok() && next.broken) {
-        const std::scoped_lock lock(space_.writing);
-        status = examine(space_.reader);
+        const std::scoped_lock lock(space_);
+        status = examine(space_.reader());
         if (status.ok() && next.broken) status = DropBrokenValue(key, next.link);
         space_.Abort();
       }
@@ -173,7 +175,7 @@ class IndexCheck {
 
   absl::Status ExaminePieces(Reader& reader, const std::string& key, PiecePlace& place) {
     constexpr size_t kPiecesPerSlice = 32;
-    reader.SetAuditing(true);
+    reader.SetAuditing();
     place.done = true;
     PGL_ASSIGN_OR_RETURN(place.link, reader.Find(key));
     if (!place.link) return absl::OkStatus();
@@ -209,14 +211,15 @@ class IndexCheck {
     pass_.Rebuild(KeyRange::Only(key), false);
     pass_.Report(link.id(), key, false);
     return pass_.Mend([&] {
-      space_.tally.Note(key, Tally::Counts::Between(link, Link()));
-      PGL_RETURN_IF_ERROR(space_.tree.Remove(key, false));
-      return space_.transaction.Free(link.id());
+      space_.NoteRelink(key, link, Link());
+      PGL_RETURN_IF_ERROR(keys_.Remove(key, false));
+      return space_.Free(link.id());
     });
   }
 
   AuditPass& pass_;
-  Workspace& space_;
+  SerialWorkspace& space_;
+  TreeWriter keys_{kKeyTree, space_};
   ReadBuffer node_buffer_;
   ReadBuffer buffer_;
   // What Examine found.

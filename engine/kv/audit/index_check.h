@@ -8,7 +8,7 @@
 namespace pangolin::kv {
 
 // Cuts out of the index what is lost or wrong, and marks those keys for rebuilding. Counts the rest
-// in the workspace's tally, which must have been started. Fails only if the pass is cancelled.
+// in the pass's tally. Fails only if the pass is cancelled.
 absl::Status CheckIndex(AuditPass& pass);
 
 }  // namespace pangolin::kv

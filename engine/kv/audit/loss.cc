@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "engine/base/status.h"
+#include "engine/kv/read/reading.h"
 #include "engine/kv/write/drafts.h"
 #include "engine/pool/pool_impl.h"
 
@@ -12,10 +13,10 @@ namespace pangolin::kv {
 namespace {
 
 // `lost` is sorted. What is unreadable counts as lost.
-absl::StatusOr<bool> IsLost(Workspace& space, Reader& reader, Cell cell,
+absl::StatusOr<bool> IsLost(SerialWorkspace& space, Reader& reader, Cell cell,
                             const std::vector<ObjectId>& lost) {
   const auto is_lost = [&](ObjectId id) {
-    return std::ranges::binary_search(lost, id) || !space.pool.SiteOf(id).ok();
+    return std::ranges::binary_search(lost, id) || !space.pool().SiteOf(id).ok();
   };
   if (is_lost(cell.link.id())) return true;
   if (!cell.link.has_pieces()) return false;
@@ -28,15 +29,15 @@ absl::StatusOr<bool> IsLost(Workspace& space, Reader& reader, Cell cell,
   return false;
 }
 
-absl::StatusOr<LostKeys> Survey(Workspace& space, size_t limit) {
-  std::vector<ObjectId> lost = space.pool.LostObjects();
+absl::StatusOr<LostKeys> Survey(SerialWorkspace& space, size_t limit) {
+  std::vector<ObjectId> lost = space.pool().LostObjects();
   std::ranges::sort(lost);
   LostKeys result;
   KeyRanges rebuilding;
   for (std::optional<std::string> from = ""; from;) {
     LeafSpan span;
     std::vector<std::string> keys;
-    const absl::Status status = space.Read([&](Reader& reader) {
+    const absl::Status status = Read(space.store(), [&](Reader& reader) {
       keys.clear();
       PGL_RETURN_IF_ERROR(reader.Seek(from, false, span, true));
       for (const KeyRange& range :
@@ -69,13 +70,13 @@ absl::StatusOr<LostKeys> Survey(Workspace& space, size_t limit) {
     }
     return absl::OkStatus();
   };
-  PGL_RETURN_IF_ERROR(space.Read(list_ranges));
+  PGL_RETURN_IF_ERROR(Read(space.store(), list_ranges));
   return result;
 }
 
 // Runs `change` as the writer, with no value half written, and commits it.
-absl::Status AsWriter(Workspace& space, absl::FunctionRef<absl::Status()> change) {
-  const std::scoped_lock lock(space.writing);
+absl::Status AsWriter(SerialWorkspace& space, absl::FunctionRef<absl::Status()> change) {
+  const std::scoped_lock lock(space);
   PGL_RETURN_IF_ERROR(FreeDrafts(space));
   absl::Status status = change();
   if (status.ok()) return space.Commit();
@@ -84,12 +85,12 @@ absl::Status AsWriter(Workspace& space, absl::FunctionRef<absl::Status()> change
 }
 
 // The object may have been replaced since the walk saw it, so it is read again.
-absl::Status FreeIfOrphan(Workspace& space, ObjectId id) {
+absl::Status FreeIfOrphan(SerialWorkspace& space, ObjectId id) {
   ReadBuffer buffer;
-  const absl::StatusOr<ObjectView> object = space.reader.Object(id, buffer);
+  const absl::StatusOr<ObjectView> object = space.reader().Object(id, buffer);
   if (!object.ok()) return absl::OkStatus();
   if (object->type == kDraftType) return FreeIfThere(space, id);
-  if (object->type != kPieceType || MayBeNamedPiece(space.reader, id, *object).value_or(true)) {
+  if (object->type != kPieceType || MayBeNamedPiece(space.reader(), id, *object).value_or(true)) {
     return absl::OkStatus();
   }
   return FreeIfThere(space, id);
@@ -112,31 +113,31 @@ absl::StatusOr<bool> MayBeNamedPiece(Reader& reader, ObjectId id, ObjectView obj
   return record->IndexOfPiece(id).has_value();
 }
 
-absl::StatusOr<LostKeys> ListLostKeys(Workspace& space, size_t limit) {
+absl::StatusOr<LostKeys> ListLostKeys(SerialWorkspace& space, size_t limit) {
   // The operator overwrites what is listed, so nothing that has come back may be.
-  space.pool.impl().engine->mender.RetryUnreadable();
-  const PoolStatus status = space.pool.GetStatus();
+  space.pool().impl().engine->mender.RetryUnreadable();
+  const PoolStatus status = space.pool().GetStatus();
   if (status.health == Health::kOk && status.unreadable_pages == 0) return LostKeys();
   return Survey(space, limit);
 }
 
-absl::Status Sweep(Workspace& space, absl::FunctionRef<bool()> go_on) {
-  const uint64_t requests = space.pool.anchor(kSweepAnchor);
-  const uint64_t unreadable_meetings = UnreadableMeetings(space.pool);
+absl::Status Sweep(SerialWorkspace& space, absl::FunctionRef<bool()> go_on) {
+  const uint64_t requests = space.pool().anchor(kSweepAnchor);
+  const uint64_t unreadable_meetings = UnreadableMeetings(space.pool());
   if (requests != 0) {
-    PGL_RETURN_IF_ERROR(space.pool.ForEachObject([&](ObjectId id, ObjectView object) {
+    PGL_RETURN_IF_ERROR(space.pool().ForEachObject([&](ObjectId id, ObjectView object) {
       if (!go_on()) return absl::CancelledError("the sweep was stopped");
       if (object.type != kPieceType && object.type != kDraftType) return absl::OkStatus();
       bool named = false;
-      PartialValue unused;
       const auto look_up = [&](Reader& reader) {
-        named = MayBeNamedPiece(reader, id, object).value_or(false);
+        PGL_ASSIGN_OR_RETURN(named, MayBeNamedPiece(reader, id, object));
+        return absl::OkStatus();
       };
-      if (!space.TryRead(look_up, unused) && named) return absl::OkStatus();
+      if (Read(space.store(), look_up).ok() && named) return absl::OkStatus();
       return AsWriter(space, [&] { return FreeIfOrphan(space, id); });
     }));
   }
-  const std::vector<ObjectId> lost = space.pool.LostObjects();
+  const std::vector<ObjectId> lost = space.pool().LostObjects();
   if (!lost.empty()) {
     // While anything lost is still named, a slot that nothing names may be one of its pieces. Or it
     // may be free, and freeing it would make the allocator take the named one for free instead.
@@ -145,17 +146,17 @@ absl::Status Sweep(Workspace& space, absl::FunctionRef<bool()> go_on) {
   }
   for (const ObjectId id : lost) {
     if (!go_on()) return absl::CancelledError("the sweep was stopped");
-    Workspace::LetOthersWrite();
+    SerialWorkspace::LetOthersWrite();
     PGL_RETURN_IF_ERROR(AsWriter(space, [&] {
       ReadBuffer buffer;
-      const bool still_lost = absl::IsDataLoss(space.pool.Read(id, buffer).status());
+      const bool still_lost = absl::IsDataLoss(space.pool().Read(id, buffer).status());
       return still_lost ? FreeIfThere(space, id) : absl::OkStatus();
     }));
   }
-  if (requests == 0 || UnreadableMeetings(space.pool) != unreadable_meetings)
+  if (requests == 0 || UnreadableMeetings(space.pool()) != unreadable_meetings)
     return absl::OkStatus();
   return AsWriter(space, [&] {
-    if (space.pool.anchor(kSweepAnchor) == requests) space.transaction.SetAnchor(kSweepAnchor, 0);
+    if (space.pool().anchor(kSweepAnchor) == requests) space.SetAnchor(kSweepAnchor, 0);
     return absl::OkStatus();
   });
 }

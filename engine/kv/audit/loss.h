@@ -3,7 +3,7 @@
 
 #include <pangolin/store.h>
 
-#include "engine/kv/write/workspace.h"
+#include "engine/kv/write/serial_workspace.h"
 
 namespace pangolin::kv {
 
@@ -14,11 +14,11 @@ uint64_t UnreadableMeetings(const Pool& pool);
 absl::StatusOr<bool> MayBeNamedPiece(Reader& reader, ObjectId id, ObjectView object);
 
 // See Store::ListLostKeys.
-absl::StatusOr<LostKeys> ListLostKeys(Workspace& space, size_t limit);
+absl::StatusOr<LostKeys> ListLostKeys(SerialWorkspace& space, size_t limit);
 
 // Frees the pieces of records that were lost and have since been dropped, and, once no key is
 // lost, the lost objects that nothing names. It trusts the index, so an audit must come first. Runs
 // beside other work; `go_on` can stop it.
-absl::Status Sweep(Workspace& space, absl::FunctionRef<bool()> go_on);
+absl::Status Sweep(SerialWorkspace& space, absl::FunctionRef<bool()> go_on);
 
 }  // namespace pangolin::kv

@@ -22,8 +22,8 @@ absl::Status DescendVerifying(Reader& reader, Tree tree, std::string_view key, R
                               Descent& descent) {
   using Flaw = Descent::Flaw;
   descent = {};
-  reader.SetAuditing(true);
-  ObjectId id = reader.root(tree);
+  reader.SetAuditing();
+  PGL_ASSIGN_OR_RETURN(ObjectId id, reader.Root(tree));
   if (id == ObjectId::kNull) return absl::OkStatus();
   for (std::optional<int> level;;) {
     Path::Turn& turn = descent.path.turns[descent.path.depth++] = {id, 0};

@@ -1,5 +1,7 @@
 #include "engine/kv/audit/pass.h"
 
+#include <mutex>
+
 #include "engine/base/status.h"
 #include "engine/base/unreadable.h"
 #include "engine/kv/audit/loss.h"
@@ -7,12 +9,21 @@
 
 namespace pangolin::kv {
 
-AuditPass::AuditPass(Workspace& workspace, DoubtKeeper& doubt_keeper,
+AuditPass::AuditPass(SerialWorkspace& space, ExpiryIndex& expiry, DoubtKeeper& keeper,
                      absl::FunctionRef<bool()> go_on)
-    : space(workspace),
-      keeper(doubt_keeper),
+    : space_(space),
+      expiry_(expiry),
+      keeper_(keeper),
       go_on_(go_on),
-      unreadable_meetings_(UnreadableMeetings(workspace.pool)) {}
+      unreadable_meetings_(UnreadableMeetings(space.pool())) {
+  const std::scoped_lock lock(space_);
+  space_.AddObserver(tally_);
+}
+
+AuditPass::~AuditPass() {
+  const std::scoped_lock lock(space_);
+  space_.RemoveObserver(tally_);
+}
 
 absl::Status AuditPass::Yield() const {
   return go_on_() ? absl::OkStatus() : absl::CancelledError("the scrub was stopped");
@@ -20,15 +31,15 @@ absl::Status AuditPass::Yield() const {
 
 absl::Status AuditPass::obstacle() const {
   PGL_RETURN_IF_ERROR(obstacle_);
-  if (UnreadableMeetings(space.pool) == unreadable_meetings_) return absl::OkStatus();
+  if (UnreadableMeetings(space_.pool()) == unreadable_meetings_) return absl::OkStatus();
   return UnreadableError("some of the store's objects");
 }
 
 absl::Status AuditPass::Mend(absl::FunctionRef<absl::Status()> change) {
   absl::Status status = change();
-  status.Update(space.pool.Writable());
-  if (status.ok()) return keeper.Commit();
-  space.Abort();
+  status.Update(space_.pool().Writable());
+  if (status.ok()) return keeper_.Commit();
+  space_.Abort();
   return status;
 }
 
@@ -36,15 +47,15 @@ void AuditPass::Report(ObjectId id, std::string_view key, bool repaired) {
   found_any_ = true;
   repaired_ += repaired ? 1 : 0;
   const Range range{static_cast<uint64_t>(id),
-                    space.pool.SiteOf(id).value_or(FaultSite()).length_bytes};
+                    space_.pool().SiteOf(id).value_or(FaultSite()).length_bytes};
   FaultEvent event = RepairClock().Event(FaultKind::kScribble, Region::kIndex, range, repaired);
   event.key = key;
-  space.pool.impl().engine->volume.ledger.Record(event);
+  space_.pool().impl().engine->volume.ledger.Record(event);
 }
 
 void AuditPass::Rebuild(KeyRange range, bool contradicted) {
   found_any_ = true;
-  keeper.Widen([&](Doubts& doubts) {
+  keeper_.Widen([&](Doubts& doubts) {
     doubts.rebuilding.Add(std::move(range));
     doubts.contradicted |= contradicted;
   });
@@ -52,18 +63,18 @@ void AuditPass::Rebuild(KeyRange range, bool contradicted) {
 
 // What is missing from such a store may have left no trace, so no key is known to be absent.
 void AuditPass::DeclareTorn(ObjectId id, std::string_view key) {
-  if (!space.doubts().torn) Report(id, key, false);
-  keeper.Widen([](Doubts& doubts) {
+  if (!space_.doubts().torn) Report(id, key, false);
+  keeper_.Widen([](Doubts& doubts) {
     doubts.torn = true;
     doubts.lost.Add(KeyRange());
   });
 }
 
 void AuditPass::CoverVersion(ObjectId id, const RecordView& record) {
-  if (record.header.version <= space.transaction.anchor(kVersionAnchor)) return;
+  if (record.header.version <= space_.anchor(kVersionAnchor)) return;
   DeclareTorn(id, record.key);
   Rebuild(KeyRange(), true);
-  space.transaction.SetAnchor(kVersionAnchor, record.header.version);
+  space_.SetAnchor(kVersionAnchor, record.header.version);
 }
 
 std::optional<RecordView> SoundRecord(ObjectView object) {
@@ -74,10 +85,6 @@ std::optional<RecordView> SoundRecord(ObjectView object) {
     return std::nullopt;
   }
   return record;
-}
-
-Link LinkTo(ObjectId id, const RecordView& record) {
-  return Link(id, record.header.expire_unix_millis != 0, record.header.piece_count > 0);
 }
 
 }  // namespace pangolin::kv

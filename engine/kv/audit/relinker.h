@@ -15,9 +15,9 @@ namespace pangolin::kv {
 // one of its key. Records are gathered and linked in key order, which fills the leaves.
 class Relinker {
  public:
-  explicit Relinker(AuditPass& pass) : pass_(pass), space_(pass.space) {}
+  explicit Relinker(AuditPass& pass) : pass_(pass), space_(pass.space()) {}
 
-  // These take `writing` in slices, and fail only if the pass is cancelled.
+  // These take the workspace's lock in slices, and fail only if the pass is cancelled.
   absl::Status Add(std::string key, ObjectId id);
   absl::Status Flush();
 
@@ -39,7 +39,8 @@ class Relinker {
   absl::Status FreeRecord(ObjectId id, bool has_pieces);
 
   AuditPass& pass_;
-  Workspace& space_;
+  SerialWorkspace& space_;
+  TreeWriter keys_{kKeyTree, space_};
   std::vector<Orphan> orphans_;
   size_t bytes_ = 0;
   bool full_ = false;

@@ -15,25 +15,25 @@ namespace pangolin {
 
 class Backup::Impl {
  public:
-  // Needs `writing`, so that the moment falls between two transactions.
-  Impl(kv::Workspace& space, const kv::BeginEntry& begin, uint64_t now_millis,
+  // Needs the workspace's lock, so that the moment falls between two transactions.
+  Impl(kv::SerialWorkspace& space, const kv::BeginEntry& begin, uint64_t now_millis,
        const BackupOptions& options)
       : space_(space),
         snapshot_(begin.last_version, now_millis, options),
         walk_(space, snapshot_),
         progress_{.keys_expected = begin.keys_expected} {
-    const kv::SourceRoom room{space.pool.impl().engine->volume.superblock.log_bytes,
-                              space.pool.free_bytes()};
+    const kv::SourceRoom room{space.pool().impl().engine->volume.superblock.log_bytes,
+                              space.pool().free_bytes()};
     kv::AppendEntry(kv::EntryKind::kBegin, {AsText(BytesOf(begin)), AsText(BytesOf(room))},
                     entries_);
-    snapshot_.NoteDoubts(space.doubts());
-    space_.snapshots.Add(snapshot_);
+    snapshot_.OnDoubts(space.doubts());
+    space_.AddObserver(snapshot_);
   }
   Impl(const Impl&) = delete;
   Impl& operator=(const Impl&) = delete;
   ~Impl() {
-    const std::scoped_lock lock(space_.writing);
-    space_.snapshots.Remove(snapshot_);
+    const std::scoped_lock lock(space_);
+    space_.RemoveObserver(snapshot_);
   }
 
   absl::StatusOr<std::string> Next() {
@@ -80,7 +80,7 @@ class Backup::Impl {
     return false;
   }
 
-  kv::Workspace& space_;
+  kv::SerialWorkspace& space_;
   kv::Snapshot snapshot_;
   kv::Walk walk_;
   kv::FrameWriter frames_;
@@ -90,17 +90,17 @@ class Backup::Impl {
 };
 
 absl::StatusOr<std::unique_ptr<Backup>> Backup::Start(Store& store, const BackupOptions& options) {
-  kv::Workspace& space = store.impl().space;
-  const PoolStatus status = space.pool.GetStatus();
+  kv::SerialWorkspace& space = store.impl().serial;
+  const PoolStatus status = space.pool().GetStatus();
   std::random_device random;
   kv::BeginEntry begin{.backup_id = uint64_t{random()} << 32 | random(),
                        .pool_bytes = status.space.pool_bytes};
   status.uuid.copy(begin.pool_uuid.data(), begin.pool_uuid.size());
 
-  const std::scoped_lock lock(space.writing);
+  const std::scoped_lock lock(space);
   const uint64_t now_millis = space.Now();
-  begin.taken_unix_millis = kv::ToUnixMillis(now_millis, space.clock_offset_millis());
-  begin.last_version = space.pool.anchor(kv::kVersionAnchor);
+  begin.taken_unix_millis = kv::ToUnixMillis(now_millis, space.store().clock().offset_millis());
+  begin.last_version = space.pool().anchor(kv::kVersionAnchor);
   begin.keys_expected = store.key_count();
   return std::make_unique<Backup>(std::make_unique<Impl>(space, begin, now_millis, options));
 }

@@ -37,15 +37,15 @@ absl::Status Copier::Flush() {
   for (size_t left = SIZE_MAX; IsPoolFull(status) && records_.size() < left;) {
     left = records_.size();
     {
-      const std::scoped_lock lock(to_.space.writing);
-      PGL_RETURN_IF_ERROR(PackIndex(to_.space));
+      const std::scoped_lock lock(to_.serial);
+      PGL_RETURN_IF_ERROR(PackIndex(to_.serial));
     }
     status = StoreGathered();
   }
   while (IsPoolFull(status)) {
     {
-      const std::scoped_lock lock(to_.space.writing);
-      PGL_ASSIGN_OR_RETURN(const bool gained, Squeeze(to_.space));
+      const std::scoped_lock lock(to_.serial);
+      PGL_ASSIGN_OR_RETURN(const bool gained, Squeeze(to_.serial, to_.expiry));
       if (!gained) break;
     }
     status = StoreGathered();
@@ -62,9 +62,9 @@ absl::Status Copier::StoreGathered() {
   }
   uint64_t read_bytes = 0;
   std::vector<Request> requests;
-  AddRequests(batch, read_bytes, requests);
+  AddRequests(batch, 0, read_bytes, requests);
   for (Request& request : requests) request.stamp = &records_[request.first].stamp;
-  to_.writer.Submit(requests);
+  to_.serial_writer.Submit(requests);
   std::vector<StampedRecord> refused;
   absl::Status full;
   for (size_t index = 0; index < records_.size(); ++index) {
@@ -80,10 +80,10 @@ absl::Status Copier::StoreGathered() {
 
 absl::Status Copier::Finish(uint64_t last_version) {
   PGL_RETURN_IF_ERROR(Flush());
-  Workspace& space = to_.space;
-  const std::scoped_lock lock(space.writing);
-  const uint64_t highest = std::max(last_version, space.pool.anchor(kVersionAnchor));
-  space.transaction.SetAnchor(kVersionAnchor, FarPast(highest));
+  SerialWorkspace& space = to_.serial;
+  const std::scoped_lock lock(space);
+  const uint64_t highest = std::max(last_version, space.pool().anchor(kVersionAnchor));
+  space.SetAnchor(kVersionAnchor, FarPast(highest));
   return space.Commit();
 }
 

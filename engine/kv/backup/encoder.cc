@@ -34,8 +34,8 @@ absl::Status Encoder::AddHead(const Reader& reader, const RecordView& record, st
       has_pieces == (record.tail.size() == header.value_bytes)) {
     return Inconsistent(ObjectId::kNull);
   }
-  const RecordEntry entry{header.version, reader.UnixExpiry(record), header.value_bytes,
-                          header.key_bytes};
+  const RecordEntry entry{header.version, reader.UnixExpiry(header.expire_unix_millis),
+                          header.value_bytes, header.key_bytes};
   AppendEntry(EntryKind::kRecord,
               {AsText(BytesOf(entry)), record.key, has_pieces ? std::string_view() : record.tail},
               out);

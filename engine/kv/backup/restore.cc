@@ -77,7 +77,8 @@ absl::StatusOr<RestoreReport> Restore(BackupSource source, const std::string& pa
   // With the clock stopped nothing expires, so this host's clock has no say in what is restored.
   PGL_ASSIGN_OR_RETURN(const std::unique_ptr<Store> store,
                        Store::Open(std::move(pool), {.clock = [] { return uint64_t{0}; },
-                                                     .reap_in_background = false}));
+                                                     .reap_in_background = false,
+                                                     .cache_bytes = 0}));
   PGL_RETURN_IF_ERROR(Restorer(decoder, options).Load(*store, begin.last_version));
   PGL_RETURN_IF_ERROR(store->Close());
   PGL_RETURN_IF_ERROR(store->pool().impl().Publish());

@@ -1,54 +1,66 @@
 #include "engine/kv/backup/snapshot.h"
 
-#include "engine/kv/backup/snapshots.h"
-
 namespace pangolin::kv {
 
-bool Snapshot::HoldWalkAt(std::string_view key) {
+bool Snapshot::HoldWalkAt(size_t seat, std::string_view key) {
   const std::scoped_lock lock(mutex_);
   if (!next_ || key < *next_) return false;
-  if (!barrier_ || key < *barrier_) barrier_ = key;
+  std::string& barrier = barriers_.try_emplace(seat, key).first->second;
+  if (key < barrier) barrier = key;
   return true;
 }
 
 bool Snapshot::Pass(const std::optional<std::string>& next) {
   const std::scoped_lock lock(mutex_);
-  if (barrier_ && (!next || *barrier_ < *next)) return false;
+  for (const auto& [seat, barrier] : barriers_) {
+    if (!next || barrier < *next) return false;
+  }
   next_ = next;
   return true;
 }
 
 // A lost record has no version to judge by, so it is reported even if it is newer than the moment.
-void Snapshot::Preserve(Reader& reader, std::string_view key,
-                        const std::optional<RecordView>& record) {
-  if ((record && !Holds(*record)) || !HoldWalkAt(key)) return;
-  if (!encoder_) encoder_.emplace();
+void Snapshot::BeforeChange(size_t seat, Reader& reader, std::string_view key,
+                            const std::optional<RecordView>& record) {
+  if ((record && !Holds(*record)) || !HoldWalkAt(seat, key)) return;
+  auto& [encoder, buffer, entries] = copies_[seat];
+  if (!encoder) encoder.emplace();
   do {
     if (spool_.failed()) return;
-    entries_.clear();
     if (!record) {
-      encoder_->AddLostKey(key, entries_);
-    } else if (const absl::Status status = encoder_->AddSome(reader, *record, buffer_, entries_);
+      encoder->AddLostKey(key, entries);
+    } else if (const absl::Status status = encoder->AddSome(reader, *record, buffer, entries);
                !status.ok()) {
-      spool_.Fail(status);
+      if (!reader.stumbled()) spool_.Fail(status);  // else the transaction rolls back
+      return;
     }
-    spool_.Append(entries_);
-  } while (encoder_->in_value());
+    if (seat != kSerialSeat) continue;
+    spool_.Append(entries);
+    entries.clear();
+  } while (encoder->in_value());
 }
 
 // The spool comes first: once the barrier is down the walk may end, and must then find all of it.
-void Snapshot::EndTransaction(bool committed) {
-  if (!encoder_) return;
-  committed ? spool_.Commit() : spool_.RollBack();
+void Snapshot::OnEnd(size_t seat, bool published) {
+  auto& [encoder, buffer, entries] = copies_[seat];
+  if (!encoder) return;
+  if (published) {
+    const std::scoped_lock lock(appending_);
+    spool_.Append(entries);
+    spool_.Commit();
+  } else if (seat == kSerialSeat) {
+    spool_.RollBack();
+  }
+  entries.clear();
   const std::scoped_lock lock(mutex_);
-  if (committed) preserved_ += encoder_->counts();
-  encoder_.reset();
-  barrier_.reset();
+  if (published) preserved_ += encoder->counts();
+  encoder.reset();
+  barriers_.erase(seat);
 }
 
 // A loss counts even if it is accepted before the walk gets there. An index that turns out to be
 // wrong may have hidden keys from the part of the walk that is over.
-void Snapshot::NoteDoubts(const Doubts& doubts) {
+void Snapshot::OnDoubts(const Doubts& doubts) {
   const std::scoped_lock lock(mutex_);
   gaps_.Add(doubts.lost);
   if (doubts.contradicted && next_ != "") {
@@ -73,19 +85,6 @@ KeyRanges Snapshot::gaps() const {
 BackupCounts Snapshot::preserved() const {
   const std::scoped_lock lock(mutex_);
   return preserved_;
-}
-
-void Snapshots::PreserveInEach(Reader& reader, std::string_view key,
-                               const std::optional<RecordView>& record) {
-  for (Snapshot* snapshot : all_) snapshot->Preserve(reader, key, record);
-}
-
-void Snapshots::NoteDoubts(const Doubts& doubts) {
-  for (Snapshot* snapshot : all_) snapshot->NoteDoubts(doubts);
-}
-
-void Snapshots::EndTransactionInEach(bool committed) {
-  for (Snapshot* snapshot : all_) snapshot->EndTransaction(committed);
 }
 
 }  // namespace pangolin::kv

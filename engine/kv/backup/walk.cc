@@ -3,6 +3,7 @@
 #include <utility>
 
 #include "engine/base/status.h"
+#include "engine/kv/read/reading.h"
 
 namespace pangolin::kv {
 
@@ -25,11 +26,11 @@ absl::Status Walk::AddSlice(std::string& out) {
     place_ = std::move(place);
     return absl::OkStatus();
   };
-  PGL_RETURN_IF_ERROR(space_.Read(try_slice));
+  PGL_RETURN_IF_ERROR(ReadStill(space_.store(), try_slice));
   if (passed) return absl::OkStatus();
 
-  const std::scoped_lock lock(space_.writing);
-  absl::Status status = try_slice(space_.reader);
+  const std::scoped_lock lock(space_);
+  absl::Status status = try_slice(space_.reader());
   space_.Abort();
   PGL_CHECK(passed || !status.ok());  // with the writer stopped there is no barrier
   return status;
@@ -53,7 +54,7 @@ absl::Status Walk::ReadLeaf(Reader& reader, Place& place, std::string& out) {
   // If the unfinished record has gone, the writer has preserved all of it.
   if (first == leaf.count() || leaf.key(first) != from) place.encoder.Withdraw(out);
   for (size_t index = first; index < leaf.count(); ++index) {
-    space_.pool.Prefetch(leaf.link(index).id());
+    space_.pool().Prefetch(leaf.link(index).id());
   }
   for (size_t index = first; index < leaf.count(); ++index) {
     const Cell cell = leaf.cell(index);

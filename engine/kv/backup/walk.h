@@ -8,17 +8,17 @@
 
 #include "engine/kv/backup/encoder.h"
 #include "engine/kv/backup/snapshot.h"
-#include "engine/kv/write/workspace.h"
+#include "engine/kv/write/serial_workspace.h"
 
 namespace pangolin::kv {
 
-// It reads as any reader does, beside the writer, and between slices holds and pins nothing.
+// It holds the store still for one slice, and between slices holds and pins nothing.
 class Walk {
  public:
   // A slice ends with its leaf, or with the entry that takes it past this.
   static constexpr size_t kSliceBytes = 128 * kKiB;
 
-  Walk(Workspace& space, Snapshot& snapshot) : space_(space), snapshot_(snapshot) {}
+  Walk(SerialWorkspace& space, Snapshot& snapshot) : space_(space), snapshot_(snapshot) {}
 
   // Appends the entries of the next slice. The walk must not be done.
   absl::Status AddSlice(std::string& out);
@@ -38,7 +38,7 @@ class Walk {
   absl::Status ReadCell(Reader& reader, Cell cell, size_t limit_bytes, Encoder& encoder,
                         std::string& out);
 
-  Workspace& space_;
+  SerialWorkspace& space_;
   Snapshot& snapshot_;
   Place place_;
   ReadBuffer buffer_;

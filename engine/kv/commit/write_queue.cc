@@ -1,12 +1,19 @@
 #include "engine/kv/commit/write_queue.h"
 
+#include <algorithm>
+
 namespace pangolin::kv {
 
 void WriteQueue::Submit(std::span<const Request> requests, bool is_long, Runner run) {
   Job job{requests, is_long};
   std::unique_lock lock(mutex_);
   waiting_.push_back(&job);
-  changed_.wait(lock, [&] { return job.done || (!busy_ && waiting_.front() == &job); });
+  while (!job.done && (busy_ || waiting_.front() != &job)) {
+    const uint32_t seen = changes_;
+    lock.unlock();
+    changes_.wait(seen);
+    lock.lock();
+  }
   if (job.done) return;
 
   busy_ = true;
@@ -19,13 +26,23 @@ void WriteQueue::Submit(std::span<const Request> requests, bool is_long, Runner 
     RunShortJobs(lock, run);
   }
   busy_ = false;
-  changed_.notify_all();
+  WakeAll();
+}
+
+void WriteQueue::WakeAll() {
+  ++changes_;
+  changes_.notify_all();
+}
+
+bool WriteQueue::HasShortJobs() {
+  const std::scoped_lock lock(mutex_);
+  return std::ranges::any_of(waiting_, [](const Job* job) { return !job->is_long; });
 }
 
 void WriteQueue::RunShortJobs(Runner run) {
   std::unique_lock lock(mutex_);
   RunShortJobs(lock, run);
-  changed_.notify_all();
+  WakeAll();
 }
 
 void WriteQueue::RunShortJobs(std::unique_lock<std::mutex>& lock, Runner run) {

@@ -1,7 +1,8 @@
 // Decides which callers' writes run next, and on whose thread.
 #pragma once
 
-#include <condition_variable>
+#include <atomic>
+#include <cstdint>
 #include <mutex>
 #include <span>
 #include <vector>
@@ -22,6 +23,7 @@ class WriteQueue {
   void Submit(std::span<const Request> requests, bool is_long, Runner run);
   // For the `run` of a long job: runs the short ones that are waiting, if there are any.
   void RunShortJobs(Runner run);
+  [[nodiscard]] bool HasShortJobs();
 
  private:
   struct Job {
@@ -31,9 +33,11 @@ class WriteQueue {
   };
 
   void RunShortJobs(std::unique_lock<std::mutex>& lock, Runner run);
+  void WakeAll();
 
   std::mutex mutex_;
-  std::condition_variable changed_;
+  std::atomic<uint32_t> changes_{
+      0};                      // for waiting; the simulator cannot schedule a condition variable
   std::vector<Job*> waiting_;  // in the order in which they came
   bool busy_ = false;
   // These belong to the caller that does the work.

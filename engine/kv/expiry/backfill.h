@@ -9,14 +9,17 @@
 #include <absl/status/statusor.h>
 
 #include "engine/kv/write/mutator.h"
+#include "engine/kv/write/serial_workspace.h"
 
 namespace pangolin::kv {
 
 // Walks the keys, reading only the records whose link says that they expire. It frees those that
-// have, so they go even if there is no room for entries. Needs `writing` and an empty transaction.
+// have, so they go even if there is no room for entries. Needs the workspace's lock and an empty
+// transaction.
 class Backfill {
  public:
-  Backfill(Workspace& space, Mutator& mutator) : space_(space), mutator_(mutator) {}
+  Backfill(SerialWorkspace& space, ExpiryIndex& expiry, Mutator& mutator)
+      : space_(space), expiry_(expiry), mutator_(mutator) {}
 
   // A pass that left gaps is repeated when a key in one that is not held expires, or when there is
   // more room.
@@ -31,13 +34,12 @@ class Backfill {
   // Sets `next` to where the slice ends, or would have.
   absl::StatusOr<uint64_t> FillLeaves(bool may_allocate, std::optional<std::string>& next);
   absl::StatusOr<bool> FillKey(const std::string& key, Link link, bool may_allocate);
-  void RetryLater();
 
-  Workspace& space_;
+  SerialWorkspace& space_;
+  ExpiryIndex& expiry_;
   Mutator& mutator_;
   std::optional<std::string> cursor_;
   uint64_t now_millis_ = 0;  // of the slice
-  bool knows_gaps_ = false;  // a pass has begun, or none was needed
   bool full_ = false;        // this pass has found the pool so
   uint64_t least_free_bytes_ = kNever;
 };

@@ -5,18 +5,14 @@
 
 #include "engine/base/status.h"
 #include "engine/base/unreadable.h"
+#include "engine/kv/read/reading.h"
 #include "engine/kv/write/drafts.h"
 
 namespace pangolin::kv {
-namespace {
-
-constexpr uint64_t kRetryPeriodMillis = 10'000;
-
-}  // namespace
 
 absl::StatusOr<bool> Reaper::ReapEntry(Cell entry, uint64_t& budget, uint64_t& freed) {
   --budget;
-  const absl::StatusOr<ObjectView> object = space_.reader.Fetch(entry.link.id(), record_);
+  const absl::StatusOr<ObjectView> object = space_.reader().Fetch(entry.link.id(), record_);
   if (absl::IsUnavailable(object.status())) return false;
   // A lost record keeps its key until the operator has seen it, and needs no entry for that.
   const std::optional<RecordView> record = RecordOfEntry(entry.key, object.value_or(ObjectView()));
@@ -30,7 +26,7 @@ absl::StatusOr<bool> Reaper::ReapEntry(Cell entry, uint64_t& budget, uint64_t& f
 absl::Status Reaper::ReapLeaf(uint64_t now_millis, uint64_t& budget, uint64_t& freed) {
   const ExpiryKey last = ExpiryKey::LastAt(now_millis);
   LeafSpan span;
-  const absl::Status found = space_.reader.Seek(from_, false, span, false, kExpiryTree);
+  const absl::Status found = space_.reader().Seek(from_, false, span, false, kExpiryTree);
   if (!IsLostOrUnreadable(found)) PGL_RETURN_IF_ERROR(found);
   const size_t first = span.leaf.LowerBound(from_);
   if (first == span.leaf.count()) {
@@ -42,11 +38,11 @@ absl::Status Reaper::ReapLeaf(uint64_t now_millis, uint64_t& budget, uint64_t& f
   leaf_.assign(span.leaf.bytes().begin(), span.leaf.bytes().end());
   const NodeView leaf = NodeView::Parse({kExpiryNodeType, leaf_}).value_or(NodeView());
   const size_t end = leaf.UpperBound(last.text(), first);
-  for (size_t index = first; index < end; ++index) space_.pool.Prefetch(leaf.link(index).id());
+  for (size_t index = first; index < end; ++index) space_.pool().Prefetch(leaf.link(index).id());
 
   size_t next = first;
   absl::StatusOr<bool> gone = true;
-  for (; next < end && budget > 0 && (next == first || space_.transaction.HasLogRoom()); ++next) {
+  for (; next < end && budget > 0 && (next == first || space_.HasLogRoom()); ++next) {
     gone = ReapEntry(leaf.cell(next), budget, freed);
     if (!gone.value_or(false)) break;
   }
@@ -54,28 +50,26 @@ absl::Status Reaper::ReapLeaf(uint64_t now_millis, uint64_t& budget, uint64_t& f
   PGL_RETURN_IF_ERROR(gone.status());
   behind_ = next < end || (end == leaf.count() && span.upper);
   if (next == first) return absl::OkStatus();
-  TreeWriter& tree = space_.expiry.tree();
+  TreeWriter& tree = expiry_.tree();
   PGL_ASSIGN_OR_RETURN(const Link link, tree.Locate(leaf.key(first)));
-  return link ? tree.RemoveHere(next - first) : space_.reader.Doubt(ObjectId::kNull);
+  return link ? tree.RemoveHere(next - first) : space_.reader().Doubt(ObjectId::kNull);
 }
 
 absl::Status Reaper::ReapHeldGap(uint64_t now_millis, uint64_t& budget, uint64_t& freed) {
-  const ExpiryIndex::Gap gap = space_.expiry.TakeFirstGap();
+  const ExpiryIndex::Gap gap = expiry_.TakeFirstGap();
   const ExpiryKey key(gap.expire_millis, gap.version);
   PGL_ASSIGN_OR_RETURN(const bool gone, ReapEntry({key.text(), Link(gap.record)}, budget, freed));
-  if (!gone) space_.expiry.NoteGap(now_millis + kRetryPeriodMillis);
+  if (!gone) expiry_.RetryGapLater(now_millis);
   return absl::OkStatus();
 }
 
 absl::StatusOr<uint64_t> Reaper::ReapUntil(uint64_t now_millis, uint64_t budget) {
-  const bool writable = space_.pool.Writable().ok();
-  behind_ = writable && space_.reader.root(kExpiryTree) != ObjectId::kNull;
-  const auto any_due = [&] {
-    return behind_ || (writable && space_.expiry.HoldsGapDueBy(now_millis));
-  };
+  const bool writable = space_.pool().Writable().ok();
+  behind_ = writable && Link(space_.anchor(kExpiryAnchor)).id() != ObjectId::kNull;
+  const auto any_due = [&] { return behind_ || (writable && expiry_.HoldsGapDueBy(now_millis)); };
   if (now_millis >= retry_millis_) {
     from_.clear();
-    retry_millis_ = now_millis + kRetryPeriodMillis;
+    retry_millis_ = now_millis + ExpiryIndex::kRetryPeriodMillis;
   }
   uint64_t freed = 0;
   while (any_due() && budget > 0) {
@@ -85,12 +79,14 @@ absl::StatusOr<uint64_t> Reaper::ReapUntil(uint64_t now_millis, uint64_t budget)
       status =
           behind_ ? ReapLeaf(now_millis, budget, freed) : ReapHeldGap(now_millis, budget, freed);
     } while (status.ok() && any_due() && budget > 0 && mutator_.HasRoom());
-    if (status.ok() && freed > freed_before) space_.SaveTime(space_.Now());
+    if (LazyTime time(space_.store().clock()); status.ok() && freed > freed_before) {
+      space_.SaveTime(time);
+    }
     if (status.ok()) status = space_.Commit();
     if (status.ok()) status = FreeDrafts(space_);
     if (!status.ok()) {
       // Only a walk finds the gaps again that were taken.
-      if (!space_.expiry.complete()) space_.expiry.NoteGap(now_millis + kRetryPeriodMillis);
+      if (!expiry_.complete()) expiry_.RetryGapLater(now_millis);
       space_.Abort();
       behind_ = false;
       return status;
@@ -104,7 +100,7 @@ absl::StatusOr<uint64_t> Reaper::ReapUntil(uint64_t now_millis, uint64_t budget)
 absl::StatusOr<uint64_t> Reaper::MakeRoom(uint64_t budget) {
   uint64_t freed = Reap(budget).value_or(0);
   if (backfill_.IsDue()) freed += backfill_.RunSlice(false).value_or(0);
-  PGL_RETURN_IF_ERROR(space_.pool.Writable());
+  PGL_RETURN_IF_ERROR(space_.pool().Writable());
   return freed;
 }
 
@@ -112,10 +108,10 @@ absl::StatusOr<uint64_t> Reaper::ReapAll() {
   constexpr uint64_t kSliceBudget = 1024;
   const uint64_t now_millis = space_.Now();
   uint64_t freed = 0;
-  std::unique_lock lock(space_.writing);
+  std::unique_lock lock(space_);
   const auto let_others_write = [&] {
     lock.unlock();
-    Workspace::LetOthersWrite();
+    SerialWorkspace::LetOthersWrite();
     lock.lock();
   };
   retry_millis_ = 0;
@@ -133,11 +129,11 @@ absl::StatusOr<uint64_t> Reaper::ReapAll() {
   return freed;
 }
 
-uint64_t CountExpired(Workspace& space) {
+uint64_t CountExpired(Committed& store) {
   constexpr int kMaxLeaves = 32'768;
-  const uint64_t expiring = space.pool.anchor(kExpiringCountAnchor);
+  const uint64_t expiring = store.pool().anchor(kExpiringCountAnchor);
   if (expiring == 0) return 0;
-  const ExpiryKey last = ExpiryKey::LastAt(space.Now());
+  const ExpiryKey last = ExpiryKey::LastAt(store.clock().Now());
   uint64_t count = 0;
   std::optional<std::string> from = "";
   for (int leaves = 0; leaves < kMaxLeaves && from && *from <= last.text(); ++leaves) {
@@ -150,7 +146,7 @@ uint64_t CountExpired(Workspace& space) {
       in_leaf = span.leaf.UpperBound(last.text(), first) - first;
       return absl::OkStatus();
     };
-    space.Read(count_leaf).IgnoreError();  // health shows it
+    Read(store, count_leaf).IgnoreError();  // health shows it
     count += in_leaf;
     from = span.upper;
   }

@@ -9,16 +9,17 @@
 
 #include "engine/kv/expiry/backfill.h"
 #include "engine/kv/write/mutator.h"
+#include "engine/kv/write/serial_workspace.h"
 
 namespace pangolin::kv {
 
 // Takes keys from the front of the expiry index, so each costs the same in any store.
 class Reaper {
  public:
-  Reaper(Workspace& space, Mutator& mutator)
-      : space_(space), mutator_(mutator), backfill_(space, mutator) {}
+  Reaper(SerialWorkspace& space, ExpiryIndex& expiry, Mutator& mutator)
+      : space_(space), expiry_(expiry), mutator_(mutator), backfill_(space, expiry, mutator) {}
 
-  // These need `writing` and an empty transaction, and return how many keys they freed.
+  // These need the workspace's lock and an empty transaction, and return how many keys they freed.
   // A key costs 1 of the budget, and so does each of its pieces.
   absl::StatusOr<uint64_t> Reap(uint64_t budget) { return ReapUntil(space_.Now(), budget); }
   // Also looks at a few of the keys that the expiry index may lack.
@@ -27,7 +28,7 @@ class Reaper {
   [[nodiscard]] bool behind() const { return behind_; }
   Backfill& backfill() { return backfill_; }
 
-  // Frees all that has expired by now. Takes `writing` in slices.
+  // Frees all that has expired by now. Takes the workspace's lock in slices.
   absl::StatusOr<uint64_t> ReapAll();
 
  private:
@@ -38,7 +39,8 @@ class Reaper {
   // Returns false if the entry has to stay.
   absl::StatusOr<bool> ReapEntry(Cell entry, uint64_t& budget, uint64_t& freed);
 
-  Workspace& space_;
+  SerialWorkspace& space_;
+  ExpiryIndex& expiry_;
   Mutator& mutator_;
   Backfill backfill_;
   bool behind_ = false;
@@ -50,6 +52,6 @@ class Reaper {
 };
 
 // See Store::expired_key_count.
-uint64_t CountExpired(Workspace& space);
+uint64_t CountExpired(Committed& store);
 
 }  // namespace pangolin::kv

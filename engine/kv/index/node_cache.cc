@@ -18,14 +18,25 @@ uint64_t HeadOf(std::string_view key, size_t skipped) {
 
 }  // namespace
 
-CachedNode::CachedNode(ReadBuffer buffer, NodeView view)
-    : buffer_(std::move(buffer)), view_(view), heads_(view.count()), children_(view.count()) {
-  for (size_t index = 0; index < view.count(); ++index) children_[index] = view.link(index).id();
-  if (view.count() < 2) return;
-  const std::string_view first = view.key(1);
-  prefix_.assign(first.begin(), std::ranges::mismatch(first, view.key(view.count() - 1)).in1);
-  for (size_t index = 1; index < view.count(); ++index)
-    heads_[index] = HeadOf(view.key(index), prefix_.size());
+std::unique_ptr<CachedNode> CachedNode::Make(ObjectId id, ObjectView object) {
+  const std::optional<NodeView> node = NodeView::Parse(object);
+  return node && node->level() > 0 ? std::make_unique<CachedNode>(id, object) : nullptr;
+}
+
+CachedNode::CachedNode(ObjectId id, ObjectView object)
+    : id_(id),
+      buffer_(object.bytes.begin(), object.bytes.end()),
+      view_(NodeView::Parse({object.type, buffer_}).value_or(NodeView())),
+      heads_(view_.count()),
+      children_(view_.count()) {
+  const size_t count = view_.count();
+  for (size_t index = 0; index < count; ++index) children_[index] = view_.link(index).id();
+  if (count < 2) return;
+  const std::string_view first = view_.key(1);
+  prefix_.assign(first.begin(), std::ranges::mismatch(first, view_.key(count - 1)).in1);
+  for (size_t index = 1; index < count; ++index) {
+    heads_[index] = HeadOf(view_.key(index), prefix_.size());
+  }
 }
 
 size_t CachedNode::ChildFor(std::string_view key) const {
@@ -49,13 +60,49 @@ size_t CachedNode::End(const Search& search, std::string_view key) const {
   return view_.ChildFor(key);
 }
 
-void NodeCache::Load(const Pool& pool, ObjectId id) {
-  if (const auto old = nodes_.extract(id)) bytes_ -= old.mapped().memory_bytes();
-  ReadBuffer buffer;
-  const std::optional<ObjectView> object = pool.TryRead(id, buffer);
-  const std::optional<NodeView> node = object ? NodeView::Parse(*object) : std::nullopt;
-  if (!node || !HasRoomFor(node->level())) return;
-  bytes_ += nodes_.try_emplace(id, std::move(buffer), *node).first->second.memory_bytes();
+NodeCache::~NodeCache() {
+  for (std::atomic<CachedNode*>& head : heads_) {
+    while (head.load(std::memory_order_relaxed) != nullptr) Unlink(head);
+  }
+}
+
+void NodeCache::Insert(std::unique_ptr<CachedNode> node) {
+  std::atomic<CachedNode*>& head = HeadFor(node->id_);
+  bytes_ += node->memory_bytes();
+  node->next_ = head.load();
+  head = node.release();
+}
+
+std::unique_ptr<CachedNode> NodeCache::Unlink(std::atomic<CachedNode*>& link) {
+  std::unique_ptr<CachedNode> node(link);
+  link = node->next_.load();
+  bytes_ -= node->memory_bytes();
+  return node;
+}
+
+void NodeCache::Add(std::unique_ptr<CachedNode> node, absl::FunctionRef<bool()> is_current) {
+  const std::scoped_lock lock(mutex_);
+  if (node != nullptr && Find(node->id_) == nullptr && is_current()) Insert(std::move(node));
+}
+
+void NodeCache::Replace(ObjectId id, std::unique_ptr<CachedNode> node) {
+  std::unique_ptr<CachedNode> old;
+  {
+    const std::scoped_lock lock(mutex_);
+    std::atomic<CachedNode*>* link = &HeadFor(id);
+    while (*link != nullptr && link->load()->id_ != id) link = &link->load()->next_;
+    if (*link == nullptr) return;
+    old = Unlink(*link);
+    if (node != nullptr) Insert(std::move(node));
+  }
+  graveyard_.Bury(std::move(old));
+}
+
+void NodeCache::Clear() {
+  const std::scoped_lock lock(mutex_);
+  for (std::atomic<CachedNode*>& head : heads_) {
+    while (head != nullptr) graveyard_.Bury(Unlink(head));
+  }
 }
 
 }  // namespace pangolin::kv

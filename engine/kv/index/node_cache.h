@@ -1,15 +1,20 @@
 // Verified copies of inner nodes, so that a lookup reads only a leaf and a record from the pool.
 #pragma once
 
+#include <array>
+#include <atomic>
 #include <cstdint>
+#include <memory>
+#include <mutex>
 #include <string>
 #include <string_view>
 #include <vector>
 
-#include <absl/container/flat_hash_map.h>
-#include <pangolin/pool.h>
+#include <absl/functional/function_ref.h>
+#include <pangolin/object.h>
 
 #include "engine/kv/index/node.h"
+#include "engine/kv/locks/graveyard.h"
 
 namespace pangolin::kv {
 
@@ -33,7 +38,9 @@ class CachedNode {
     }
   };
 
-  CachedNode(ReadBuffer buffer, NodeView view);
+  // Null unless the object is an inner node.
+  static std::unique_ptr<CachedNode> Make(ObjectId id, ObjectView object);
+  CachedNode(ObjectId id, ObjectView object);
 
   [[nodiscard]] const NodeView& view() const { return view_; }
   [[nodiscard]] size_t memory_bytes() const {
@@ -46,6 +53,10 @@ class CachedNode {
   [[nodiscard]] ObjectId child(size_t index) const { return children_[index]; }
 
  private:
+  friend class NodeCache;
+
+  const ObjectId id_;
+  std::atomic<CachedNode*> next_{nullptr};  // in its bucket
   ReadBuffer buffer_;
   NodeView view_;
   std::string prefix_;
@@ -53,12 +64,19 @@ class CachedNode {
   std::vector<ObjectId> children_;
 };
 
-// Changed only by the writer, while no reader runs.
+// Thread-safe, and Find takes no lock. A node never changes once it is here: it is replaced, and
+// the old one lasts for as long as the graveyard's pins do.
 class NodeCache {
  public:
+  explicit NodeCache(Graveyard& graveyard) : graveyard_(graveyard) {}
+  NodeCache(const NodeCache&) = delete;
+  NodeCache& operator=(const NodeCache&) = delete;
+  ~NodeCache();
+
   [[nodiscard]] const CachedNode* Find(ObjectId id) const {
-    const auto found = nodes_.find(id);
-    return found == nodes_.end() ? nullptr : &found->second;
+    const CachedNode* node = HeadFor(id).load(std::memory_order_acquire);
+    while (node != nullptr && node->id_ != id) node = node->next_.load(std::memory_order_acquire);
+    return node;
   }
 
   // The last fifth is kept for the upper levels, which every lookup passes.
@@ -66,15 +84,28 @@ class NodeCache {
     return level > 0 && bytes_ < (level == 1 ? kMaxBytes / 5 * 4 : kMaxBytes);
   }
 
-  // Copies what `id` now is, if that is an inner node and there is room; else forgets it.
-  void Load(const Pool& pool, ObjectId id);
+  // For a reader. `is_current` is asked while no commit can replace the node.
+  void Add(std::unique_ptr<CachedNode> node, absl::FunctionRef<bool()> is_current);
+  // For a commit, while it publishes. Null forgets the node.
+  void Replace(ObjectId id, std::unique_ptr<CachedNode> node);
+  void Clear();
 
  private:
   // Enough for 10 million keys of 16 bytes.
   static constexpr size_t kMaxBytes = 24 * kMiB;
+  static constexpr int kBucketBits = 12;
 
-  absl::flat_hash_map<ObjectId, CachedNode> nodes_;
-  size_t bytes_ = 0;
+  [[nodiscard]] std::atomic<CachedNode*>& HeadFor(ObjectId id) const {
+    return heads_[static_cast<uint64_t>(id) * 0x9e3779b97f4a7c15 >> (64 - kBucketBits)];
+  }
+  // These need the mutex.
+  void Insert(std::unique_ptr<CachedNode> node);
+  std::unique_ptr<CachedNode> Unlink(std::atomic<CachedNode*>& link);
+
+  Graveyard& graveyard_;
+  mutable std::array<std::atomic<CachedNode*>, size_t{1} << kBucketBits> heads_{};
+  alignas(kCacheLineBytes) std::mutex mutex_;
+  std::atomic<size_t> bytes_{0};
 };
 
 }  // namespace pangolin::kv

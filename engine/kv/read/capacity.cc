@@ -6,6 +6,7 @@
 #include <pangolin/store.h>
 
 #include "engine/base/status.h"
+#include "engine/kv/read/reading.h"
 #include "engine/pool/pool_impl.h"
 
 namespace pangolin::kv {
@@ -53,11 +54,12 @@ uint64_t ObtainableChunks(Pool& pool, uint64_t wanted) {
 }
 
 // A split makes up to two nodes on each level and a root, and each may need a run of its own.
-absl::StatusOr<uint64_t> ChunksForIndex(Workspace& space) {
+absl::StatusOr<uint64_t> ChunksForIndex(Committed& store) {
   uint64_t levels = 0;
-  PGL_RETURN_IF_ERROR(space.Read([&](Reader& reader) {
-    if (reader.root() == ObjectId::kNull) return absl::OkStatus();
-    PGL_ASSIGN_OR_RETURN(const NodeView root, reader.Node(reader.root(), std::nullopt));
+  PGL_RETURN_IF_ERROR(Read(store, [&](Reader& reader) {
+    PGL_ASSIGN_OR_RETURN(const ObjectId id, reader.Root());
+    if (id == ObjectId::kNull) return absl::OkStatus();
+    PGL_ASSIGN_OR_RETURN(const NodeView root, reader.Node(id, std::nullopt));
     levels = root.level() + 1;
     return absl::OkStatus();
   }));
@@ -71,13 +73,13 @@ uint64_t ShareOfRun(uint64_t object_bytes) {
 
 }  // namespace
 
-uint64_t LargestValueBytes(Workspace& space) {
-  const absl::StatusOr<uint64_t> for_index = ChunksForIndex(space);
-  if (!for_index.ok() || !space.pool.Writable().ok()) return 0;
+uint64_t LargestValueBytes(Committed& store) {
+  const absl::StatusOr<uint64_t> for_index = ChunksForIndex(store);
+  if (!for_index.ok() || !store.pool().Writable().ok()) return 0;
   const uint64_t for_record = *for_index + 1;
   const uint64_t fixed = for_record + kChunksForOddPieces;
   const uint64_t chunks =
-      ObtainableChunks(space.pool, fixed + DivideUp(kMaxValueBytes, kPartsPerChunk * kPartBytes));
+      ObtainableChunks(store.pool(), fixed + DivideUp(kMaxValueBytes, kPartsPerChunk * kPartBytes));
   if (chunks < for_record) return 0;
   if (chunks < fixed) return kMaxTailBytes;
   return std::min<uint64_t>(((chunks - fixed) * kPartsPerChunk + 1) * kPartBytes, kMaxValueBytes);

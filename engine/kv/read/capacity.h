@@ -7,12 +7,12 @@
 
 #include <pangolin/health.h>
 
-#include "engine/kv/write/workspace.h"
+#include "engine/kv/read/committed.h"
 
 namespace pangolin::kv {
 
 // See Store::LargestValueBytes.
-uint64_t LargestValueBytes(Workspace& space);
+uint64_t LargestValueBytes(Committed& store);
 
 class Footprint {
  public:

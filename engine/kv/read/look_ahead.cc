@@ -13,52 +13,67 @@ ObjectId Reader::ChildOf(ObjectId id, int level, std::string_view key) {
   return node.ok() ? node->link(node->ChildFor(key)).id() : ObjectId::kNull;
 }
 
-void Reader::StepAllDown(std::span<const std::string_view> keys, int level,
-                         std::span<ObjectId> ids) {
+void Reader::StepAllDown(std::span<Hint* const> hints, int level, std::span<ObjectId> ids) {
   std::array<CachedNode::Search, kMaxLookAhead> searches;
   const CachedNode* node = nullptr;
-  for (size_t i = 0; i < keys.size(); ++i) {
+  for (size_t i = 0; i < hints.size(); ++i) {
     if (i == 0 || ids[i] != ids[i - 1]) node = Cached(ids[i], level);
-    if (node != nullptr) searches[i] = node->Begin(keys[i]);
+    if (node != nullptr) searches[i] = node->Begin(hints[i]->key);
   }
   for (bool more = true; more;) {
     more = false;
-    for (size_t i = 0; i < keys.size(); ++i) more |= searches[i].Halve();
+    for (size_t i = 0; i < hints.size(); ++i) more |= searches[i].Halve();
   }
-  for (size_t i = 0; i < keys.size(); ++i) {
+  for (size_t i = 0; i < hints.size(); ++i) {
     node = searches[i].node;
-    ids[i] = node != nullptr ? node->child(node->End(searches[i], keys[i]))
-                             : ChildOf(ids[i], level, keys[i]);
+    ids[i] = node != nullptr ? node->child(node->End(searches[i], hints[i]->key))
+                             : ChildOf(ids[i], level, hints[i]->key);
   }
 }
 
-void Reader::LookAhead(std::span<const std::string_view> keys,
-                       std::span<std::optional<Link>> links) {
-  std::ranges::fill(links, std::nullopt);
-  if (keys.size() < 2 || root() == ObjectId::kNull) return;
+void Reader::LookAheadInTree(std::span<Hint* const> hints) {
+  const absl::StatusOr<ObjectId> root = Root();
+  if (root.value_or(ObjectId::kNull) == ObjectId::kNull) return;
+  const absl::StatusOr<NodeView> top = Node(*root, std::nullopt);
+  if (!top.ok()) return;
   std::array<ObjectId, kMaxLookAhead> leaves{};
-  if (const absl::StatusOr<NodeView> top = Node(root(), std::nullopt); top.ok()) {
-    leaves.fill(root());
-    for (int level = top->level(); level > 0; --level) StepAllDown(keys, level, leaves);
-  }
+  leaves.fill(*root);
+  for (int level = top->level(); level > 0; --level) StepAllDown(hints, level, leaves);
 
   // A core can wait for only so many lines, so leaves are fetched a few ahead of their use.
   constexpr size_t kLeavesAhead = 4;
-  for (size_t i = 0; i < std::min(kLeavesAhead, keys.size()); ++i) pool_.Prefetch(leaves[i]);
-  for (size_t i = 0; i < keys.size(); ++i) {
-    if (i + kLeavesAhead < keys.size()) pool_.Prefetch(leaves[i + kLeavesAhead]);
-    bool repeated = false;
-    for (size_t j = 0; j < i; ++j) {
-      repeated |= (leaves[j] == leaves[i] || leaves[j] == ObjectId::kNull) && keys[j] == keys[i];
-    }
-    if (repeated || leaves[i] == ObjectId::kNull) continue;
+  for (size_t i = 0; i < std::min(kLeavesAhead, hints.size()); ++i) Prefetch(leaves[i]);
+  for (size_t i = 0; i < hints.size(); ++i) {
+    if (i + kLeavesAhead < hints.size()) Prefetch(leaves[i + kLeavesAhead]);
+    if (leaves[i] == ObjectId::kNull) continue;
     const absl::StatusOr<NodeView> leaf = Node(leaves[i], 0);
     if (!leaf.ok()) continue;
-    const Link link = leaf->Find(keys[i]);
-    pool_.Prefetch(link.id());
-    links[i] = link;
+    hints[i]->source = Hint::Source::kTree;
+    hints[i]->record = leaf->Find(hints[i]->key).id();
+    if (hints[i]->record != ObjectId::kNull) Prefetch(hints[i]->record);
   }
-  stumbled_on_.reset();
+}
+
+void Reader::LookAhead(std::span<Hint> hints) {
+  KeyCache& cache = store_.keys();
+  for (Hint& hint : hints) {
+    hint.hash = KeyCache::HashOf(hint.key);
+    cache.Prefetch(hint.hash);
+  }
+  std::array<Hint*, kMaxLookAhead> unknown;
+  size_t count = 0;
+  for (Hint& hint : hints) {
+    hint.source = Hint::Source::kCache;
+    hint.record = hint.needs_leaf ? ObjectId::kNull : cache.Find(hint.hash);
+    if (hint.record == ObjectId::kNull) {
+      unknown[count++] = &hint;
+    } else {
+      Prefetch(hint.record);
+    }
+  }
+  if (count == 0 || hints.size() == 1) return;
+  LookAheadInTree(std::span(unknown).first(count));
+  TakeObstacle();  // the lookup that it concerns meets it again
 }
 
 }  // namespace pangolin::kv

@@ -8,6 +8,7 @@
 #include "engine/base/status.h"
 #include "engine/base/unreadable.h"
 #include "engine/pool/pool_impl.h"
+#include "engine/tx/transaction_impl.h"
 
 namespace pangolin::kv {
 
@@ -41,24 +42,59 @@ absl::Status AsStoreError(const absl::Status& status) {
   return absl::IsNotFound(status) ? absl::DataLossError(status.message()) : status;
 }
 
+// Once anything has needed repair, a weaker policy must not hide the next thing.
+Reader::Reader(Committed& store, ReadBuffers& buffers, ObjectLocks::Time since,
+               ReadProgress& progress)
+    : store_(store),
+      pool_(store.pool()),
+      buffers_(buffers),
+      since_(since),
+      verification_(progress.repairs.empty() ? pool_.verification() : Verification::kEveryAccess),
+      doubts_(&store.doubts()),
+      progress_(&progress),
+      partial_(&progress.partial) {}
+
+Reader::Reader(Committed& store, ReadBuffers& buffers, Transaction& transaction,
+               const Claims& claims)
+    : store_(store),
+      pool_(store.pool()),
+      buffers_(buffers),
+      transaction_(&transaction),
+      claims_(&claims) {}
+
+void Reader::End() {
+  auditing_ = false;
+  if (hits_ + misses_ > 0) store_.CountLookups(std::exchange(hits_, 0), std::exchange(misses_, 0));
+}
+
+absl::Status Reader::Stumble(Obstacle::Kind kind, ObjectId id) {
+  static const absl::Status& kStumbled =
+      *new absl::Status(absl::InternalError("a read was cut short"));
+  if (!obstacle_) obstacle_ = {kind, id};
+  return kStumbled;
+}
+
 // Bytes that were not verified may only be in need of repair.
 absl::Status Reader::Doubt(ObjectId id) {
-  if (transaction_ != nullptr || verification_ == Verification::kEveryAccess) {
-    return Suspect(Inconsistent(id));
-  }
-  stumbled_on_ = id;
-  return Inconsistent(id);
+  if (verification_ == Verification::kEveryAccess) return Suspect(Inconsistent(id));
+  return Stumble(Obstacle::Kind::kDamage, id);
 }
 
 absl::Status Reader::Suspect(absl::Status status) {
-  if (absl::IsDataLoss(status)) shared_.index_suspect = true;
+  if (absl::IsDataLoss(status)) store_.SuspectIndex();
   return status;
 }
 
-ObjectId Reader::root(Tree tree) const {
-  return Link(transaction_ != nullptr ? transaction_->anchor(tree.anchor)
-                                      : pool_.anchor(tree.anchor))
-      .id();
+bool Reader::IsInTransaction(ObjectId id) const {
+  return transaction_ != nullptr && transaction_->impl().Touches(id);
+}
+
+absl::StatusOr<ObjectId> Reader::Root(Tree tree) {
+  const Link root(transaction_ != nullptr ? transaction_->anchor(tree.anchor)
+                                          : pool_.anchor(tree.anchor));
+  const ObjectId anchor = IdOfAnchor(tree.anchor);
+  if (!IsUnchanged(anchor)) return Stumble(Obstacle::Kind::kChange, anchor);
+  return root.id();
 }
 
 absl::StatusOr<ObjectView> Reader::Object(ObjectId id, ReadBuffer& buffer) {
@@ -67,49 +103,63 @@ absl::StatusOr<ObjectView> Reader::Object(ObjectId id, ReadBuffer& buffer) {
   return object;
 }
 
-absl::StatusOr<ObjectView> Reader::Fetch(ObjectId id, ReadBuffer& buffer) {
+absl::StatusOr<ObjectView> Reader::FetchUnchecked(ObjectId id, ReadBuffer& buffer) {
   if (auditing_) PGL_RETURN_IF_ERROR(KnownDamage(pool_, id, buffer));
-  if (transaction_ != nullptr) return transaction_->Read(id, buffer);
-  if (const std::optional<ObjectView> object = pool_.TryRead(id, buffer, verification_))
+  if (transaction_ != nullptr && (since_ == ObjectLocks::kAnyTime || claims_->Holds(id))) {
+    return transaction_->Read(id, buffer);
+  }
+  if (const std::optional<ObjectView> object = pool_.TryRead(id, buffer, verification_)) {
     return *object;
-  stumbled_on_ = id;
-  return absl::InternalError("an object needs repair");
+  }
+  if (progress_ != nullptr) {
+    const auto found = progress_->repairs.find(id);
+    if (found != progress_->repairs.end() && store_.locks().IsUnchanged(id, found->second.time)) {
+      return found->second.object;
+    }
+  }
+  return Stumble(IsUnchanged(id) ? Obstacle::Kind::kDamage : Obstacle::Kind::kChange, id);
+}
+
+absl::StatusOr<ObjectView> Reader::Fetch(ObjectId id, ReadBuffer& buffer) {
+  absl::StatusOr<ObjectView> object = FetchUnchecked(id, buffer);
+  if (!IsUnchanged(id) && !IsInTransaction(id)) object = Stumble(Obstacle::Kind::kChange, id);
+  return object;
 }
 
 absl::StatusOr<NodeView> Reader::Node(ObjectId id, std::optional<int> level, bool skip_cache) {
-  std::optional<NodeView> node;
-  const CachedNode* cached = level == 0 ? nullptr : shared_.cache.Find(id);
-  if (cached != nullptr && !skip_cache && (transaction_ == nullptr || !transaction_->Peek(id))) {
-    node = cached->view();
-  } else {
-    const absl::StatusOr<ObjectView> object = Object(id, buffers_.node);
-    if (!object.ok()) return Suspect(object.status());
-    node = NodeView::Parse(*object);
-    constexpr size_t kMaxUncached = 256;
-    if (node && cached == nullptr && shared_.cache.HasRoomFor(node->level()) &&
-        buffers_.uncached.size() < kMaxUncached) {
-      buffers_.uncached.push_back(id);
-    }
-  }
+  if (const CachedNode* cached = skip_cache ? nullptr : Cached(id, level)) return cached->view();
+  const absl::StatusOr<ObjectView> object = Object(id, buffers_.node);
+  if (!object.ok()) return Suspect(object.status());
+  const std::optional<NodeView> node = NodeView::Parse(*object);
   // Levels that only go down also rule out a cycle.
   if (!node || (level && node->level() != *level)) return Doubt(id);
+  if (cache().HasRoomFor(node->level())) AddToCache(id);
   return *node;
 }
 
 const CachedNode* Reader::Cached(ObjectId id, std::optional<int> level) const {
-  const CachedNode* cached = level == 0 ? nullptr : shared_.cache.Find(id);
+  const CachedNode* cached = level == 0 ? nullptr : cache().Find(id);
   if (cached == nullptr || level.value_or(cached->view().level()) != cached->view().level() ||
-      (transaction_ != nullptr && transaction_->Peek(id))) {
+      !IsUnchanged(id) || IsInTransaction(id)) {
     return nullptr;
   }
   return cached;
+}
+
+// The cache holds only what is verified and committed, so the node is read once more.
+void Reader::AddToCache(ObjectId id) {
+  if (IsInTransaction(id) || cache().Find(id) != nullptr) return;
+  ReadBuffer buffer;
+  if (const std::optional<ObjectView> object = pool_.TryRead(id, buffer)) {
+    store_.nodes().Add(CachedNode::Make(id, *object), [&] { return IsUnchanged(id); });
+  }
 }
 
 absl::Status Reader::Descend(std::string_view key, Path& path, Tree tree) {
   path.depth = 0;
   path.found = Link();
   path.rightmost = true;
-  ObjectId id = root(tree);
+  PGL_ASSIGN_OR_RETURN(ObjectId id, Root(tree));
   if (id == ObjectId::kNull) return absl::OkStatus();
   for (std::optional<int> level;;) {
     if (const CachedNode* cached = Cached(id, level)) {
@@ -143,7 +193,7 @@ absl::StatusOr<Link> Reader::Find(std::string_view key, Tree tree) {
 absl::Status Reader::Seek(std::optional<std::string_view> key, bool before, LeafSpan& span,
                           bool skip_cache, Tree tree) {
   span = {};
-  ObjectId id = root(tree);
+  PGL_ASSIGN_OR_RETURN(ObjectId id, Root(tree));
   if (id == ObjectId::kNull) return absl::OkStatus();
   for (std::optional<int> level;;) {
     PGL_ASSIGN_OR_RETURN(const NodeView node, Node(id, level, skip_cache));
@@ -158,65 +208,6 @@ absl::Status Reader::Seek(std::optional<std::string_view> key, bool before, Leaf
     id = node.link(index).id();
     level = node.level() - 1;
   }
-}
-
-absl::StatusOr<RecordView> Reader::Record(Link link, std::string_view key) {
-  const absl::StatusOr<ObjectView> object = Fetch(link.id(), buffers_.record);
-  if (!object.ok()) return absl::IsNotFound(object.status()) ? Doubt(link.id()) : object.status();
-  const std::optional<RecordView> record = RecordView::Parse(object->bytes);
-  if (object->type != kRecordType || !record || record->key != key) return Doubt(link.id());
-  return *record;
-}
-
-// A write that began before the expiry may be renewing the key, so the answer must wait for it.
-absl::StatusOr<bool> Reader::HasExpired(const RecordView& record, uint64_t now_millis) {
-  if (!record.IsExpiredAt(now_millis)) return false;
-  if (transaction_ != nullptr || record.IsExpiredAt(shared_.write_millis)) return true;
-  stumbled_on_ = ObjectId::kNull;
-  return absl::InternalError("a write may be renewing the key");
-}
-
-absl::Status Reader::Value(const RecordView& record, std::string& value) {
-  constexpr size_t kPiecesPerSlice = 32;
-  const size_t count = record.header.piece_count;
-  size_t first = 0;
-  size_t end = count;
-  value.clear();
-  // Only the first large value of a run is sliced: a pause in a later one would lose it.
-  PartialValue* partial = count > kPiecesPerSlice ? std::exchange(partial_, nullptr) : nullptr;
-  if (partial != nullptr) {
-    if (partial->Continues(record)) {
-      value.swap(partial->bytes);
-      first = std::exchange(partial->pieces, 0);
-    } else {
-      ++partial->beginnings;
-    }
-    if (partial->beginnings <= PartialValue::kMaxBeginnings) {
-      end = std::min(count, first + kPiecesPerSlice);
-    }
-  }
-  if (count > 0) {
-    value.reserve(std::min<size_t>(record.header.value_bytes, (count + 1) * kMaxSlotObjectBytes));
-  }
-  for (size_t index = first; index < end; ++index) {
-    const absl::StatusOr<ObjectView> object = Fetch(record.piece(index), buffers_.piece);
-    if (!object.ok() && !absl::IsNotFound(object.status())) return object.status();
-    const std::optional<PieceView> piece = PieceView::Parse(object.value_or(ObjectView()));
-    if (!piece || piece->key != record.key || piece->value_offset != value.size()) {
-      return Doubt(record.piece(index));
-    }
-    value.append(piece->part);
-  }
-  if (end < count) {
-    *partial = {record.header.version, end, std::exchange(value, {}), partial->beginnings, true};
-    stumbled_on_ = ObjectId::kNull;
-    return absl::InternalError("a large value is read in slices");
-  }
-  value.append(record.tail);
-  if (value.size() != record.header.value_bytes) {
-    return Doubt(ObjectId::kNull);
-  }
-  return absl::OkStatus();
 }
 
 }  // namespace pangolin::kv

@@ -2,21 +2,19 @@
 #pragma once
 
 #include <array>
-#include <atomic>
 #include <cstdint>
 #include <optional>
 #include <span>
 #include <string>
 #include <string_view>
-#include <vector>
+#include <utility>
 
 #include <absl/status/statusor.h>
 #include <pangolin/transaction.h>
 
-#include "engine/kv/index/doubts.h"
-#include "engine/kv/index/node_cache.h"
+#include "engine/kv/read/committed.h"
+#include "engine/kv/read/obstacle.h"
 #include "engine/kv/record/record.h"
-#include "engine/kv/record/store_clock.h"
 
 namespace pangolin::kv {
 
@@ -45,34 +43,23 @@ struct ReadBuffers {
   ReadBuffer node;
   ReadBuffer record;
   ReadBuffer piece;
-  std::vector<ObjectId> uncached;  // inner nodes that the cache has room for
 };
 
-// What has been read of a large value, kept while commits are let through. The read is then run
-// again from its start, and goes on from here if the key is still at this version.
-struct PartialValue {
-  // A value that keeps being replaced is at last read in one go.
-  static constexpr int kMaxBeginnings = 3;
+// Where a key's record may be.
+struct Hint {
+  enum class Source : uint8_t { kCache, kTree };
 
-  [[nodiscard]] bool Continues(const RecordView& record) const {
-    return pieces > 0 && version == record.header.version;
-  }
-
-  uint64_t version = 0;
-  size_t pieces = 0;
-  std::string bytes;
-  int beginnings = 0;
-  bool paused = false;  // the reader stumbled only to let commits through
+  std::string_view key;
+  bool needs_leaf;  // so the cache is of no use
+  // Set by LookAhead. A null record from the tree means that the key was absent.
+  Source source;
+  ObjectId record;
+  uint64_t hash;
 };
 
-// What all readers of a store share. The first two change only while no reader runs.
-struct SharedState {
-  NodeCache cache;
-  Doubts doubts;
-  StoreClock clock;
-  // The time by which the running write judges expiry, if one is running.
-  std::atomic<uint64_t> write_millis{kNever};
-  std::atomic<bool> index_suspect{false};  // a read has met something that an audit can mend
+struct KeyRecord {
+  Link link;
+  RecordView record;
 };
 
 absl::Status Inconsistent(ObjectId id);
@@ -81,64 +68,86 @@ bool IsLostOrUnreadable(const absl::Status& status);
 // To the store, an object that is missing is lost.
 absl::Status AsStoreError(const absl::Status& status);
 
-// A view that it returns lasts until it next reads an object of that kind.
+// All that it gives is of one moment. Where that would take a wait or a repair it *stumbles*: the
+// call fails, and the reader keeps the obstacle. A view that it returns lasts until it next reads
+// an object of that kind.
 class Reader {
  public:
-  // Without a transaction it never waits and never repairs: it stumbles, and fails.
-  Reader(Pool& pool, SharedState& shared, ReadBuffers& buffers, Transaction* transaction)
-      : pool_(pool),
-        shared_(shared),
-        buffers_(buffers),
-        transaction_(transaction),
-        verification_(pool.verification()) {}
+  // Sees what had been committed by `since`.
+  Reader(Committed& store, ReadBuffers& buffers, ObjectLocks::Time since, ReadProgress& progress);
+  // Sees a writer's own changes too, and repairs what that writer has claimed. Until Begin it takes
+  // the writer to be the only one, and never stumbles.
+  Reader(Committed& store, ReadBuffers& buffers, Transaction& transaction, const Claims& claims);
 
-  // The object that a read without a transaction has failed on.
-  [[nodiscard]] std::optional<ObjectId> stumbled_on() const { return stumbled_on_; }
+  void Begin(ObjectLocks::Time since) { since_ = since; }
+  void End();
+  [[nodiscard]] ObjectLocks::Time since() const { return since_; }
 
-  // Lets Value pause. `partial` must outlive the reader.
-  void SliceInto(PartialValue* partial) { partial_ = partial; }
+  [[nodiscard]] bool stumbled() const { return static_cast<bool>(obstacle_); }
+  Obstacle TakeObstacle() { return std::exchange(obstacle_, {}); }
+  // Returns the error to pass up.
+  absl::Status Stumble(Obstacle::Kind kind, ObjectId id = ObjectId::kNull);
+
+  // Until this is called, the first large value is read in slices.
+  void StopSlicing() { partial_ = nullptr; }
   [[nodiscard]] bool HasBegun(const RecordView& record) const {
     return partial_ != nullptr && partial_->Continues(record);
   }
 
   // Overrides a weaker policy of the pool.
   void VerifyAll() { verification_ = Verification::kEveryAccess; }
-
-  // For a walk of the whole store, until the transaction ends: verifies all, and does not try again
-  // to repair what is known to be lost or unreadable. That can take from a millisecond to seconds
-  // each time.
-  void SetAuditing(bool auditing) {
-    auditing_ = auditing;
-    if (auditing) VerifyAll();
+  // For a walk of the whole store, until End: verifies all, and does not try again to repair what
+  // is known to be lost or unreadable. That can take from a millisecond to seconds each time.
+  void SetAuditing() {
+    auditing_ = true;
+    VerifyAll();
   }
 
-  [[nodiscard]] ObjectId root(Tree tree = kKeyTree) const;
-  [[nodiscard]] const NodeCache& cache() const { return shared_.cache; }
-  [[nodiscard]] const Doubts& doubts() const { return shared_.doubts; }
+  [[nodiscard]] StoreClock& clock() const { return store_.clock(); }
+  [[nodiscard]] const NodeCache& cache() const { return store_.nodes(); }
+  [[nodiscard]] const Doubts& doubts() const {
+    return doubts_ != nullptr ? *doubts_ : store_.doubts();
+  }
+
+  absl::StatusOr<ObjectId> Root(Tree tree = kKeyTree);
   // Unlike Object, Fetch tells a missing object from a lost one.
   absl::StatusOr<ObjectView> Fetch(ObjectId id, ReadBuffer& buffer);
   absl::StatusOr<ObjectView> Object(ObjectId id, ReadBuffer& buffer);
   // `level` is what the node's must be, if that is known.
   absl::StatusOr<NodeView> Node(ObjectId id, std::optional<int> level, bool skip_cache = false);
+  void Prefetch(ObjectId id) const {
+    pool_.Prefetch(id);
+    store_.locks().Prefetch(id);
+  }
 
   absl::Status Descend(std::string_view key, Path& path, Tree tree = kKeyTree);
   absl::StatusOr<Link> Find(std::string_view key, Tree tree = kKeyTree);
-  // Finds all the keys at once, so that their cache misses overlap, and starts to fetch their
-  // records. A link stays empty for a key that meets damage, or that occurs earlier in `keys`.
-  static constexpr size_t kMaxLookAhead = 32;
-  void LookAhead(std::span<const std::string_view> keys, std::span<std::optional<Link>> links);
-
   // The leaf for `key`, or with `before` for what comes just before it; no key means the end. If a
   // node is lost, the error comes with the range of keys that it hides. The cache may still hold a
   // lost node, so a search for those must skip it.
   absl::Status Seek(std::optional<std::string_view> key, bool before, LeafSpan& span,
                     bool skip_cache = false, Tree tree = kKeyTree);
 
+  // Fills in the hints, and starts to fetch their records.
+  static constexpr size_t kMaxLookAhead = 32;
+  void LookAhead(std::span<Hint> hints);
+  Hint HintFor(std::string_view key) {
+    Hint hint{key, false};
+    LookAhead({&hint, 1});
+    return hint;
+  }
+  // A key's one live record is its current one, however that was found. Empty if the hint does not
+  // lead to it, and the tree must answer; the reader may have stumbled too.
+  std::optional<KeyRecord> Follow(const Hint& hint);
+  // Tells the cache of a record that the tree has led to, or of a change. kNull is for no record.
+  void Remember(const Hint& hint, ObjectId record) { store_.keys().Set(hint.hash, record); }
+
   absl::StatusOr<RecordView> Record(Link link, std::string_view key);
-  absl::StatusOr<bool> HasExpired(const RecordView& record, uint64_t now_millis);
+  // For a record that has expired by a time that was read before this call.
+  absl::Status ConfirmExpired(ObjectId record);
   // As the wall clock has it.
-  [[nodiscard]] uint64_t UnixExpiry(const RecordView& record) const {
-    return ToUnixMillis(record.header.expire_unix_millis, shared_.clock.offset_millis());
+  [[nodiscard]] uint64_t UnixExpiry(uint64_t expire_millis) const {
+    return expire_millis == 0 ? 0 : ToUnixMillis(expire_millis, clock().offset_millis());
   }
   absl::Status Value(const RecordView& record, std::string& value);
 
@@ -148,20 +157,38 @@ class Reader {
   absl::Status Suspect(absl::Status status);
 
  private:
+  [[nodiscard]] bool IsUnchanged(ObjectId id) const {
+    return since_ == ObjectLocks::kAnyTime || store_.locks().IsUnchanged(id, since_);
+  }
+  [[nodiscard]] bool IsInTransaction(ObjectId id) const;
+  absl::StatusOr<ObjectView> FetchUnchecked(ObjectId id, ReadBuffer& buffer);
+  absl::Status AppendPiece(const RecordView& record, size_t index, std::string& value);
+
   // Null unless the cache has the node as this reader sees it.
   [[nodiscard]] const CachedNode* Cached(ObjectId id, std::optional<int> level) const;
-  // These take nodes of `level` to the child for each key, or to kNull at damage.
-  ObjectId ChildOf(ObjectId id, int level, std::string_view key);
-  void StepAllDown(std::span<const std::string_view> keys, int level, std::span<ObjectId> ids);
+  void AddToCache(ObjectId id);
 
+  void LookAheadInTree(std::span<Hint* const> hints);
+  // These take nodes of `level` to the child for each key, or to kNull at an obstacle.
+  ObjectId ChildOf(ObjectId id, int level, std::string_view key);
+  void StepAllDown(std::span<Hint* const> hints, int level, std::span<ObjectId> ids);
+
+  Committed& store_;
   Pool& pool_;
-  SharedState& shared_;
   ReadBuffers& buffers_;
-  Transaction* transaction_;
-  Verification verification_;
-  std::optional<ObjectId> stumbled_on_;
+  ObjectLocks::Time since_ = ObjectLocks::kAnyTime;
+  Verification verification_ = Verification::kEveryAccess;
+  // A writer's reader has the first two, and any other the rest.
+  Transaction* transaction_ = nullptr;
+  const Claims* claims_ = nullptr;
+  const Doubts* doubts_ = nullptr;  // of its moment
+  const ReadProgress* progress_ = nullptr;
   PartialValue* partial_ = nullptr;
+
+  Obstacle obstacle_;
   bool auditing_ = false;
+  uint32_t hits_ = 0;
+  uint32_t misses_ = 0;
 };
 
 }  // namespace pangolin::kv

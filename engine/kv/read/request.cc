@@ -41,12 +41,6 @@ absl::Status Validate(const Operation& operation) {
 
 }  // namespace
 
-bool Request::Writes() const {
-  return std::ranges::any_of(operations(), [](const Operation& operation) {
-    return operation.kind == Operation::Kind::kPut || operation.kind == Operation::Kind::kDelete;
-  });
-}
-
 void Request::Reset() const {
   if (batch->atomic) batch->status = absl::OkStatus();
   for (Result& result : results()) {
@@ -61,13 +55,15 @@ void Request::Fail(const absl::Status& status) const {
   for (Result& result : results()) result.status = status;
 }
 
-void AddRequests(Batch& batch, uint64_t& read_bytes, std::vector<Request>& requests) {
+void AddRequests(Batch& batch, size_t first, uint64_t& read_bytes, std::vector<Request>& requests) {
   const auto count = static_cast<uint32_t>(batch.operations.size());
   batch.status = absl::OkStatus();
+  batch.pending = 0;
   batch.results.resize(count);
-  for (Result& result : batch.results) Clear(result);
+  for (size_t index = 0; index < first; ++index) read_bytes += batch.results[index].value.size();
   const Request whole{&batch, &read_bytes, 0, count};
-  for (uint32_t index = 0; index < count; ++index) {
+  for (size_t index = first; index < count; ++index) Clear(batch.results[index]);
+  for (auto index = static_cast<uint32_t>(first); index < count; ++index) {
     const absl::Status valid = Validate(batch.operations[index]);
     if (batch.atomic && !valid.ok()) {
       whole.Fail({valid.code(), absl::StrCat("operation ", index, ": ", valid.message())});
@@ -82,14 +78,20 @@ void AddRequests(Batch& batch, uint64_t& read_bytes, std::vector<Request>& reque
   if (batch.atomic && count > 0) requests.push_back(whole);
 }
 
-size_t LookAhead(Reader& reader, std::span<const Request> requests, Links& links) {
-  std::array<std::string_view, Reader::kMaxLookAhead> keys;
-  size_t count = 0;
-  for (; count < std::min(requests.size(), keys.size()) && requests[count].count == 1; ++count) {
-    keys[count] = requests[count].operations()[0].key;
+const Hint* Window::HintFor(Reader& reader, std::span<const Request> requests) {
+  if (size_ == 0 || requests.data() < first_ || requests.data() >= first_ + size_) {
+    size_t count = 0;
+    for (; count < std::min(requests.size(), hints_.size()) && requests[count].count == 1;
+         ++count) {
+      const Operation& operation = requests[count].operations()[0];
+      hints_[count].key = operation.key;
+      hints_[count].needs_leaf = operation.kind == Operation::Kind::kDelete;
+    }
+    reader.LookAhead(std::span(hints_).first(count));
+    first_ = requests.data();
+    size_ = std::max<size_t>(count, 1);
   }
-  reader.LookAhead(std::span(keys).first(count), links);
-  return std::max<size_t>(count, 1);
+  return requests[0].count == 1 ? &hints_[requests.data() - first_] : nullptr;
 }
 
 absl::Status CheckVersion(const Operation& operation, uint64_t version) {
@@ -101,36 +103,56 @@ absl::Status CheckVersion(const Operation& operation, uint64_t version) {
                                          describe(operation.expected_version.value_or(0))));
 }
 
-absl::Status RunRead(Reader& reader, const Request& request, size_t index, std::optional<Link> link,
-                     uint64_t now_millis) {
-  const Operation& operation = request.operations()[index];
-  if (!link) {
-    PGL_ASSIGN_OR_RETURN(link, reader.Find(operation.key));
-  }
-  if (!*link) {
-    PGL_RETURN_IF_ERROR(reader.doubts().ConfirmAbsent(operation.key));
-    return CheckVersion(operation, 0);
-  }
-  PGL_ASSIGN_OR_RETURN(const RecordView record, reader.Record(*link, operation.key));
-  PGL_ASSIGN_OR_RETURN(const bool expired, reader.HasExpired(record, now_millis));
-  if (expired) return CheckVersion(operation, 0);
-  PGL_RETURN_IF_ERROR(CheckVersion(operation, record.header.version));
-  if (operation.kind != Operation::Kind::kGet) return absl::OkStatus();
-
-  if (record.header.value_bytes > request.batch->max_read_bytes - *request.read_bytes) {
+absl::Status AdmitValue(const Request& request, uint64_t value_bytes, bool asked_before) {
+  if (value_bytes > request.batch->max_read_bytes - *request.read_bytes) {
     return absl::ResourceExhaustedError(absl::StrCat(kReadLimitMessage, " its size limit"));
   }
-  if (request.batch->may_read && !reader.HasBegun(record) &&
-      !request.batch->may_read(record.header.value_bytes)) {
+  if (request.batch->may_read && !asked_before && !request.batch->may_read(value_bytes)) {
     return absl::ResourceExhaustedError(
         absl::StrCat(kReadLimitMessage, " the limit on bytes in flight"));
   }
+  return absl::OkStatus();
+}
+
+absl::Status RunRead(Reader& reader, const Request& request, size_t index, const Hint* hint,
+                     LazyTime& time) {
+  const Operation& operation = request.operations()[index];
+  const Hint own = hint != nullptr ? *hint : reader.HintFor(operation.key);
+  std::optional<KeyRecord> found = reader.Follow(own);
+  if (!found) {
+    if (reader.stumbled()) return reader.Stumble(Obstacle::Kind::kChange);
+    Link link;
+    if (own.source != Hint::Source::kTree || own.record != ObjectId::kNull) {
+      PGL_ASSIGN_OR_RETURN(link, reader.Find(operation.key));
+    }
+    if (!link) {
+      PGL_RETURN_IF_ERROR(reader.doubts().ConfirmAbsent(operation.key));
+      return CheckVersion(operation, 0);
+    }
+    PGL_ASSIGN_OR_RETURN(const RecordView record, reader.Record(link, operation.key));
+    reader.Remember(own, link.id());
+    found = {link, record};
+  }
+  const RecordView& record = found->record;
+  if (record.header.expire_unix_millis == 0 || !record.IsExpiredAt(time.millis())) {
+    return AnswerRead(reader, request, index, record);
+  }
+  PGL_RETURN_IF_ERROR(reader.ConfirmExpired(found->link.id()));
+  return CheckVersion(operation, 0);
+}
+
+absl::Status AnswerRead(Reader& reader, const Request& request, size_t index,
+                        const RecordView& record) {
+  const Operation& operation = request.operations()[index];
+  PGL_RETURN_IF_ERROR(CheckVersion(operation, record.header.version));
+  if (operation.kind != Operation::Kind::kGet) return absl::OkStatus();
+  PGL_RETURN_IF_ERROR(AdmitValue(request, record.header.value_bytes, reader.HasBegun(record)));
   Result& result = request.results()[index];
   PGL_RETURN_IF_ERROR(reader.Value(record, result.value));
   *request.read_bytes += result.value.size();
   result.found = true;
   result.version = record.header.version;
-  result.expire_unix_millis = reader.UnixExpiry(record);
+  result.expire_unix_millis = reader.UnixExpiry(record.header.expire_unix_millis);
   return absl::OkStatus();
 }
 

@@ -1,6 +1,8 @@
 // The unit in which a batch succeeds or fails, and the operations that only read.
 #pragma once
 
+#include <algorithm>
+#include <array>
 #include <cstdint>
 #include <optional>
 #include <span>
@@ -18,6 +20,10 @@ struct Stamp {
   uint64_t expire_unix_millis = 0;
 };
 
+inline bool IsWrite(const Operation& operation) {
+  return operation.kind == Operation::Kind::kPut || operation.kind == Operation::Kind::kDelete;
+}
+
 // One operation of a batch, or all of an atomic one.
 struct Request {
   Batch* batch = nullptr;
@@ -32,7 +38,7 @@ struct Request {
   [[nodiscard]] std::span<Result> results() const {
     return std::span(batch->results).subspan(first, count);
   }
-  [[nodiscard]] bool Writes() const;
+  [[nodiscard]] bool Writes() const { return std::ranges::any_of(operations(), IsWrite); }
   // kCancelled if nobody waits for it any more.
   [[nodiscard]] absl::Status Wanted() const {
     if (!batch->abandoned || !batch->abandoned()) return absl::OkStatus();
@@ -44,19 +50,36 @@ struct Request {
   void Fail(const absl::Status& status) const;
 };
 
-// Clears the batch's results and adds its requests. What is malformed fails here, and gets none.
-void AddRequests(Batch& batch, uint64_t& read_bytes, std::vector<Request>& requests);
+// Adds the requests for the batch's operations from `first` on, and clears their results. What is
+// malformed fails here, and gets none.
+void AddRequests(Batch& batch, size_t first, uint64_t& read_bytes, std::vector<Request>& requests);
 
-// Looks up the keys of the first few requests together, and returns how many requests that covers.
-using Links = std::array<std::optional<Link>, Reader::kMaxLookAhead>;
-size_t LookAhead(Reader& reader, std::span<const Request> requests, Links& links);
+// Looks the keys of a few requests up together.
+class Window {
+ public:
+  // For the first of the requests; null if it has several keys. Each call must be given the rest of
+  // the same list.
+  const Hint* HintFor(Reader& reader, std::span<const Request> requests);
+  // How many requests the last look covered.
+  [[nodiscard]] size_t size() const { return size_; }
+
+ private:
+  const Request* first_ = nullptr;
+  size_t size_ = 0;
+  std::array<Hint, Reader::kMaxLookAhead> hints_;
+};
 
 // `version` is 0 for a key that is absent.
 absl::Status CheckVersion(const Operation& operation, uint64_t version);
+// Whether the request's batch may read so much more.
+absl::Status AdmitValue(const Request& request, uint64_t value_bytes, bool asked_before);
 
-// Runs a get or a check. `link` is the key's, if that is known already.
-absl::Status RunRead(Reader& reader, const Request& request, size_t index, std::optional<Link> link,
-                     uint64_t now_millis);
+// Runs a get or a check. `hint` is the key's from the same read, or null.
+absl::Status RunRead(Reader& reader, const Request& request, size_t index, const Hint* hint,
+                     LazyTime& time);
+// Its second half, for a key that has this record and has not expired.
+absl::Status AnswerRead(Reader& reader, const Request& request, size_t index,
+                        const RecordView& record);
 
 absl::Status TooLargeForMemory(uint64_t limit_bytes);
 // Whether more free space would help, as it does not with a limit on memory.

@@ -5,6 +5,7 @@
 #include <string>
 
 #include "engine/base/status.h"
+#include "engine/kv/read/reading.h"
 
 namespace pangolin::kv {
 namespace {
@@ -95,15 +96,16 @@ class PageFiller {
       return reader.Doubt(ObjectId::kNull);
     }
     PGL_ASSIGN_OR_RETURN(const RecordView record, reader.Record(cell.link, cell.key));
-    PGL_ASSIGN_OR_RETURN(const bool expired, reader.HasExpired(record, now_millis_));
-    if (!expired) {
+    if (record.IsExpiredAt(now_millis_)) {
+      PGL_RETURN_IF_ERROR(reader.ConfirmExpired(cell.link.id()));
+    } else {
       const size_t bytes = kScanEntryOverheadBytes + cell.key.size() +
                            (options_.keys_only ? 0 : record.header.value_bytes);
       full_ = !entries_.empty() && bytes_ + bytes > max_bytes_;
       if (full_) return absl::OkStatus();
       ScanEntry entry{.key = std::string(cell.key),
                       .version = record.header.version,
-                      .expire_unix_millis = reader.UnixExpiry(record)};
+                      .expire_unix_millis = reader.UnixExpiry(record.header.expire_unix_millis)};
       if (!options_.keys_only) PGL_RETURN_IF_ERROR(reader.Value(record, entry.value));
       entries_.push_back(std::move(entry));
       bytes_ += bytes;
@@ -130,11 +132,11 @@ class PageFiller {
 
 }  // namespace
 
-absl::StatusOr<std::vector<ScanEntry>> ScanPage(Workspace& space, ScanCursor& cursor,
+absl::StatusOr<std::vector<ScanEntry>> ScanPage(Committed& store, ScanCursor& cursor,
                                                 size_t max_entries, size_t max_bytes) {
-  PageFiller page(cursor, max_entries, max_bytes, space.Now());
+  PageFiller page(cursor, max_entries, max_bytes, store.clock().Now());
   while (!page.finished()) {
-    const absl::Status status = space.Read([&](Reader& reader) { return page.ReadLeaf(reader); });
+    const absl::Status status = Read(store, [&](Reader& reader) { return page.ReadLeaf(reader); });
     if (status.ok()) continue;
     if (page.entries().empty()) return status;
     break;  // the next page meets the same error

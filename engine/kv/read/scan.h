@@ -5,12 +5,12 @@
 
 #include <pangolin/store.h>
 
-#include "engine/kv/write/workspace.h"
+#include "engine/kv/read/committed.h"
 
 namespace pangolin::kv {
 
 // See Store::Scan.
-absl::StatusOr<std::vector<ScanEntry>> ScanPage(Workspace& space, ScanCursor& cursor,
+absl::StatusOr<std::vector<ScanEntry>> ScanPage(Committed& store, ScanCursor& cursor,
                                                 size_t max_entries, size_t max_bytes);
 
 }  // namespace pangolin::kv

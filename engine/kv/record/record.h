@@ -25,6 +25,9 @@ struct RecordView {
     return LoadAs<ObjectId>(&piece_ids[index * sizeof(ObjectId)]);
   }
   [[nodiscard]] std::optional<size_t> IndexOfPiece(ObjectId id) const;
+  [[nodiscard]] size_t size_bytes() const {
+    return sizeof header + key.size() + piece_ids.size() + tail.size();
+  }
   [[nodiscard]] bool IsExpiredAt(uint64_t unix_millis) const {
     return header.expire_unix_millis != 0 && header.expire_unix_millis <= unix_millis;
   }
@@ -34,6 +37,10 @@ struct RecordView {
   Bytes piece_ids;
   std::string_view tail;
 };
+
+inline Link LinkTo(ObjectId id, const RecordView& record) {
+  return Link(id, record.header.expire_unix_millis != 0, record.header.piece_count > 0);
+}
 
 struct PieceView {
   static std::optional<PieceView> Parse(ObjectView object);

@@ -6,6 +6,7 @@
 #include <cstdint>
 #include <functional>
 #include <mutex>
+#include <optional>
 #include <utility>
 
 namespace pangolin::kv {
@@ -59,6 +60,20 @@ class StoreClock {
   std::atomic<uint64_t> latest_millis_{0};
   std::atomic<int64_t> offset_millis_{0};
   std::mutex stepping_;
+};
+
+// The time of one request or group, which most never ask for.
+class LazyTime {
+ public:
+  explicit LazyTime(StoreClock& clock) : clock_(clock) {}
+
+  uint64_t millis() { return millis_ ? *millis_ : Renew(); }
+  uint64_t Renew() { return millis_.emplace(clock_.Now()); }
+  void Forget() { millis_.reset(); }
+
+ private:
+  StoreClock& clock_;
+  std::optional<uint64_t> millis_;
 };
 
 // A key's expiry as the wall clock has it. 0 stays 0, and the latest time stays the latest.

@@ -5,6 +5,7 @@
 #include <pangolin/store.h>
 
 #include "engine/base/status.h"
+#include "engine/kv/read/reading.h"
 #include "engine/kv/store_impl.h"
 
 namespace pangolin {
@@ -30,7 +31,7 @@ absl::StatusOr<uint64_t> OffsetOfKey(Pool& pool, kv::Reader& reader, std::string
 absl::StatusOr<uint64_t> RandomOffset(Pool& pool, kv::Reader& reader, Region region,
                                       uint64_t seed) {
   std::mt19937_64 random(seed);
-  ObjectId id = reader.root();
+  PGL_ASSIGN_OR_RETURN(ObjectId id, reader.Root());
   if (id == ObjectId::kNull) return absl::FailedPreconditionError("the store has no keys");
   for (std::optional<int> level;;) {
     PGL_ASSIGN_OR_RETURN(const kv::NodeView node, reader.Node(id, level));
@@ -59,7 +60,7 @@ absl::StatusOr<FaultSite> Store::InjectFault(const Injection& injection) {
     return pool().InjectFault(injection.kind, site, seed);
   }
   if (key != nullptr || *region == Region::kIndex || *region == Region::kValue) {
-    PGL_RETURN_IF_ERROR(impl_->space.Read([&](kv::Reader& reader) {
+    PGL_RETURN_IF_ERROR(kv::Read(impl_->committed, [&](kv::Reader& reader) {
       PGL_ASSIGN_OR_RETURN(site.offset, key != nullptr
                                             ? OffsetOfKey(pool(), reader, *key)
                                             : RandomOffset(pool(), reader, *region, seed));

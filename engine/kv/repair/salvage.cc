@@ -7,7 +7,7 @@
 
 #include "engine/base/status.h"
 #include "engine/kv/backup/copier.h"
-#include "engine/kv/write/workspace.h"
+#include "engine/kv/read/reading.h"
 
 namespace pangolin {
 
@@ -17,14 +17,18 @@ absl::StatusOr<SalvageReport> Store::Salvage(Pool& from, Store& to) {
   if (to.key_count() != 0) return absl::FailedPreconditionError("the new store is not empty");
   SalvageReport report;
   kv::Copier copier(to);
-  kv::Workspace source(from, {});
+  kv::Committed source(from, {.cache_bytes = 0});
   const kv::StoreClock::Saved time = kv::SavedTime(from);
   PGL_RETURN_IF_ERROR(from.ForEachObject([&](ObjectId /*id*/, ObjectView object) {
     if (object.type != kv::kRecordType) return absl::OkStatus();
     const std::optional<kv::RecordView> record = kv::RecordView::Parse(object.bytes);
     if (record && record->IsExpiredAt(time.floor_millis)) return absl::OkStatus();
     std::string value;
-    if (record && source.reader.Value(*record, value).ok()) {
+    const auto read_value = [&](kv::Reader& reader) {
+      reader.VerifyAll();
+      return reader.Value(*record, value);
+    };
+    if (record && kv::Read(source, read_value).ok()) {
       return copier.Add(
           {std::string(record->key),
            std::move(value),

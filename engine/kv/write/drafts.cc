@@ -8,80 +8,78 @@ namespace {
 
 void Push(Workspace& space, ObjectId id, MutableBytes draft) {
   auto header = LoadAs<RecordHeader>(draft.data());
-  header.expire_unix_millis = space.transaction.anchor(kDraftsAnchor);
+  header.expire_unix_millis = space.anchor(kDraftsAnchor);
   StoreAs(draft.data(), header);
-  space.transaction.SetAnchor(kDraftsAnchor, static_cast<uint64_t>(id));
+  space.SetAnchor(kDraftsAnchor, static_cast<uint64_t>(id));
 }
 
-absl::Status FreeSomeOfFirstDraft(Workspace& space) {
-  Transaction& transaction = space.transaction;
-  const ObjectId id{transaction.anchor(kDraftsAnchor)};
-  const absl::StatusOr<MutableBytes> bytes = transaction.Open(id);
+absl::Status FreeSomeOfFirstDraft(Workspace& space, size_t most_pieces) {
+  const ObjectId id{space.anchor(kDraftsAnchor)};
+  const absl::StatusOr<MutableBytes> bytes = space.Open(id);
   const bool unreadable = IsUnreadable(bytes.status());
-  if (absl::IsUnavailable(bytes.status()) && !unreadable) return bytes.status();
+  if (space.reader().stumbled() || (absl::IsUnavailable(bytes.status()) && !unreadable)) {
+    return bytes.status();
+  }
   std::optional<RecordView> draft;
-  if (transaction.Peek(id).value_or(ObjectView()).type == kDraftType) {
+  if (space.Peek(id).value_or(ObjectView()).type == kDraftType) {
     draft = RecordView::Parse(*bytes);
   }
   if (!draft) {
     // The rest of the list is left to a sweep, and so is this draft if it may be read again.
-    transaction.SetAnchor(kDraftsAnchor, 0);
+    space.SetAnchor(kDraftsAnchor, 0);
     space.AddToAnchor(kSweepAnchor, 1);
     return bytes.ok() || unreadable ? absl::OkStatus() : FreeIfThere(space, id);
   }
   std::vector<ObjectId> pieces(draft->header.piece_count);
   for (size_t index = 0; index < pieces.size(); ++index) pieces[index] = draft->piece(index);
-  bool freed_any = false;
+  size_t freed = 0;
   for (size_t index = 0; index < pieces.size(); ++index) {
     if (pieces[index] == ObjectId::kNull || pieces[index] == id) continue;
-    if (freed_any && !transaction.HasLogRoom()) return absl::OkStatus();
+    if (freed == most_pieces || (freed > 0 && !space.HasLogRoom())) return absl::OkStatus();
     PGL_RETURN_IF_ERROR(FreeIfThere(space, pieces[index]));
     SetPiece(*bytes, index, ObjectId::kNull);
-    freed_any = true;
+    ++freed;
   }
-  transaction.SetAnchor(kDraftsAnchor, draft->header.expire_unix_millis);
-  return transaction.Free(id);
+  space.SetAnchor(kDraftsAnchor, draft->header.expire_unix_millis);
+  return space.Free(id);
 }
 
 }  // namespace
 
 absl::StatusOr<ObjectId> BeginDraft(Workspace& space, const ValueLayout& layout) {
-  PGL_ASSIGN_OR_RETURN(const NewObject draft,
-                       space.transaction.Allocate(layout.record_bytes(), kDraftType));
+  PGL_ASSIGN_OR_RETURN(const NewObject draft, space.Allocate(layout.record_bytes(), kDraftType));
   layout.WriteRecord(draft.bytes, 0, 0);
   Push(space, draft.id, draft.bytes);
   return draft.id;
 }
 
-absl::StatusOr<size_t> AddPieces(Workspace& space, ObjectId record, const ValueLayout& layout,
-                                 size_t next, bool all) {
-  Transaction& transaction = space.transaction;
-  PGL_ASSIGN_OR_RETURN(const MutableBytes bytes, transaction.Open(record));
-  do {
+absl::Status AddPieces(Workspace& space, ObjectId record, const ValueLayout& layout, size_t first,
+                       size_t end) {
+  PGL_ASSIGN_OR_RETURN(const MutableBytes bytes, space.Open(record));
+  for (size_t index = first; index < end; ++index) {
     PGL_ASSIGN_OR_RETURN(const NewObject piece,
-                         transaction.Allocate(layout.piece_bytes(next), kPieceType));
-    layout.WritePiece(next, piece.bytes);
-    SetPiece(bytes, next, piece.id);
-  } while (++next < layout.piece_count() && (all || transaction.HasLogRoom()));
-  return next;
+                         space.Allocate(layout.piece_bytes(index), kPieceType));
+    layout.WritePiece(index, piece.bytes);
+    SetPiece(bytes, index, piece.id);
+  }
+  return absl::OkStatus();
 }
 
 absl::Status Discard(Workspace& space, ObjectId record) {
-  PGL_ASSIGN_OR_RETURN(const MutableBytes bytes, space.transaction.Open(record));
-  PGL_RETURN_IF_ERROR(space.transaction.Reshape(record, bytes.size(), kDraftType).status());
+  PGL_ASSIGN_OR_RETURN(const MutableBytes bytes, space.Open(record));
+  PGL_RETURN_IF_ERROR(space.Reshape(record, bytes.size(), kDraftType).status());
   Push(space, record, bytes);
   return absl::OkStatus();
 }
 
 absl::Status FreeIfThere(Workspace& space, ObjectId id) {
-  const absl::Status status = space.transaction.Free(id);
+  const absl::Status status = space.Free(id);
   return absl::IsNotFound(status) || absl::IsDataLoss(status) ? absl::OkStatus() : status;
 }
 
-absl::Status FreeDrafts(Workspace& space) {
-  for (uint64_t first = 0; (first = space.transaction.anchor(kDraftsAnchor)) != 0;) {
-    if (first == space.first_kept_draft) break;
-    if (absl::Status status = FreeSomeOfFirstDraft(space); !status.ok()) {
+absl::Status FreeDrafts(SerialWorkspace& space, size_t pieces_per_commit) {
+  while (space.HasDraftToFree()) {
+    if (absl::Status status = FreeSomeOfFirstDraft(space, pieces_per_commit); !status.ok()) {
       space.Abort();
       return status;
     }

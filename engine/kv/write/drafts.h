@@ -5,24 +5,25 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 
 #include <absl/status/statusor.h>
 
-#include "engine/kv/write/workspace.h"
+#include "engine/kv/write/serial_workspace.h"
 
 namespace pangolin::kv {
 
 // These work within the workspace's transaction, and leave it to the caller to commit.
 absl::StatusOr<ObjectId> BeginDraft(Workspace& space, const ValueLayout& layout);
-// Adds pieces, from `next` on, for as long as the log has room. Returns the next to add.
-absl::StatusOr<size_t> AddPieces(Workspace& space, ObjectId record, const ValueLayout& layout,
-                                 size_t next, bool all);
+// Adds the pieces from `first` up to `end` to a record or a draft.
+absl::Status AddPieces(Workspace& space, ObjectId record, const ValueLayout& layout, size_t first,
+                       size_t end);
 // Turns a record that the index is about to drop into a draft.
 absl::Status Discard(Workspace& space, ObjectId record);
 // An object that is missing, or whose chunk is lost, is not worth failing a delete for.
 absl::Status FreeIfThere(Workspace& space, ObjectId id);
 
 // Frees every draft but those that are kept, in transactions of its own.
-absl::Status FreeDrafts(Workspace& space);
+absl::Status FreeDrafts(SerialWorkspace& space, size_t pieces_per_commit = SIZE_MAX);
 
 }  // namespace pangolin::kv

@@ -18,12 +18,13 @@ std::optional<RecordView> RecordOfEntry(std::string_view entry_key, ObjectView o
 }
 
 absl::Status ExpiryIndex::Set(ExpiryKey key, ObjectId record, bool may_allocate) {
-  if (transaction_.anchor(kExpiringCountAnchor) == 0) SetComplete(true);
+  if (space_.anchor(kExpiringCountAnchor) == 0) SetComplete(true);
   const absl::StatusOr<Link> old = tree_.Locate(key.text());
   if (old.ok() && *old == Link(record)) return absl::OkStatus();
   if (old.ok() && (may_allocate || *old || tree_.HasRoomHere(key.text()))) {
     return tree_.SetHere(key.text(), Link(record));
   }
+  if (!space_.is_serial()) return space_.reader().Stumble(Obstacle::Kind::kSerial);
   constexpr size_t kMaxHeldGaps = 65'536;
   held_.insert({key.expire_millis(), key.version(), record});
   NoteGap(held_.size() > kMaxHeldGaps ? held_.extract(std::prev(held_.end())).value().expire_millis
@@ -36,9 +37,9 @@ absl::Status ExpiryIndex::Remove(ExpiryKey key) {
 }
 
 void ExpiryIndex::SetComplete(bool complete) {
-  const uint64_t word = transaction_.anchor(kExpiryAnchor);
+  const uint64_t word = space_.anchor(kExpiryAnchor);
   const uint64_t wanted = complete ? word | kCompleteFlag : word & ~kCompleteFlag;
-  if (wanted != word) transaction_.SetAnchor(kExpiryAnchor, wanted);
+  if (wanted != word) space_.SetAnchor(kExpiryAnchor, wanted);
 }
 
 void ExpiryIndex::ForgetGaps() {

@@ -6,7 +6,6 @@
 #include <cstdint>
 #include <optional>
 #include <string_view>
-#include <vector>
 
 #include <absl/container/btree_set.h>
 #include <absl/status/status.h>
@@ -40,9 +39,11 @@ std::optional<RecordView> RecordOfEntry(std::string_view entry_key, ObjectView o
 // gap, which a walk of the keys closes later. The gaps that are due first are held in DRAM
 // meanwhile, so that a pool which stays full needs no walk for each key. One that cannot be removed
 // is dropped once it is due. These work within the workspace's transaction, which must be aborted
-// after an error.
+// after an error. Only the serial writer's can leave a gap.
 class ExpiryIndex {
  public:
+  static constexpr uint64_t kRetryPeriodMillis = 10'000;
+
   // It may be out of date, as an entry may.
   struct Gap {
     uint64_t expire_millis;
@@ -51,8 +52,8 @@ class ExpiryIndex {
     auto operator<=>(const Gap&) const = default;
   };
 
-  ExpiryIndex(Transaction& transaction, Reader& reader, std::vector<ObjectId>& changed_inner_nodes)
-      : transaction_(transaction), tree_(kExpiryTree, transaction, reader, changed_inner_nodes) {}
+  // What gaps a store has when it is opened is not known, so a walk for them is due.
+  explicit ExpiryIndex(Workspace& space) : space_(space), tree_(kExpiryTree, space) {}
 
   // Call it before the record is counted among those that expire, if it is new.
   absl::Status Set(ExpiryKey key, ObjectId record, bool may_allocate);
@@ -61,15 +62,19 @@ class ExpiryIndex {
 
   // Whether every record that expires has its entry.
   [[nodiscard]] bool complete() const {
-    return (transaction_.anchor(kExpiryAnchor) & kCompleteFlag) != 0 ||
-           transaction_.anchor(kExpiringCountAnchor) == 0;
+    return (space_.anchor(kExpiryAnchor) & kCompleteFlag) != 0 ||
+           space_.anchor(kExpiringCountAnchor) == 0;
   }
   void SetComplete(bool complete);
   // Some record lacks its entry, and should be looked for by this time.
   void NoteGap(uint64_t due_millis);
+  // The same for one that cannot be read now.
+  void RetryGapLater(uint64_t now_millis) { NoteGap(now_millis + kRetryPeriodMillis); }
   // The earliest such time since ForgetGaps; kNever if all gaps are held.
   [[nodiscard]] std::optional<uint64_t> gap_due_millis() const { return gap_due_millis_; }
   void ForgetGaps();
+  // Makes a walk due if the index is not complete.
+  void ExpectGaps() { gap_due_millis_ = 0; }
 
   [[nodiscard]] bool HoldsGapDueBy(uint64_t millis) const {
     return !held_.empty() && held_.begin()->expire_millis <= millis;
@@ -77,9 +82,9 @@ class ExpiryIndex {
   Gap TakeFirstGap() { return held_.extract(held_.begin()).value(); }
 
  private:
-  Transaction& transaction_;
+  Workspace& space_;
   TreeWriter tree_;
-  std::optional<uint64_t> gap_due_millis_;
+  std::optional<uint64_t> gap_due_millis_ = 0;
   absl::btree_set<Gap> held_;
 };
 

@@ -1,74 +1,81 @@
-// Carries out puts and deletes within the workspace's transaction.
+// Carries out puts and deletes within a workspace's transaction.
 #pragma once
 
 #include <cstdint>
 #include <optional>
+#include <span>
 #include <string_view>
+#include <utility>
 
 #include <absl/status/statusor.h>
 
 #include "engine/kv/read/request.h"
-#include "engine/kv/write/workspace.h"
+#include "engine/kv/write/expiry_index.h"
+#include "engine/kv/write/judge.h"
 
 namespace pangolin::kv {
 
 class Mutator {
  public:
   struct Options {
-    uint64_t now_millis = 0;
-    std::optional<Link> link;  // the key's, if that is known; for a request of one operation
+    const Hint* hint = nullptr;        // for a request of one operation
+    uint64_t likely_puts = 0;          // in the rest of the transaction
     std::span<const ObjectId> drafts;  // for each operation: its value, if that is written already
     bool squeeze = false;              // waste space in a slot rather than fail
   };
 
-  Mutator(Workspace& space, uint64_t max_transaction_bytes)
-      : space_(space), max_transaction_bytes_(max_transaction_bytes) {}
+  Mutator(Workspace& space, ExpiryIndex& expiry, uint64_t max_transaction_bytes)
+      : space_(space), expiry_(expiry), max_transaction_bytes_(max_transaction_bytes) {}
 
-  // On an error the transaction must be aborted, unless changed() is false.
+  // Begins the workspace's transaction, for requests.
+  void Begin() {
+    space_.Begin();
+    time_.Forget();
+  }
+  // On an error the transaction must be aborted, unless changed() is false. The same holds if the
+  // reader has stumbled, whatever it returns.
   absl::Status Run(const Request& request, const Options& options);
   [[nodiscard]] bool changed() const { return changed_; }
   // Whether the transaction should take another request.
   [[nodiscard]] bool HasRoom() const {
-    return space_.transaction.HasLogRoom() &&
-           space_.transaction.memory_bytes() <= max_transaction_bytes_ / 2;
+    return space_.HasLogRoom() && space_.memory_bytes() <= max_transaction_bytes_ / 2;
   }
 
   // Removes the record's key, and leaves its entry in the expiry index. Returns false, with nothing
   // changed, if the index of keys does not lead to it now.
   absl::StatusOr<bool> RemoveExpired(ObjectId id, const RecordView& record);
 
-  // Counts the records and pieces that have been written with a time to live.
-  [[nodiscard]] uint64_t expiring_work() const { return expiring_work_; }
+  // The records and pieces that have been written with a time to live since the last call.
+  uint64_t TakeExpiringWork() { return std::exchange(expiring_work_, 0); }
 
  private:
-  // What a key holds before the write.
-  struct Old {
-    Link link;
-    std::optional<RecordView> record;  // empty if it is absent or lost
-    size_t record_bytes = 0;
-    absl::Status loss;  // why it is not known what the key holds
-  };
+  absl::Status RunOne(const Request& request, const Options& options);
+  absl::Status RunSeveral(const Request& request, const Options& options);
+  // These two are for an operation that has been judged.
+  absl::Status Put(const Request& request, size_t index, const Hint& hint, const Old& old,
+                   const Options& options);
+  absl::Status Delete(const Hint& hint, const Old& old);
 
-  // Only a record that may be overwritten is worth a micro-buffer.
-  absl::StatusOr<Old> FindOld(std::string_view key, std::optional<Link> link, bool open);
-  // Running backups need it before anything of it changes.
-  void Preserve(std::string_view key, const Old& old) {
-    if (old.link) space_.snapshots.Preserve(space_.reader, key, old.record);
-  }
-  absl::Status Put(const Request& request, size_t index, const Options& options);
-  absl::Status Delete(const Request& request, size_t index, const Options& options);
+  // Takes the claims that can be known beforehand, and then tells the observers.
+  absl::Status BeginChange(std::string_view key, const Old& old, bool relinks, bool expires);
   absl::StatusOr<ObjectId> WriteRecord(const ValueLayout& layout, const Old& old, Stamp stamp,
-                                       bool squeeze);
+                                       bool in_place);
   absl::StatusOr<ObjectId> AdoptDraft(ObjectId draft, Stamp stamp);
   absl::Status FreePieces(const Old& old);
   absl::Status Drop(const Old& old);
-  absl::Status Unschedule(const Old& old);
   void Count(std::string_view key, Link from, Link to);
-  absl::Status Relink(std::string_view key, Link from, Link to);
+  absl::Status Relink(const Hint& hint, Link from, Link to);
 
   Workspace& space_;
+  ExpiryIndex& expiry_;
   const uint64_t max_transaction_bytes_;
-  ReadBuffer buffer_;
+  LazyTime time_{space_.store().clock()};
+  KeyFinder finder_{space_};
+  Judge judge_{space_, finder_, time_};
+  TreeWriter reaped_keys_{kKeyTree, space_};
+
+  // Of the request that is running.
+  uint64_t start_millis_ = 0;  // from which its times to live count
   bool changed_ = false;
   uint64_t expiring_work_ = 0;
 };

@@ -10,53 +10,57 @@ namespace pangolin::kv {
 namespace {
 
 // What the index does not lead to stays where it is: drafts, and what lies behind a lost object.
-absl::Status Relocate(Workspace& space, ObjectId id, ReadBuffer& buffer) {
-  const absl::StatusOr<ObjectView> object = space.reader.Object(id, buffer);
+absl::Status Relocate(SerialWorkspace& space, ExpiryIndex& expiry, ObjectId id,
+                      ReadBuffer& buffer) {
+  const absl::StatusOr<ObjectView> object = space.reader().Object(id, buffer);
   if (!object.ok()) return absl::OkStatus();
-  if (object->type == kNodeType) return space.tree.MoveNode(id);
-  if (object->type == kExpiryNodeType) return space.expiry.tree().MoveNode(id);
+  TreeWriter keys(kKeyTree, space);
+  if (object->type == kNodeType) return keys.MoveNode(id);
+  if (object->type == kExpiryNodeType) return expiry.tree().MoveNode(id);
   const std::string key(KeyOf(*object).value_or(""));
   if (key.empty()) return absl::OkStatus();
-  const Link link = space.reader.Find(key).value_or(Link());
+  const Link link = space.reader().Find(key).value_or(Link());
   if (!link) return absl::OkStatus();
   if (link.id() == id && object->type == kRecordType) {
     const auto header = LoadAs<RecordHeader>(object->bytes.data());
-    PGL_ASSIGN_OR_RETURN(const ObjectId moved, space.transaction.Move(id));
+    PGL_ASSIGN_OR_RETURN(const ObjectId moved, space.Move(id));
     if (header.expire_unix_millis != 0) {
-      PGL_RETURN_IF_ERROR(space.expiry.Set(ExpiryKey(header), moved, false));
+      PGL_RETURN_IF_ERROR(expiry.Set(ExpiryKey(header), moved, false));
     }
-    return space.tree.Set(key, Link(moved, link.expires(), link.has_pieces()));
+    return keys.Set(key, Link(moved, link.expires(), link.has_pieces()));
   }
-  const absl::StatusOr<RecordView> record = space.reader.Record(link, key);
+  const absl::StatusOr<RecordView> record = space.reader().Record(link, key);
   const std::optional<size_t> index = record.ok() ? record->IndexOfPiece(id) : std::nullopt;
   if (!index) return absl::OkStatus();
-  PGL_ASSIGN_OR_RETURN(const ObjectId moved, space.transaction.Move(id));
-  PGL_ASSIGN_OR_RETURN(const MutableBytes bytes, space.transaction.Open(link.id()));
+  PGL_ASSIGN_OR_RETURN(const ObjectId moved, space.Move(id));
+  PGL_ASSIGN_OR_RETURN(const MutableBytes bytes, space.Open(link.id()));
   SetPiece(bytes, *index, moved);
   return absl::OkStatus();
 }
 
-absl::Status RelocateAll(Workspace& space, std::span<const ObjectId> ids, bool squeeze) {
+absl::Status RelocateAll(SerialWorkspace& space, ExpiryIndex& expiry, std::span<const ObjectId> ids,
+                         bool squeeze) {
   ReadBuffer buffer;
   for (const ObjectId id : ids) {
-    if (squeeze) space.transaction.AllowLargerSlots();
-    if (const absl::Status status = Relocate(space, id, buffer); !status.ok()) {
+    if (squeeze) space.AllowLargerSlots();
+    if (const absl::Status status = Relocate(space, expiry, id, buffer); !status.ok()) {
       space.Abort();
       // Slots that are beyond repair count as room, and then turn out not to be.
-      return space.pool.Writable();
+      return space.pool().Writable();
     }
-    if (!space.transaction.HasLogRoom()) PGL_RETURN_IF_ERROR(space.Commit());
+    if (!space.HasLogRoom()) PGL_RETURN_IF_ERROR(space.Commit());
   }
   return space.Commit();
 }
 
-absl::Status PackLevel(Workspace& space, int level) {
+absl::Status PackLevel(SerialWorkspace& space, int level) {
+  TreeWriter keys(kKeyTree, space);
   for (std::optional<std::string> from = ""; from;) {
-    PGL_ASSIGN_OR_RETURN(const bool took_all, space.tree.Pack(*from, level));
-    if (!space.transaction.HasLogRoom()) PGL_RETURN_IF_ERROR(space.Commit());
+    PGL_ASSIGN_OR_RETURN(const bool took_all, keys.Pack(*from, level));
+    if (!space.HasLogRoom()) PGL_RETURN_IF_ERROR(space.Commit());
     if (took_all) continue;
     LeafSpan span;
-    PGL_RETURN_IF_ERROR(space.reader.Seek(from, false, span));
+    PGL_RETURN_IF_ERROR(space.reader().Seek(from, false, span));
     from = span.upper;
   }
   return space.Commit();
@@ -64,19 +68,21 @@ absl::Status PackLevel(Workspace& space, int level) {
 
 }  // namespace
 
-absl::StatusOr<uint64_t> Compact(Workspace& space, uint64_t wanted_bytes) {
-  absl::StatusOr<uint64_t> gained_bytes = space.pool.Compact(
-      wanted_bytes, [&](std::span<const ObjectId> ids) { return RelocateAll(space, ids, false); });
+absl::StatusOr<uint64_t> Compact(SerialWorkspace& space, ExpiryIndex& expiry,
+                                 uint64_t wanted_bytes) {
+  absl::StatusOr<uint64_t> gained_bytes = space.pool().Compact(
+      wanted_bytes,
+      [&](std::span<const ObjectId> ids) { return RelocateAll(space, expiry, ids, false); });
   if (IsUnreadable(gained_bytes.status())) return 0;
   return gained_bytes;
 }
 
-absl::StatusOr<bool> Squeeze(Workspace& space) {
-  return space.pool.impl().EmptySpareRun(
-      [&](std::span<const ObjectId> ids) { return RelocateAll(space, ids, true); });
+absl::StatusOr<bool> Squeeze(SerialWorkspace& space, ExpiryIndex& expiry) {
+  return space.pool().impl().EmptySpareRun(
+      [&](std::span<const ObjectId> ids) { return RelocateAll(space, expiry, ids, true); });
 }
 
-absl::Status PackIndex(Workspace& space) {
+absl::Status PackIndex(SerialWorkspace& space) {
   absl::Status status = PackLevel(space, 0);
   if (status.ok()) status = PackLevel(space, 1);  // those above take next to no room
   space.Abort();

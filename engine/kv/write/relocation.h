@@ -6,16 +6,18 @@
 
 #include <absl/status/statusor.h>
 
-#include "engine/kv/write/workspace.h"
+#include "engine/kv/write/expiry_index.h"
+#include "engine/kv/write/serial_workspace.h"
 
 namespace pangolin::kv {
 
-// Needs `writing` and an empty transaction. Returns the bytes gained.
-absl::StatusOr<uint64_t> Compact(Workspace& space, uint64_t wanted_bytes);
+// Needs the workspace's lock and an empty transaction. Returns the bytes gained.
+absl::StatusOr<uint64_t> Compact(SerialWorkspace& space, ExpiryIndex& expiry,
+                                 uint64_t wanted_bytes);
 // The same for the cells of the index, which fill their leaves afterwards. It walks all of them, so
 // it is for a store that serves nobody yet.
-absl::Status PackIndex(Workspace& space);
+absl::Status PackIndex(SerialWorkspace& space);
 // Frees one more chunk, if it can, by moving its objects into slots that are too large for them.
-absl::StatusOr<bool> Squeeze(Workspace& space);
+absl::StatusOr<bool> Squeeze(SerialWorkspace& space, ExpiryIndex& expiry);
 
 }  // namespace pangolin::kv

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <string>
+#include <vector>
 
 #include "engine/base/status.h"
 
@@ -46,26 +47,26 @@ std::string_view Separator(std::string_view left, std::string_view right) {
 }  // namespace
 
 absl::StatusOr<NodeEditor> TreeWriter::Edit(ObjectId id) {
-  const absl::StatusOr<MutableBytes> bytes = transaction_.Open(id);
+  const absl::StatusOr<MutableBytes> bytes = space_.Open(id);
   if (!bytes.ok()) return reader_.Suspect(AsStoreError(bytes.status()));
-  const uint32_t type = transaction_.Peek(id).value_or(ObjectView()).type;
+  const uint32_t type = space_.Peek(id).value_or(ObjectView()).type;
   const std::optional<NodeEditor> node = NodeEditor::Parse(type, *bytes);
   if (!node || type != tree_.node_type) return reader_.Doubt(id);
-  if (node->level() > 0) changed_inner_nodes_.push_back(id);
+  if (node->level() > 0) space_.NoteInnerNode(id);
   return *node;
 }
 
 absl::Status TreeWriter::Free(ObjectId id, int level) {
-  if (level > 0) changed_inner_nodes_.push_back(id);
-  return AsStoreError(transaction_.Free(id));
+  if (level > 0) space_.NoteInnerNode(id);
+  return AsStoreError(space_.Free(id));
 }
 
 absl::StatusOr<ObjectId> TreeWriter::Write(int level, std::span<const Cell> cells, ObjectId reuse) {
   const size_t needed = NodeEditor::BytesFor(cells);
   if (reuse != ObjectId::kNull) {
-    PGL_ASSIGN_OR_RETURN(const MutableBytes bytes, transaction_.Open(reuse));
+    PGL_ASSIGN_OR_RETURN(const MutableBytes bytes, space_.Open(reuse));
     if (needed <= bytes.size()) {
-      if (level > 0) changed_inner_nodes_.push_back(reuse);
+      if (level > 0) space_.NoteInnerNode(reuse);
       NodeEditor::Build(bytes, level, cells);
       return reuse;
     }
@@ -73,14 +74,15 @@ absl::StatusOr<ObjectId> TreeWriter::Write(int level, std::span<const Cell> cell
   }
   if (needed > kMaxSlotObjectBytes || level >= kMaxLevels) return Inconsistent(reuse);
   const size_t size = Pool::CapacityFor(std::max(needed, level == 0 ? kLeafBytes : kInnerBytes));
-  PGL_ASSIGN_OR_RETURN(const NewObject node, transaction_.Allocate(size, tree_.node_type));
+  PGL_ASSIGN_OR_RETURN(const NewObject node, space_.Allocate(size, tree_.node_type));
+  if (level > 0) space_.NoteInnerNode(node.id);  // a lost node in that slot may still be cached
   NodeEditor::Build(node.bytes, level, cells);
   return node.id;
 }
 
 void TreeWriter::SetRoot(ObjectId id) {
-  const uint64_t flags = transaction_.anchor(tree_.anchor) & kCompleteFlag;
-  transaction_.SetAnchor(tree_.anchor, static_cast<uint64_t>(id) | flags);
+  const uint64_t flags = space_.anchor(tree_.anchor) & kCompleteFlag;
+  space_.SetAnchor(tree_.anchor, static_cast<uint64_t>(id) | flags);
 }
 
 absl::Status TreeWriter::Repoint(int depth, ObjectId id) {
@@ -97,6 +99,11 @@ absl::Status TreeWriter::Repoint(int depth, ObjectId id) {
 absl::StatusOr<Link> TreeWriter::Locate(std::string_view key) {
   PGL_RETURN_IF_ERROR(reader_.Descend(key, path_, tree_));
   return path_.found;
+}
+
+absl::Status TreeWriter::ClaimHere(Claims::Purpose purpose) {
+  return space_.Claim(
+      path_.depth == 0 ? IdOfAnchor(tree_.anchor) : path_.turns[path_.depth - 1].node, purpose);
 }
 
 bool TreeWriter::HasRoomHere(std::string_view key) {
@@ -226,15 +233,15 @@ absl::StatusOr<bool> TreeWriter::Pack(std::string_view key, int level) {
 absl::Status TreeWriter::Cut(const Path& path) {
   path_ = path;
   const int depth = path.depth - 1;
-  changed_inner_nodes_.push_back(path.turns[depth].node);
+  space_.NoteInnerNode(path.turns[depth].node);
   if (depth == 0) return Repoint(0, ObjectId::kNull);
   return EraseAt(depth - 1, path.turns[depth - 1].index, false);
 }
 
 absl::Status TreeWriter::Replace(const Path& path, Bytes node) {
   path_ = path;
-  changed_inner_nodes_.push_back(path.turns[path.depth - 1].node);
-  PGL_ASSIGN_OR_RETURN(const NewObject copy, transaction_.Allocate(node.size(), tree_.node_type));
+  space_.NoteInnerNode(path.turns[path.depth - 1].node);
+  PGL_ASSIGN_OR_RETURN(const NewObject copy, space_.Allocate(node.size(), tree_.node_type));
   CopyTo(copy.bytes.data(), node);
   return Repoint(path.depth - 1, copy.id);
 }
@@ -252,7 +259,7 @@ absl::Status TreeWriter::EraseAt(int depth, size_t index, bool may_merge) {
   if (depth == 0) return node.level() > 0 && node.count() == 1 ? ShortenTree() : absl::OkStatus();
 
   // Merging is a saving, not a need, so a delete skips it rather than overflow the log.
-  if (node.used_bytes() > node.bytes().size() / 3 || !transaction_.HasLogRoom()) {
+  if (node.used_bytes() > node.bytes().size() / 3 || !space_.HasLogRoom()) {
     return absl::OkStatus();
   }
   PGL_ASSIGN_OR_RETURN(const std::optional<size_t> emptied, TryMerge(depth, node.level()));
@@ -292,7 +299,7 @@ absl::StatusOr<std::optional<size_t>> TreeWriter::TryMerge(int depth, int level)
 
 absl::Status TreeWriter::ShortenTree() {
   for (;;) {
-    const ObjectId root = reader_.root(tree_);
+    const ObjectId root = Link(space_.anchor(tree_.anchor)).id();
     const absl::StatusOr<NodeView> node = reader_.Node(root, std::nullopt);
     if (!node.ok() || node->level() == 0 || node->count() > 1) return absl::OkStatus();
     SetRoot(node->link(0).id());
@@ -305,13 +312,13 @@ absl::Status TreeWriter::MoveNode(ObjectId id) {
   absl::StatusOr<NodeView> node = reader_.Node(id, std::nullopt);
   const int level = node.ok() ? node->level() : 0;
   while (node.ok() && node->level() > 0) node = reader_.Node(node->link(0).id(), node->level() - 1);
-  if (!node.ok() || !reader_.Descend(std::string(node->key(0)), path_, tree_).ok()) {
+  if (!node.ok() || !Locate(std::string(node->key(0))).ok()) {
     return absl::OkStatus();
   }
   const int depth = path_.depth - 1 - level;
   if (depth < 0 || path_.turns[depth].node != id) return absl::OkStatus();
-  PGL_ASSIGN_OR_RETURN(const ObjectId moved, transaction_.Move(id));
-  if (level > 0) changed_inner_nodes_.push_back(id);
+  PGL_ASSIGN_OR_RETURN(const ObjectId moved, space_.Move(id));
+  if (level > 0) space_.NoteInnerNode(id);
   return Repoint(depth, moved);
 }
 

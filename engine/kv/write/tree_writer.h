@@ -3,25 +3,17 @@
 
 #include <span>
 #include <string_view>
-#include <vector>
 
 #include <absl/status/statusor.h>
-#include <pangolin/transaction.h>
 
-#include "engine/kv/read/reader.h"
+#include "engine/kv/write/workspace.h"
 
 namespace pangolin::kv {
 
 // After an error the transaction must be aborted.
 class TreeWriter {
  public:
-  // It adds to `changed_inner_nodes` those whose cached copies a commit makes stale.
-  TreeWriter(Tree tree, Transaction& transaction, Reader& reader,
-             std::vector<ObjectId>& changed_inner_nodes)
-      : tree_(tree),
-        transaction_(transaction),
-        reader_(reader),
-        changed_inner_nodes_(changed_inner_nodes) {}
+  TreeWriter(Tree tree, Workspace& space) : tree_(tree), space_(space), reader_(space.reader()) {}
 
   // Adds the key, or changes its link.
   absl::Status Set(std::string_view key, Link link);
@@ -30,6 +22,8 @@ class TreeWriter {
 
   // The same in two steps. Locate returns the key's link, and changes nothing even if it fails.
   absl::StatusOr<Link> Locate(std::string_view key);
+  // The leaf that the key belongs in, or the root's anchor if there is none. It changes nothing.
+  absl::Status ClaimHere(Claims::Purpose purpose);
   [[nodiscard]] bool HasRoomHere(std::string_view key);
   absl::Status SetHere(std::string_view key, Link link);
   // Removes the key and those after it in its leaf, `count` in all.
@@ -62,10 +56,9 @@ class TreeWriter {
   absl::Status ShortenTree();
 
   const Tree tree_;
-  Transaction& transaction_;
+  Workspace& space_;
   Reader& reader_;
   Path path_;
-  std::vector<ObjectId>& changed_inner_nodes_;
 };
 
 }  // namespace pangolin::kv

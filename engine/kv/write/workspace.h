@@ -1,86 +1,98 @@
-// The store's one write transaction, and how readers keep out of its way.
+// One writer's transaction on a store.
 #pragma once
 
-#include <atomic>
-#include <chrono>
 #include <cstdint>
-#include <mutex>
-#include <thread>
+#include <memory>
+#include <optional>
+#include <utility>
 #include <vector>
 
-#include <absl/functional/function_ref.h>
-#include <pangolin/store.h>
 #include <pangolin/transaction.h>
 
-#include "engine/kv/audit/tally.h"
-#include "engine/kv/backup/snapshots.h"
 #include "engine/kv/read/reader.h"
-#include "engine/kv/write/expiry_index.h"
-#include "engine/kv/write/publish_lock.h"
-#include "engine/kv/write/tree_writer.h"
+#include "engine/kv/write/coordinator.h"
 
 namespace pangolin::kv {
 
-StoreClock::Saved SavedTime(const Pool& pool);
-
-// Readers see only committed objects, so they run beside the writer. They are held up just while a
-// commit that is already durable copies its bytes into place.
+// It claims each object and anchor before it changes it, and keeps the claims until the commit is
+// in place. So commits that touch one object lie in the log in the order in which they were made.
+//
+// A claim fails if another writer has the object, or has changed it since Begin. The reader then
+// stumbles, and a transaction that has changed anything since its last whole request must be
+// aborted.
 class Workspace {
  public:
-  Workspace(Pool& store_pool, const StoreOptions& options);
+  Workspace(Committed& store, Coordinator& coordinator, size_t seat);
 
-  // See StoreClock.
-  uint64_t Now() { return shared_.clock.Now(); }
-  [[nodiscard]] int64_t clock_offset_millis() const { return shared_.clock.offset_millis(); }
+  [[nodiscard]] Committed& store() const { return store_; }
+  [[nodiscard]] Pool& pool() const { return store_.pool(); }
+  [[nodiscard]] const Doubts& doubts() const { return store_.doubts(); }
+  // Sees the transaction's own changes.
+  Reader& reader() { return reader_; }
+  [[nodiscard]] bool is_serial() const { return seat_ == kSerialSeat; }
+  [[nodiscard]] uint64_t Now() const { return store_.clock().Now(); }
 
-  // Runs `read` on committed state, without waiting for the writer or for a repair. Returns the
-  // object that it stumbled on, if any.
-  std::optional<ObjectId> TryRead(absl::FunctionRef<void(Reader&)> read, PartialValue& partial);
-  // Runs `read` until it does not stumble, repairing in between. Its last run gives the answer.
-  absl::Status Read(absl::FunctionRef<absl::Status(Reader&)> read, PartialValue partial = {});
-
-  // Whether a read has met damage to the index since ClearSuspicion.
-  [[nodiscard]] bool index_suspect() const { return shared_.index_suspect; }
-  void ClearSuspicion() { shared_.index_suspect = false; }
-
-  // For a long job that has just let go of `writing`. Without a pause it would have the mutex again
-  // before a waiting writer has woken.
-  static void LetOthersWrite() { std::this_thread::sleep_for(std::chrono::microseconds(50)); }
-
-  // These, and all the members below, need `writing`.
-  [[nodiscard]] const Doubts& doubts() const { return shared_.doubts; }
-  void SetDoubts(Doubts doubts);
-  void ClearCache();
-  uint64_t BeginWrite();  // returns the time by which the transaction judges expiry
-  // Has the transaction make sure that what has expired by then stays so after a restart.
-  void SaveTime(uint64_t now_millis);
-  // Commits the time if the wall clock has stepped since it was saved.
-  absl::Status SaveClockStep();
+  // Only a parallel writer needs it. It must be inside the gate.
+  void Begin();
   absl::Status Commit();
   void Abort();
-  void AddToAnchor(size_t index, int64_t change) {
-    transaction.SetAnchor(index, transaction.anchor(index) + change);
-  }
+
+  absl::Status Claim(ObjectId id, Claims::Purpose purpose);
+
+  // As Transaction's.
+  absl::StatusOr<NewObject> Allocate(uint64_t size_bytes, uint32_t type);
+  absl::StatusOr<MutableBytes> Open(ObjectId id);
+  absl::StatusOr<MutableBytes> Reshape(ObjectId id, uint64_t size_bytes, uint32_t type);
+  absl::StatusOr<ObjectId> Move(ObjectId id);
+  absl::Status Free(ObjectId id);
+  [[nodiscard]] std::optional<ObjectView> Peek(ObjectId id) const { return transaction_.Peek(id); }
+  void AllowLargerSlots() { transaction_.AllowLargerSlots(); }
+  [[nodiscard]] bool HasLogRoom() const { return transaction_.HasLogRoom(); }
+  [[nodiscard]] uint64_t memory_bytes() const { return transaction_.memory_bytes(); }
+  [[nodiscard]] uint64_t anchor(size_t index) const { return transaction_.anchor(index); }
+  void SetAnchor(size_t index, uint64_t value);
+  // These two need no claim, so every commit can make them.
+  void AddToAnchor(size_t index, int64_t change);
+  void RaiseAnchor(size_t index, uint64_t value);
+
+  // Makes sure of `needed` versions in a row, and draws `likely` if it has to draw. Returns the one
+  // that TakeVersion gives next. They are above any that a claimed key has had: they are drawn
+  // after Begin, and a commit since then makes the claim fail.
+  uint64_t ReserveVersions(uint64_t needed, uint64_t likely);
+  uint64_t TakeVersion();
+
+  // Has the transaction make sure that what has expired by then stays so after a restart.
+  void SaveTime(LazyTime& time);
+  // For a claimed record that is about to be taken for alive. See Renewals.
+  void NoteRenewal(ObjectId record);
+  // Its copy in the cache is brought up to date by the commit.
+  void NoteInnerNode(ObjectId id) { inner_nodes_.emplace_back(id, nullptr); }
+  // These go to the observers.
+  void NoteChange(std::string_view key, const std::optional<RecordView>& record);
+  void NoteRelink(std::string_view key, Link from, Link to);
+
+ protected:
+  [[nodiscard]] Coordinator& coordinator() const { return coordinator_; }
 
  private:
-  void FillCache(std::vector<ObjectId>& ids);
+  void CopyInnerNodes();
+  void FinishPublishing();
+  void EndRenewals();
+  void End(bool published);
 
-  PublishLock publishing_;
-  SharedState shared_;
+  Committed& store_;
+  Coordinator& coordinator_;
+  const size_t seat_;
+  Transaction transaction_;
+  Claims claims_;
   ReadBuffers buffers_;
-  std::vector<ObjectId> changed_inner_nodes_;
+  Reader reader_;
+  std::optional<Graveyard::Pin> pin_;
 
- public:
-  Pool& pool;
-  std::mutex writing;
-  Transaction transaction;
-  Reader reader;
-  TreeWriter tree;
-  ExpiryIndex expiry;
-  Snapshots snapshots;
-  Tally tally;  // of the index, for an audit
-  // The first of the drafts that belong to a put that is still running, or 0.
-  uint64_t first_kept_draft = 0;
+  uint64_t next_version_ = 0;
+  uint64_t versions_left_ = 0;
+  std::vector<ObjectId> renewals_;
+  std::vector<std::pair<ObjectId, std::unique_ptr<CachedNode>>> inner_nodes_;
 };
 
 }  // namespace pangolin::kv
