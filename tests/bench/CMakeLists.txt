@@ -10,4 +10,5 @@ if(NOT PANGOLIN_SANITIZE)
   pangolin_target(client_bench)
 
   add_subdirectory(server)
+  add_subdirectory(store)
 endif()

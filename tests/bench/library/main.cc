@@ -1,10 +1,6 @@
 // Measures the library against libpmemobj, plain and with a replica.
 //
 //   library_bench [DIRECTORY] [--keys=N] [--scale=X] [--working_set_mib=N] [--benchmark_...]
-#include <linux/magic.h>
-#include <sys/vfs.h>
-
-#include <cstdlib>
 #include <exception>
 #include <fstream>
 #include <iostream>
@@ -12,6 +8,7 @@
 #include <absl/flags/flag.h>
 #include <absl/flags/parse.h>
 
+#include "tests/bench/library/medium.h"
 #include "tests/bench/library/suite.h"
 
 ABSL_FLAG(uint64_t, keys, 1'000'000, "inserts and removes for each structure");
@@ -21,13 +18,6 @@ ABSL_FLAG(uint64_t, seed, 1, "of keys and of the order of accesses");
 
 namespace pangolin::bench {
 namespace {
-
-void EmulatePmemOnTmpfs(const std::string& directory) {
-  struct statfs info {};
-  if (statfs(directory.c_str(), &info) == 0 && info.f_type == TMPFS_MAGIC) {
-    setenv("PMEM_IS_PMEM_FORCE", "1", 0);  // NOLINT(concurrency-mt-unsafe): no threads yet
-  }
-}
 
 std::string DescribeMedium(const std::string& directory) {
   const PangolinLibrary probe({directory, Full(), kMinPoolBytes});

@@ -1,7 +1,9 @@
 // The files that the pools under test live in.
 #pragma once
 
+#include <linux/magic.h>
 #include <sys/mman.h>
+#include <sys/vfs.h>
 
 #include <cstdint>
 #include <cstdlib>
@@ -17,8 +19,15 @@ inline constexpr uint64_t kKiB = 1024;
 inline constexpr uint64_t kMiB = 1024 * kKiB;
 inline constexpr uint64_t kPageBytes = 4 * kKiB;
 
-// A folder to make a pool in. It is removed as soon as the pool is mapped, so a run that is
-// interrupted leaves no gigabytes behind.
+inline void EmulatePmemOnTmpfs(const std::string& directory) {
+  struct statfs info {};
+  if (statfs(directory.c_str(), &info) == 0 && info.f_type == TMPFS_MAGIC) {
+    setenv("PMEM_IS_PMEM_FORCE", "1", 0);  // NOLINT(concurrency-mt-unsafe): no threads yet
+  }
+}
+
+// A folder to make a pool in. It must outlive a Pangolin pool, which turns read-only once its file
+// has been deleted.
 class Nursery {
  public:
   explicit Nursery(const std::string& directory)

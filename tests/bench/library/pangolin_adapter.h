@@ -58,11 +58,9 @@ class PangolinLibrary {
     Transaction transaction_;
   };
 
-  explicit PangolinLibrary(const PoolSpec& spec) {
-    const Nursery nursery(spec.directory);
-    folder_ = nursery.path();
-    pool_ = Check(
-        Pool::Create(folder_ + "/pool", spec.pool_bytes, spec.setup.options, spec.setup.format));
+  explicit PangolinLibrary(const PoolSpec& spec) : nursery_(spec.directory) {
+    pool_ = Check(Pool::Create(nursery_.path() + "/pool", spec.pool_bytes, spec.setup.options,
+                               spec.setup.format));
   }
 
   // The mapping that Get points into is made by the first Get.
@@ -73,13 +71,13 @@ class PangolinLibrary {
     tx.Read(probe);
     tx.Free(probe);
     tx.Commit();
-    WarmMappings(folder_);
+    WarmMappings(nursery_.path());
   }
 
   [[nodiscard]] Pool& pool() const { return *pool_; }
 
  private:
-  std::string folder_;
+  Nursery nursery_;
   std::unique_ptr<Pool> pool_;
 };
 
