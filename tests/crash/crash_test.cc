@@ -9,19 +9,14 @@
 #include <absl/strings/str_cat.h>
 #include <absl/strings/str_join.h>
 
+#include "tests/crash/scheduler.h"
 #include "tests/crash/trial.h"
 #include "tests/support/testing.h"
 
 namespace pangolin::test {
 namespace {
 
-// A sanitizer is many times slower, so there a workload gets about one trial and need not reach
-// its coverage.
-#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
-constexpr bool kSanitized = true;
-#else
-constexpr bool kSanitized = false;
-#endif
+// Under a sanitizer a workload gets about one trial, and need not reach its coverage.
 constexpr uint64_t kQuickStates = kSanitized ? 1000 : 50'000;
 constexpr uint64_t kCrashesPerPoint = kSanitized ? 1 : 2;
 // How many trials past its share a workload may take to cover what it must.
@@ -150,14 +145,16 @@ TEST_P(FullProtection, LosesNothing) {
 
 TEST(Simulator, ASeedReplaysTheSameCrashesOnSeveralThreads) {
   const uint64_t seed = Seed();
-  const Workload& lanes = *std::ranges::find(Workloads(), std::string("Lanes"), &Workload::name);
-  std::array<CrashStates, 2> runs;
-  for (CrashStates& states : runs) {
-    Tally tally;
-    Trial(lanes, {.seed = seed}, states, tally).Run();
+  for (const std::string name : {"Lanes", "Writers"}) {
+    const Workload& workload = *std::ranges::find(Workloads(), name, &Workload::name);
+    std::array<CrashStates, 2> runs;
+    for (CrashStates& states : runs) {
+      Tally tally;
+      Trial(workload, {.seed = seed}, states, tally).Run();
+    }
+    EXPECT_GT(runs[0].size(), 0);
+    EXPECT_TRUE(runs[0].intact == runs[1].intact && runs[0].damaged == runs[1].damaged) << name;
   }
-  EXPECT_GT(runs[0].size(), 0);
-  EXPECT_TRUE(runs[0].intact == runs[1].intact && runs[0].damaged == runs[1].damaged);
 }
 
 TEST(Simulator, TheModelAllowsOnlyWholeChangesInOrder) {

@@ -86,9 +86,11 @@ bool Life::Open() {
   if (bare_pool_->impl().recovery.transactions_replayed > 0) ++world_.tally["logs replayed"];
   if (world_.layer == Layer::kStore) {
     if (bare_pool_->anchor(kv::kDraftsAnchor) != 0) ++world_.tally["drafts left by a crash"];
-    store_ = Require(Store::Open(
-        std::move(bare_pool_),
-        {.clock = [this] { return known.model.now_millis; }, .reap_in_background = false}));
+    store_ =
+        Require(Store::Open(std::move(bare_pool_),
+                            {.clock = [this] { return known.model.now_millis; },
+                             .reap_in_background = false,
+                             .cache_bytes = world_.AnyOf(std::array<uint64_t, 3>{0, 128, 4096})}));
   }
   pool_ = store_ ? &store_->pool() : bare_pool_.get();
   CompareSize();

@@ -7,6 +7,7 @@
 
 #include "engine/kv/index/node.h"
 #include "engine/kv/record/record.h"
+#include "tests/crash/scheduler.h"
 #include "tests/crash/trial.h"
 #include "tests/support/small_pool.h"
 #include "tests/support/store_model.h"
@@ -17,8 +18,8 @@ namespace {
 using Kind = Operation::Kind;
 
 // Runs puts and deletes, and tells the model. Returns false if they were refused for want of space,
-// which only an atomic batch may be.
-bool Submit(Trial& trial, OwnedBatch& work) {
+// which only an atomic batch may be, or with `has_rivals` if they were aborted.
+bool Submit(Trial& trial, OwnedBatch& work, bool has_rivals = false) {
   Model& model = trial.model();
   const Batch& batch = work.batch;
   const auto changes = [&](bool answered) {
@@ -36,9 +37,10 @@ bool Submit(Trial& trial, OwnedBatch& work) {
   };
   const uint64_t ticket = model.Begin(changes(false));
   work.RunOn(trial.life().store());
-  if (absl::IsResourceExhausted(batch.status)) {
+  const bool lost_race = has_rivals && absl::IsAborted(batch.status);
+  if (lost_race || absl::IsResourceExhausted(batch.status)) {
     model.Answer(ticket, {});
-    ++trial.world.tally["puts refused by a full pool"];
+    ++trial.world.tally[lost_race ? "races lost" : "puts refused by a full pool"];
     return false;
   }
   trial.life().Require(batch.status);
@@ -179,25 +181,69 @@ constexpr uint64_t kOpeningBalance = 1000;
 
 std::string Account(uint64_t number) { return absl::StrCat("account", number); }
 
-void Transfers(Trial& trial) {
-  World& world = trial.world;
+void OpenAccounts(Trial& trial) {
   OwnedBatch opening;
   for (uint64_t i = 0; i < kAccounts; ++i)
     opening.Add(Kind::kPut, Account(i), absl::StrCat(kOpeningBalance));
   Submit(trial, opening);
-  for (int step = 0; step < 25; ++step) {
-    trial.Step([&] {
-      const uint64_t from = world.Between(0, kAccounts - 1);
-      const uint64_t to = (from + world.Between(1, kAccounts - 1)) % kAccounts;
-      const auto amount = static_cast<int64_t>(world.Between(1, kOpeningBalance));
-      OwnedBatch work;
-      work.batch.atomic = true;
-      for (const auto& [account, gain] : {std::pair(from, -amount), std::pair(to, amount)}) {
-        const RawEntry& entry = trial.model().answered().at(Account(account));
-        work.Add(Kind::kPut, Account(account), absl::StrCat(std::stoll(entry.value) + gain))
-            .expected_version = entry.version;
+}
+
+// It goes by what has been answered, so of two that overlap in an account, one is aborted.
+void Transfer(Trial& trial, bool has_rivals) {
+  World& world = trial.world;
+  const uint64_t from = world.Between(0, kAccounts - 1);
+  const uint64_t to = (from + world.Between(1, kAccounts - 1)) % kAccounts;
+  const auto amount = static_cast<int64_t>(world.Between(1, kOpeningBalance));
+  OwnedBatch work;
+  work.batch.atomic = true;
+  for (const auto& [account, gain] : {std::pair(from, -amount), std::pair(to, amount)}) {
+    const RawEntry& entry = trial.model().answered().at(Account(account));
+    work.Add(Kind::kPut, Account(account), absl::StrCat(std::stoll(entry.value) + gain))
+        .expected_version = entry.version;
+  }
+  const bool done = Submit(trial, work, has_rivals);
+  world.tally["transfers"] += done;
+}
+
+void Transfers(Trial& trial) {
+  OpenAccounts(trial);
+  for (int step = 0; step < 25; ++step) trial.Step([&] { Transfer(trial, false); });
+}
+
+// Each thread has keys of its own, but they share the leaves, the counts and the accounts.
+void Writers(Trial& trial) {
+  World& world = trial.world;
+  const std::string padding(200, '.');
+  const auto write = [&](size_t thread) {
+    if (world.OneIn(3)) return Transfer(trial, true);
+    OwnedBatch work;
+    work.batch.atomic = world.OneIn(2);
+    for (uint64_t left = world.Between(1, 3); left > 0; --left) {
+      const std::string key = absl::StrCat(world.Between(0, 7), padding, thread);
+      if (world.OneIn(3)) {
+        work.Add(Kind::kDelete, key);
+      } else {
+        work.Add(Kind::kPut, key, world.Noise(world.AnyOf(std::array{0, 100}))).ttl_millis =
+            world.OneIn(6) ? 1000 : 0;
       }
-      world.tally["transfers"] += Submit(trial, work);
+    }
+    Submit(trial, work);
+  };
+  OpenAccounts(trial);
+  for (int step = 0; step < 8; ++step) {
+    trial.Step([&] {
+      if (world.OneIn(4)) {
+        const uint64_t root = trial.life().pool().anchor(kv::kTreeAnchor);
+        world.tally["losses among writers"] +=
+            trial.Damage(trial.life(), std::array{RoundDown(root, kPageBytes)}) != 0;
+      }
+      RunInterleaved(3, world.random(), [&](size_t thread) {
+        for (int round = 0; round < 2; ++round) {
+          write(thread);
+          trial.life().MarkCrashPoint();
+        }
+      });
+      trial.life().Heal();
     });
   }
 }
@@ -291,6 +337,15 @@ std::vector<Workload> StoreWorkloads() {
        .weight = 7,
        .data_chunks = 4,
        .must_cover = {"transfers"},
+       .invariant = RequireSameTotal},
+      {.name = "Writers",
+       .run = Writers,
+       .layer = kLayer,
+       .weight = 10,
+       .data_chunks = 27,
+       .row_chunks = 9,
+       .must_cover = {"transfers", "races lost", "losses among writers",
+                      "some commits whole, others absent"},
        .invariant = RequireSameTotal},
       {.name = "Expiry",
        .run = Expiry,

@@ -1,6 +1,6 @@
 pangolin_test(engine_test
-  SOURCES capacity_test.cc expiry_test.cc fairness_test.cc group_test.cc library_test.cc
-          open_test.cc store_test.cc transaction_test.cc
+  SOURCES cache_test.cc capacity_test.cc expiry_test.cc fairness_test.cc group_test.cc
+          library_test.cc open_test.cc parallel_test.cc store_test.cc transaction_test.cc
   DEPS pangolin_test_support)
 
 pangolin_test(damage_test

@@ -160,7 +160,7 @@ TEST_F(ExpiryTest, AStoreWithNoExpiryIndexGetsOneInTheBackground) {
 
 TEST_F(ExpiryTest, ATimeToLiveRunsItsLengthAfterTheClockWasAhead) {
   now_ += kYear;
-  EXPECT_FALSE(Has("anything"));
+  EXPECT_EQ(Must(store_->ReapExpired()), 0);  // which reads the clock
   now_ -= kYear;
   ASSERT_OK(Put("lock", 1000));
   EXPECT_THAT(steps_, testing::ElementsAre(-kYear));

@@ -18,7 +18,14 @@ constexpr size_t kLargeValueBytes = 4 * kMiB;
 
 class FairnessTest : public testing::Test {
  protected:
-  // A read asks for the time whenever it takes up its work.
+  absl::Status PutExpiring(const std::string& value) {
+    OwnedBatch work;
+    work.Add(Operation::Kind::kPut, "large", value).ttl_millis = 1000;
+    work.RunOn(*store_);
+    return work.batch.results[0].status;
+  }
+
+  // A read of a key that expires asks for the time whenever it takes up its work.
   uint64_t Clock() {
     if (std::this_thread::get_id() == reader_ && on_read_) on_read_();
     return 1;
@@ -57,7 +64,7 @@ TEST_F(FairnessTest, SmallWritesPassALargePutAndKeepClearOfItsDraft) {
 
 TEST_F(FairnessTest, CommitsPassALargeGet) {
   const std::string large = RandomBytes(random_, kLargeValueBytes);
-  ASSERT_OK(store_->Put("large", large));
+  ASSERT_OK(PutExpiring(large));
   const std::jthread writer([&](const std::stop_token& stop) {
     while (!stop.stop_requested()) ASSERT_OK(store_->Put("small", "value"));
   });
@@ -80,10 +87,10 @@ TEST_F(FairnessTest, AValueThatIsReplacedBetweenSlicesIsNeverMixed) {
   const auto is_whole = [](const std::string& value) {
     return value == std::string(kLargeValueBytes, value.at(0));
   };
-  ASSERT_OK(store_->Put("large", generation(0)));
+  ASSERT_OK(PutExpiring(generation(0)));
   std::atomic<bool> done = false;
   const std::jthread writer([&] {
-    for (int number = 1; number <= 8; ++number) EXPECT_OK(store_->Put("large", generation(number)));
+    for (int number = 1; number <= 8; ++number) EXPECT_OK(PutExpiring(generation(number)));
     done = true;
   });
   on_read_ = [] { std::this_thread::sleep_for(std::chrono::milliseconds(2)); };

@@ -145,6 +145,8 @@ TEST_F(LossTest, ALostLeafIsNeverANotFoundAndSalvageRecoversItsKeys) {
   Put("key703", 50);
   ASSERT_OK(CheckNow(*store_));
   Destroy(leaf);
+  EXPECT_EQ(Must(store_->Get("key701")), model_.entries.at("key701").value) << "by the cache";
+  Reopen();
   const std::set<std::string> lost = UnreadableKeys();
   EXPECT_TRUE(lost.contains("key701"));
   EXPECT_LT(lost.size(), 400);
