@@ -51,6 +51,7 @@ struct Link {
   void Encode(Step& step, v1::PutRequest& request) {
     workload.WriteKey(step.index, *request.mutable_key());
     workload.PreparePut(step, *request.mutable_value());
+    request.set_ttl_millis(workload.dataset().ttl.count());
   }
   void Encode(Step& step, v1::GetRequest& request) {
     workload.WriteKey(step.index, *request.mutable_key());

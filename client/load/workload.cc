@@ -70,6 +70,9 @@ bool Workload::Next(Step& step) {
     case Mix::kPut:
       step = Choose(kPut);
       break;
+    case Mix::kInsert:
+      step = Insert();
+      break;
     case Mix::kFill:
     case Mix::kClean:
       if (cursor_ == keys()) return false;

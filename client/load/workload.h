@@ -1,6 +1,7 @@
 // What a benchmark asks for, and what the answers must be.
 #pragma once
 
+#include <chrono>
 #include <cstddef>
 #include <cstdint>
 #include <random>
@@ -25,8 +26,9 @@ enum class Mix : uint8_t {
   kYcsbF,  // half gets, half read-modify-writes
   kGet,    // which is also YCSB's C
   kPut,
-  kFill,   // puts each key once
-  kClean,  // deletes each key once
+  kInsert,  // puts new keys, in ascending order
+  kFill,    // puts each key once
+  kClean,   // deletes each key once
 };
 
 struct Dataset {
@@ -36,6 +38,7 @@ struct Dataset {
   bool zipfian = false;
   bool check = true;
   uint64_t seed = 0;
+  std::chrono::milliseconds ttl{0};  // of each put; only for a mix that reads nothing
 };
 
 // One operation, from its choice to its answer.

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from plots import Panel, draw
-from results import (LADDER, PARITY_SIZES, POLICIES, SCALING_SIZES, SIZES, STRUCTURES, Part,
-                     Results, size_label)
-from targets import targets
+from results import (LADDER, PARITY_SIZES, POLICIES, RELEASE_SIZES, SCALING_SIZES, SIZES,
+                     STRUCTURES, Part, Results, size_label)
+from targets import Target, targets
 
 MIB = 1 << 20
 PHASES = ("insert", "remove")
@@ -25,6 +25,11 @@ def table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
     names = list(header)
     lines = [names, ["---"] + ["--:"] * (len(names) - 1), *rows]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def verdict_table(title: str, rows: Iterable[Target]) -> str:
+    return table([title, "Must", "Measured", "Holds", "Aim", "Measured", "Holds"], (
+        [work, *must.cells(), *(aim.cells() if aim else [""] * 3)] for work, must, aim in rows))
 
 
 def grid(part: Part, title: str, work: str, setups: Sequence[str], items: Sequence[int | str],
@@ -61,8 +66,17 @@ def summary(results: Results) -> Blocks:
     yield ("`pmemobj` is plain libpmemobj and `replica` is libpmemobj with one replica. "
            "`none` to `full` are Pangolin's levels of protection.")
     yield "## Targets"
-    yield table(["With `full` protection", "Must", "Measured", "Holds", "Aim", "Measured", "Holds"],
-                ([work, *must.cells(), *aim.cells()] for work, must, aim in targets(results)))
+    yield verdict_table("With `full` protection", targets(results))
+
+
+def release(results: Results) -> Blocks:
+    yield "## Beside release 0.2.0"
+    yield table(["overwrite, ns", *map(size_label, RELEASE_SIZES)], (
+        [name, *(number(part.median(f"overwrite/{setup}/{size}")) for size in RELEASE_SIZES)]
+        for name, part, setup in (("pmemobj", results.current, "pmemobj"),
+                                  ("replica", results.current, "replica"),
+                                  ("full", results.current, "full"),
+                                  ("full, 0.2.0", results.released, "full"))))
 
 
 def latency(part: Part, folder: Path) -> Blocks:
@@ -187,6 +201,8 @@ def main(arguments: Sequence[str]) -> int:
         return 1
     blocks = list(summary(results))
     print(blocks[-1])
+    if results.current:
+        blocks.extend(release(results))
     for section, part in ((latency, results.latency), (scaling, results.scaling),
                           (tuning, results.tuning), (upkeep, results.upkeep),
                           (structures, results.structures), (policies, results.policies)):

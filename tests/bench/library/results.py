@@ -9,6 +9,7 @@ from pathlib import Path
 
 SIZES = (64, 256, 1024, 4096, 16384, 65536)
 SCALING_SIZES = SIZES[:4]
+RELEASE_SIZES = SIZES[2:5]
 PARITY_SIZES = (16, 32, 64, 128, 256, 1024, 8192)
 STRUCTURES = ("ctree", "rbtree", "btree", "skiplist", "rtree", "hashmap")
 LADDER = ("pmemobj", "replica", "none", "ml", "mlp", "mlpc", "full")
@@ -62,6 +63,8 @@ class Part:
 class Results:
     def __init__(self, folder: Path) -> None:
         self.latency = Part(folder, "latency")
+        self.current = Part(folder, "release-current")
+        self.released = Part(folder, "release-0.2.0")
         self.scaling = Part(folder, "scaling")
         self.tuning = Part(folder, "tuning")
         self.upkeep = Part(folder, "upkeep")

@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from results import SCALING_SIZES, STRUCTURES, Part, Results, geometric_mean, size_label
+from results import (RELEASE_SIZES, SCALING_SIZES, STRUCTURES, Part, Results, geometric_mean,
+                     size_label)
 
 PLAIN = "× plain"
 REPLICATED = "× replicated"
@@ -25,7 +26,7 @@ class Bound:
         return [wanted, f"{self.measured:.2f}", "yes" if holds else "**no**"]
 
 
-Target = tuple[str, Bound, Bound]  # the work, what it must reach, and what it aims for
+Target = tuple[str, Bound, Bound | None]  # the work, what it must reach, and what it aims for
 
 
 def _latency_targets(part: Part) -> Iterator[Target]:
@@ -47,6 +48,11 @@ def structure_speedup(part: Part, peer: str) -> float:
 
 
 def targets(results: Results) -> Iterator[Target]:
+    for size in RELEASE_SIZES:
+        case = f"overwrite/full/{size}"
+        yield (f"Overwrite, {size_label(size)}",
+               Bound(results.released.median(case) / results.current.median(case), 1, "× 0.2.0"),
+               Bound(results.current.speedup("overwrite", "replica", size), 1, REPLICATED))
     yield from _latency_targets(results.latency)
     yield ("Six structures, verifying on modification",
            Bound(structure_speedup(results.structures, "replica"), 1.2, REPLICATED),

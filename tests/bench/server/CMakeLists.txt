@@ -5,3 +5,8 @@ pangolin_target(idle_server)
 add_executable(etcd_bench etcd_bench.cc)
 target_link_libraries(etcd_bench PRIVATE pangolin_load absl::flags absl::flags_parse)
 pangolin_target(etcd_bench)
+
+add_executable(insert_bench insert_bench.cc)
+target_link_libraries(insert_bench PRIVATE pangolin_load absl::flags absl::flags_parse absl::time)
+pangolin_target(insert_bench)
+pangolin_cold_target(insert_bench)

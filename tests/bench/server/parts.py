@@ -1,32 +1,22 @@
 """The measurements. Each part starts its own servers, whose runs take turns."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from typing import TypeVar
+from pathlib import Path
 
-from servers import BenchError, Etcd, Idle, Pangolin, Redis, Rig, Server, Shape
-
-# "WORK/WHO", and one sample of it.
-Samples = Iterator[tuple[str, float]]
-Contestant = TypeVar("Contestant")
+from harness import RELEASE, BenchError, Samples, turns
+from servers import Etcd, Idle, Pangolin, Redis, Rig, Server, Shape
 
 STREAMS = Shape(lanes=4, batch=64)
 MANY_UNARY = Shape(lanes=64, batch=1)
 ONE_CLIENT = Shape(lanes=1, batch=1)
 LATENCY_RATE = 10_000
 REPAIR_RATE = 1000
-
-
-def turns(rig: Rig, entries: Mapping[str, Contestant]) -> Iterator[tuple[str, Contestant]]:
-    """Each round goes the other way, so that a drift in the machine favours nobody."""
-    order = list(entries.items())
-    for _ in range(rig.rounds):
-        yield from order
-        order.reverse()
+MOST_INSERTS_A_SECOND = 2_000_000  # sizes a pool
 
 
 def race(rig: Rig, servers: Mapping[str, Server], work: str, verb: str, shape: Shape) -> Samples:
-    for name, server in turns(rig, servers):
+    for name, server in turns(rig.rounds, servers):
         yield f"{work}/{name}", server.throughput(verb, shape)
 
 
@@ -35,8 +25,16 @@ def puts_and_gets(rig: Rig, servers: Mapping[str, Server], work: str, shape: Sha
         yield from race(rig, servers, f"{work} {verb}", verb, shape)
 
 
+def both_builds(stack: ExitStack, rig: Rig, parent: Path, *, emulate: bool = True,
+                keys: int = 0) -> dict[str, Pangolin]:
+    """This tree's daemon and the release's. This tree's pangolinctl puts the load on both."""
+    daemons = {"Pangolin": rig.programs / "pangolind", RELEASE: rig.released_daemon}
+    return {name: Pangolin(stack, rig, parent, daemon=daemon, emulate=emulate, keys=keys)
+            for name, daemon in daemons.items() if daemon}
+
+
 def all_in_memory(stack: ExitStack, rig: Rig) -> dict[str, Server]:
-    return {"Pangolin": Pangolin(stack, rig, rig.pmem), "Redis": Redis(stack, rig, rig.pmem),
+    return {**both_builds(stack, rig, rig.pmem), "Redis": Redis(stack, rig, rig.pmem),
             "etcd": Etcd(stack, rig, rig.pmem), "idle gRPC": Idle(stack, rig, rig.pmem)}
 
 
@@ -48,8 +46,32 @@ def unary(stack: ExitStack, rig: Rig) -> Samples:
     return puts_and_gets(rig, all_in_memory(stack, rig), "unary", MANY_UNARY)
 
 
+def patterns(stack: ExitStack, rig: Rig) -> Samples:
+    servers = both_builds(stack, rig, rig.pmem)
+    for work, workload, distribution in (("zipfian put", "put", "zipfian"),
+                                         ("zipfian get", "get", "zipfian"),
+                                         ("scan", "e", "uniform")):
+        for name, server in turns(rig.rounds, servers):
+            report = server.bench(rig.seconds, "--workload", workload,
+                                  "--distribution", distribution)
+            yield f"{work}/{name}", report["operations_per_second"]
+
+
+def ttl(stack: ExitStack, rig: Rig) -> Samples:
+    # Long enough for more than a second's worth to pile up, if freeing falls behind.
+    seconds = 3 * rig.seconds
+    server = Pangolin(stack, rig, rig.pmem, spare_keys=int(seconds * MOST_INSERTS_A_SECOND))
+    # The first stream pays for the pool's page faults.
+    server.insert(seconds, "0")
+    for name, life in turns(rig.rounds, {"plain": "0", "ttl": "200ms"}):
+        report = server.insert(seconds, life)
+        yield f"insert/{name}", report["per_second"]
+        yield f"stored/{name}", report["most_keys_added"] / report["per_second"]
+        yield f"slowest/{name}", report["max_millis"]
+
+
 def disk(stack: ExitStack, rig: Rig) -> Samples:
-    servers = {"Pangolin": Pangolin(stack, rig, rig.disk, emulate=False),
+    servers = {**both_builds(stack, rig, rig.disk, emulate=False),
                "Redis": Redis(stack, rig, rig.disk), "etcd": Etcd(stack, rig, rig.disk)}
     yield from race(rig, servers, "disk one", "put", ONE_CLIENT)
     yield from race(rig, servers, "disk streams", "put", STREAMS)
@@ -63,28 +85,42 @@ def scrub(stack: ExitStack, rig: Rig) -> Samples:
 
 def repair(stack: ExitStack, rig: Rig) -> Samples:
     server = Pangolin(stack, rig, rig.pmem, flags=("--allow-fault-injection",))
-    for name, flags in turns(rig, {"quiet": (), "busy": ("--repair-rate", REPAIR_RATE)}):
+    for name, flags in turns(rig.rounds, {"quiet": (), "busy": ("--repair-rate", REPAIR_RATE)}):
         before = server.repaired()
-        report = server.bench(2 * rig.seconds, "--workload", "a", "--unary",
-                              "--rate", LATENCY_RATE, *flags)
+        report = server.bench(2 * rig.seconds, "--workload", "a", "--distribution", "uniform",
+                              "--unary", "--rate", LATENCY_RATE, *flags)
         if server.repaired() - before < report["repairs"]:
             raise BenchError("the daemon repaired fewer faults than were injected")
         yield f"p99/{name}", report["p99_micros"]
         yield f"repairs/{name}", report["repairs"] / report["seconds"]
 
 
+def memory_without_cache(rig: Rig, keys: int) -> int:
+    with ExitStack() as stack:
+        server = Pangolin(stack, rig, rig.pmem, keys=keys, flags=("--cache", "0"))
+        for verb in ("put", "get"):
+            server.throughput(verb, STREAMS)
+        return server.anonymous_bytes()
+
+
 def scale(stack: ExitStack, rig: Rig) -> Samples:
-    servers = {"small": Pangolin(stack, rig, rig.pmem),
-               "large": Pangolin(stack, rig, rig.pmem, keys=10 * rig.keys)}
-    yield from puts_and_gets(rig, servers, "scale", STREAMS)
+    yield "uncached/small", memory_without_cache(rig, rig.keys)
+    yield "uncached/large", memory_without_cache(rig, 10 * rig.keys)
+    large = both_builds(stack, rig, rig.pmem, keys=10 * rig.keys)
+    servers = {"small": Pangolin(stack, rig, rig.pmem), "large": large["Pangolin"]}
+    for verb in ("put", "get"):
+        cases = {f"small {verb}/Pangolin": servers["small"],
+                 **{f"large {verb}/{name}": server for name, server in large.items()}}
+        for case, server in turns(rig.rounds, cases):
+            yield case, server.throughput(verb, STREAMS)
     for name, server in servers.items():
         yield f"memory/{name}", server.anonymous_bytes()
         yield f"keys/{name}", server.keys
-    for name, server in turns(rig, servers):
+    for name, server in turns(rig.rounds, servers):
         gone, answered = server.crash_and_restart()
         yield f"exit/{name}", 1000 * gone
         yield f"restart/{name}", 1000 * answered
 
 
 PARTS: dict[str, Callable[[ExitStack, Rig], Samples]] = {
-    part.__name__: part for part in (pipeline, unary, disk, scrub, repair, scale)}
+    part.__name__: part for part in (pipeline, unary, patterns, ttl, disk, scrub, repair, scale)}

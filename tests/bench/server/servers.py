@@ -17,17 +17,15 @@ from typing import Any
 
 import grpc  # type: ignore[import]
 
+from harness import TIMEOUT, BenchError, output_of
+
 VALUE_BYTES = 100
-TIMEOUT = 300  # seconds; only a hang should reach it
-
-
-class BenchError(Exception):
-    """Something that makes the figures worthless."""
 
 
 @dataclass(frozen=True)
 class Rig:
     programs: Path
+    released_daemon: Path | None
     pmem: Path
     disk: Path
     server_core: int
@@ -42,14 +40,6 @@ class Shape:
 
     lanes: int
     batch: int
-
-
-def output_of(*command: object) -> str:
-    words = list(map(str, command))
-    result = subprocess.run(words, capture_output=True, text=True, timeout=TIMEOUT, check=False)
-    if result.returncode != 0:
-        raise BenchError(f"{' '.join(words)} exited with {result.returncode}: {result.stderr}")
-    return result.stdout
 
 
 def free_ports(count: int) -> list[int]:
@@ -107,8 +97,9 @@ class KvServer(Server):
                 *map(str, words)]
 
     def bench_command(self, *flags: object) -> list[str]:
+        """The keys of the workloads get and put are uniform unless `flags` say otherwise."""
         return self.ctl("bench", "--keys", self.keys, "--value-size", VALUE_BYTES,
-                        "--distribution", "uniform", *self.bench_flags, *flags)
+                        *self.bench_flags, *flags)
 
     def bench(self, seconds: float, *flags: object) -> Any:
         return json.loads(output_of(
@@ -132,20 +123,26 @@ class Idle(KvServer):
 
 class Pangolin(KvServer):
     def __init__(self, stack: contextlib.ExitStack, rig: Rig, parent: Path, *, emulate: bool = True,
-                 keys: int = 0, flags: Sequence[str] = ()) -> None:
+                 keys: int = 0, spare_keys: int = 0, flags: Sequence[str] = (),
+                 daemon: Path | None = None) -> None:
         super().__init__(stack, rig, parent)
         self.keys = keys or rig.keys
+        self._pool_mib = 64 + (self.keys + spare_keys) * 4 * VALUE_BYTES // 2**20
+        self._daemon = daemon or rig.programs / "pangolind"
         self._flags = flags
         self._variables = {"PMEM_IS_PMEM_FORCE": "1"} if emulate else {}
         self.start()
         output_of(*self.bench_command("--duration", "0"))
 
     def start(self) -> None:
-        pool_mib = 64 + self.keys * 4 * VALUE_BYTES // 2**20
         self.address = self.launch(
-            [self.rig.programs / "pangolind", "--pool", self.folder / "pool", "--create",
-             f"{pool_mib}MiB", "--listen", "127.0.0.1:0", "--workers", 1, *self._flags],
+            [self._daemon, "--pool", self.folder / "pool", "--create", f"{self._pool_mib}MiB",
+             "--listen", "127.0.0.1:0", "--workers", 1, *self._flags],
             r"listening on (\S+) ", **self._variables)[1]
+
+    def insert(self, seconds: float, ttl: str) -> Any:
+        return json.loads(output_of(self.rig.programs / "insert_bench", "--server", self.address,
+                                    "--duration", f"{seconds}s", "--ttl", ttl))
 
     def repaired(self) -> int:
         return int(json.loads(output_of(*self.ctl("status")))["faults"]["repaired"])

@@ -1,50 +1,29 @@
 """Turns the samples into tables, against the project's targets, and into plots."""
 
-import json
 import math
-import statistics
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from figures import Figures
+from harness import RELEASE
 from parts import LATENCY_RATE, PARTS, REPAIR_RATE
 from plots import COLOURS, Panel, draw
-from report import number, table
+from report import number, table, verdict_table
 from targets import Bound, Target
 
-SERVERS = {"Pangolin": "#d55e00", "Redis": "#505050", "etcd": "#b0b0b0", "idle gRPC": "#56b4e9"}
+SERVERS = {"Pangolin": "#d55e00", RELEASE: "#e69f00", "Redis": "#505050", "etcd": "#b0b0b0",
+           "idle gRPC": "#56b4e9"}
 WORKS = {"pipeline put": "Put, 4 streams of 64", "pipeline get": "Get, 4 streams of 64",
          "unary put": "Put, 64 unary calls", "unary get": "Get, 64 unary calls",
          "disk one": "Put on disk, one client", "disk streams": "Put on disk, 4 streams of 64"}
+BESIDE_RELEASE = {"zipfian put": "Put, Zipfian, 4 streams of 64",
+                  "zipfian get": "Get, Zipfian, 4 streams of 64",
+                  "scan": "Scans of 1 to 100 keys (YCSB E), 64 calls",
+                  "large put": "Put, ten times the keys, 4 streams of 64",
+                  "large get": "Get, ten times the keys, 4 streams of 64"}
 VERBS = ("put", "get")
 # Two times that are the same still differ by their noise.
 SAME = 1.05
-
-
-class Figures:
-    """What each part last measured. The rest is NaN."""
-
-    def __init__(self, folder: Path) -> None:
-        self.contexts: dict[str, dict[str, str]] = {}
-        self._samples: dict[str, list[float]] = {}
-        for part in PARTS:
-            if (path := folder / f"{part}.json").exists():
-                document = json.loads(path.read_text())
-                self.contexts[part] = document["context"]
-                self._samples |= document["samples"]
-
-    def median(self, case: str) -> float:
-        return statistics.median(self._samples.get(case, [math.nan]))
-
-    def ratio(self, work: str, one: str, other: str) -> float:
-        return self.median(f"{work}/{one}") / self.median(f"{work}/{other}")
-
-    def cell(self, case: str, digits: int = 0, unit: float = 1) -> str:
-        """The median, and half the range as a share of it."""
-        samples, middle = self._samples.get(case, []), self.median(case)
-        text = number(middle / unit, digits)
-        if len(samples) < 2 or middle == 0:
-            return text
-        return f"{text} ±{(max(samples) - min(samples)) / 2 / middle:.0%}"
 
 
 def server_targets(figures: Figures) -> Iterator[Target]:
@@ -55,7 +34,20 @@ def server_targets(figures: Figures) -> Iterator[Target]:
     def against(work: str, peer: str, must: float, aim: float) -> Target:
         return target(WORKS[work], figures.ratio(work, "Pangolin", peer), must, aim, f"× {peer}")
 
-    yield from (against(f"pipeline {verb}", "Redis", 1.5, 3) for verb in VERBS)
+    def beside(work: str, peer: str, limit: float) -> Bound:
+        return Bound(figures.ratio(work, "Pangolin", peer), limit, f"× {peer}")
+
+    for work in (f"pipeline {verb}" for verb in VERBS):
+        # No server can be faster than one that does nothing.
+        aim = round(min(3, 0.9 * figures.ratio(work, "idle gRPC", "Redis")), 2)
+        yield WORKS[work], beside(work, RELEASE, 1.5), None
+        yield WORKS[work], beside(work, "Redis", 1.5), beside(work, "Redis", aim)
+    for work, label in (WORKS | BESIDE_RELEASE).items():
+        if not work.startswith("pipeline"):
+            yield label, beside(work, RELEASE, 1), None
+    yield ("New keys with a ttl of 200 ms",
+           Bound(figures.ratio("insert", "ttl", "plain"), 0.5, "× plain"), None)
+    yield "The most of them stored", Bound(figures.median("stored/ttl"), 1, " s worth", True), None
     yield from (against(f"unary {verb}", "idle gRPC", 0.85, 0.95) for verb in VERBS)
     yield against("disk one", "Redis", 0.5, 1)
     yield against("disk streams", "Redis", 0.25, 1)
@@ -73,27 +65,23 @@ def server_targets(figures: Figures) -> Iterator[Target]:
                  figures.ratio("restart", "large", "small"), 1.5, SAME, "×", True)
     for verb in VERBS:
         yield target(f"Throughput with 10 times the keys, {verb}",
-                     figures.ratio(f"scale {verb}", "large", "small"), 0.6, 0.8, "×")
+                     figures.median(f"large {verb}/Pangolin")
+                     / figures.median(f"small {verb}/Pangolin"), 0.6, 0.8, "×")
+    yield target("Anonymous memory for each added key, without the cache",
+                 bytes_for_each_key(figures, "uncached"), 2, 2, " B", True)
+
+
+def bytes_for_each_key(figures: Figures, memory: str) -> float:
     more_bytes, more_keys = (figures.median(f"{what}/large") - figures.median(f"{what}/small")
-                             for what in ("memory", "keys"))
-    yield target("Anonymous memory for each added key", more_bytes / more_keys, 2, 2, " B", True)
-
-
-def target_table(figures: Figures) -> str:
-    rows = []
-    for work, must, aim in server_targets(figures):
-        (must_limit, measured, must_holds), (aim_limit, _, aim_holds) = must.cells(), aim.cells()
-        rows.append([work, measured, must_limit, must_holds, aim_limit, aim_holds])
-    return table(["Work", "Measured", "Must", "Holds", "Aim", "Holds"], rows)
+                             for what in (memory, "keys"))
+    return more_bytes / more_keys
 
 
 def tables(figures: Figures) -> Iterator[str]:
     yield "# The server beside its peers"
-    columns = list(next(iter(figures.contexts.values())))
-    yield table(["Part", *columns], ([part, *(context[column] for column in columns)]
-                                     for part, context in figures.contexts.items()))
+    yield figures.context_table()
     yield "## Targets"
-    yield target_table(figures)
+    yield verdict_table("Work", server_targets(figures))
     yield "## Operations a second"
     yield ("Medians, and half the range. Keys are 16 B and uniform, values 100 B. Each server has "
            "one core and the load another. Redis syncs every write and never rewrites its log; "
@@ -105,6 +93,16 @@ def tables(figures: Figures) -> Iterator[str]:
         [label, *(figures.cell(f"{work}/{name}") for name in SERVERS),
          *(number(figures.ratio(work, "Pangolin", peer), 2) for peer in peers)]
         for work, label in WORKS.items()))
+    yield table(["Work", "Pangolin", RELEASE, f"× {RELEASE}"], (
+        [label, *(figures.cell(f"{work}/{name}") for name in ("Pangolin", RELEASE)),
+         number(figures.ratio(work, "Pangolin", RELEASE), 2)]
+        for work, label in BESIDE_RELEASE.items()))
+    yield "## New keys, ascending, in 4 streams of 64"
+    yield table(["Figure", "Plain", "With a ttl of 200 ms"], (
+        [label, *(figures.cell(f"{work}/{name}", digits) for name in ("plain", "ttl"))]
+        for work, label, digits in (("insert", "Puts a second", 0),
+                                    ("stored", "Most keys stored, in seconds' worth", 2),
+                                    ("slowest", "Slowest message, ms", 1))))
     yield "## Scrub and repair"
     yield (f"Latency is that of {LATENCY_RATE:,} unary calls a second, half of them puts. The "
            "calls that inject each fault and read it back share the daemon's core with them.")
@@ -115,14 +113,17 @@ def tables(figures: Figures) -> Iterator[str]:
           for work, label in (("p99", "Repairs: p99, µs"), ("repairs", "Repairs a second")))])
     yield "## Ten times the keys"
     yield table(["Figure", "Fewer keys", "More keys"], (
-        [label, *(figures.cell(f"{work}/{name}", digits, unit) for name in ("small", "large"))]
-        for work, label, digits, unit in (
-            ("keys", "Keys", 0, 1),
-            ("scale put", "Pipelined puts a second", 0, 1),
-            ("scale get", "Pipelined gets a second", 0, 1),
-            ("memory", "Anonymous memory, MiB", 1, 2**20),
-            ("exit", "From SIGKILL amid puts until the kernel has ended it, ms", 1, 1),
-            ("restart", "From the next start to the first answer, ms", 1, 1))))
+        [label, *(figures.cell(case.format(size), digits, unit) for size in ("small", "large"))]
+        for case, label, digits, unit in (
+            ("keys/{}", "Keys", 0, 1),
+            ("{} put/Pangolin", "Pipelined puts a second", 0, 1),
+            ("{} get/Pangolin", "Pipelined gets a second", 0, 1),
+            ("memory/{}", "Anonymous memory, MiB", 1, 2**20),
+            ("uncached/{}", "The same with `--cache 0`", 1, 2**20),
+            ("exit/{}", "From SIGKILL amid puts until the kernel has ended it, ms", 1, 1),
+            ("restart/{}", "From the next start to the first answer, ms", 1, 1))))
+    cache = bytes_for_each_key(figures, "memory") - bytes_for_each_key(figures, "uncached")
+    yield f"The cache takes {number(cache, 1)} B for each added key."
 
 
 def plot_throughput(figures: Figures, path: Path) -> bool:
@@ -142,7 +143,7 @@ def plot_throughput(figures: Figures, path: Path) -> bool:
 
 def write_report(folder: Path) -> str:
     """Makes report.md and its plot from folder/raw, and returns the text."""
-    figures = Figures(folder / "raw")
+    figures = Figures(folder / "raw", PARTS)
     blocks = list(tables(figures))
     if plot_throughput(figures, folder / "server.svg"):
         blocks.append("![Throughput beside Redis](server.svg)")
