@@ -144,6 +144,14 @@ void MappedMedia::Prefetch(Range range) const {
   }
 }
 
+// One line of each first, in a tight loop: most of the wait is for the page tables, which a core
+// walks for several addresses at once.
+void MappedMedia::PrefetchAll(std::span<const Range> ranges) const {
+  const std::byte* start = base();
+  for (const Range range : ranges) __builtin_prefetch(start + range.offset);
+  for (const Range range : ranges) Prefetch(range);
+}
+
 void MappedMedia::PrefetchToWrite(Range range) const {
   const uint64_t end = std::min(range.end(), size());
   const std::byte* start = base();

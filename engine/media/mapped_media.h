@@ -48,6 +48,7 @@ class MappedMedia : public Media {
   void Reveal(uint64_t page) final;
 
   void Prefetch(Range range) const final;
+  void PrefetchAll(std::span<const Range> ranges) const final;
   void PrefetchToWrite(Range range) const final;
 
  protected:

@@ -126,6 +126,7 @@ class Media : public Readable {
 
   // Hints: into the CPU's cache, and into the page table ahead of a first write.
   virtual void Prefetch(Range /*range*/) const {}
+  virtual void PrefetchAll(std::span<const Range> /*ranges*/) const {}
   virtual void PrefetchToWrite(Range /*range*/) const {}
   virtual void Prefault(Range /*range*/) {}
 };

@@ -8,6 +8,9 @@
 
 namespace pangolin {
 
+// How much of an object is taken to change, where the caller does not say.
+inline constexpr uint64_t kLikelyChangeBytes = 3 * kCacheLineBytes;
+
 // `loaded` starts at the slot's header, and is what will be read. `changing` is what is likely to
 // be written besides the header.
 inline void PrefetchForChange(const Volume& volume, Range loaded, Range changing) {

@@ -231,13 +231,26 @@ absl::StatusOr<SlotBuffer*> TransactionImpl::OpenSlot(ObjectId id, std::optional
   PGL_RETURN_IF_ERROR(ClaimObject(id));
   const std::optional<Slot> slot = LocateSlot(volume_, id);
   if (!slot) return nullptr;
-  const Range likely = range.value_or(Range{0, 3 * kCacheLineBytes});
+  const Range likely = range.value_or(Range{0, kLikelyChangeBytes});
   const uint64_t first = OffsetOf(id) + sizeof(SlotHeader) + likely.offset;
   PrefetchForChange(volume_, slot->range, slot->range.Intersect({first, likely.length}));
   std::byte* before = arena_.Allocate(slot->range.length);
   PGL_RETURN_IF_ERROR(ReadSlot(volume_, OffsetOf(id), {before, slot->range.length}));
   PGL_RETURN_IF_ERROR(RequireLive(OffsetOf(id), LoadAs<SlotHeader>(before)));
   return &Keep(SlotBuffer::ForExisting(arena_, *slot, before), slot->range.length);
+}
+
+std::optional<ObjectView> TransactionImpl::TryOpen(ObjectId id) {
+  if (Touches(id)) return Peek(id);
+  const std::optional<Slot> slot = LocateSlot(volume_, id);
+  if (!slot || !ClaimObject(id).ok()) return std::nullopt;
+  PrefetchForChange(volume_, slot->range,
+                    slot->range.Intersect({OffsetOf(id), kLikelyChangeBytes}));
+  const MutableBytes before(arena_.Allocate(slot->range.length), slot->range.length);
+  if (!TryReadSlot(volume_, slot->range, before, true)) return std::nullopt;
+  const SlotBuffer& buffer =
+      Keep(SlotBuffer::ForExisting(arena_, *slot, before.data()), before.size());
+  return ObjectView{buffer.type(), buffer.bytes()};
 }
 
 absl::StatusOr<ExtentBuffer*> TransactionImpl::OpenExtent(ObjectId id) {

@@ -31,6 +31,9 @@ class TransactionImpl {
   absl::StatusOr<NewObject> Allocate(uint64_t size, uint32_t type);
   absl::Status Free(ObjectId id);
   absl::StatusOr<MutableBytes> Open(ObjectId id, std::optional<Range> range);
+  // Open for an id that may name anything. Empty, with nothing repaired, unless that is a sound
+  // object in a slot.
+  std::optional<ObjectView> TryOpen(ObjectId id);
   absl::StatusOr<MutableBytes> Reshape(ObjectId id, uint64_t size, uint32_t type);
   absl::StatusOr<ObjectId> Move(ObjectId id);
   absl::StatusOr<ObjectView> Get(ObjectId id, std::optional<Range> range);

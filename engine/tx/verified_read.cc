@@ -148,18 +148,22 @@ absl::StatusOr<ObjectView> ReadObject(Volume& volume, ObjectId id, ReadBuffer& b
   return ObjectView{header.type, out.subspan(sizeof header, header.size)};
 }
 
+bool TryReadSlot(const Volume& volume, Range slot, MutableBytes out, bool verify) {
+  if (!volume.TryRead(slot.offset, out, verify)) return false;
+  const auto header = LoadAs<SlotHeader>(out.data());
+  const bool holds =
+      verify ? volume.sums.SlotHolds(slot.offset, out) && !volume.ledger.IsDeferred(slot.offset)
+             : volume.sums.HeaderHolds(slot, header) && !volume.ledger.IsSuspect(slot.offset);
+  return holds && header.state == SlotState::kLive;
+}
+
 std::optional<ObjectView> TryReadObject(const Volume& volume, ObjectId id, ReadBuffer& buffer,
                                         bool verify) {
   const std::optional<Slot> slot = LocateSlot(volume, id);
   if (!slot) return std::nullopt;
   const MutableBytes out = RoomIn(buffer, slot->range.length);
-  if (!volume.TryRead(slot->range.offset, out, verify)) return std::nullopt;
+  if (!TryReadSlot(volume, slot->range, out, verify)) return std::nullopt;
   const auto header = LoadAs<SlotHeader>(out.data());
-  const bool holds = verify ? volume.sums.SlotHolds(slot->range.offset, out) &&
-                                  !volume.ledger.IsDeferred(slot->range.offset)
-                            : volume.sums.HeaderHolds(slot->range, header) &&
-                                  !volume.ledger.IsSuspect(slot->range.offset);
-  if (!holds || header.state != SlotState::kLive) return std::nullopt;
   return ObjectView{header.type, out.subspan(sizeof header, header.size)};
 }
 

@@ -49,6 +49,8 @@ absl::StatusOr<ExtentShape> LocateExtent(const Volume& volume, ObjectId id);
 absl::StatusOr<LargeObject> ReadExtentHead(Volume& volume, ObjectId id);
 
 absl::StatusOr<ObjectView> ReadObject(Volume& volume, ObjectId id, ReadBuffer& buffer);
+// These two repair nothing, and give only what is live.
+bool TryReadSlot(const Volume& volume, Range slot, MutableBytes out, bool verify);
 std::optional<ObjectView> TryReadObject(const Volume& volume, ObjectId id, ReadBuffer& buffer,
                                         bool verify);
 

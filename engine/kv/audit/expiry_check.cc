@@ -44,9 +44,7 @@ class ExpiryCheck {
     stale_.clear();
     PGL_RETURN_IF_ERROR(DescendVerifying(reader, kExpiryTree, from, node_buffer_, descent_));
     const NodeView& leaf = descent_.span.leaf;
-    for (size_t index = 0; index < leaf.count(); ++index) {
-      space_.pool().Prefetch(leaf.link(index).id());
-    }
+    reader.PrefetchRecords(leaf, 0, leaf.count());
     for (size_t index = 0; index < leaf.count(); ++index) {
       const absl::StatusOr<ObjectView> object = reader.Fetch(leaf.link(index).id(), buffer_);
       if (IsUnreadable(object.status())) continue;  // the check of the keys meets it too

@@ -59,9 +59,7 @@ class IndexCheck {
     if (flawed()) return absl::OkStatus();
     const NodeView& leaf = descent_.span.leaf;
     const size_t first = leaf.LowerBound(from);
-    for (size_t index = first; index < leaf.count(); ++index) {
-      space_.pool().Prefetch(leaf.link(index).id());
-    }
+    reader.PrefetchRecords(leaf, first, leaf.count());
     KeyCounts counts;
     for (size_t index = first; index < leaf.count(); ++index) {
       const Cell cell = leaf.cell(index);

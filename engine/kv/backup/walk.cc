@@ -53,9 +53,7 @@ absl::Status Walk::ReadLeaf(Reader& reader, Place& place, std::string& out) {
   const size_t first = leaf.LowerBound(from);
   // If the unfinished record has gone, the writer has preserved all of it.
   if (first == leaf.count() || leaf.key(first) != from) place.encoder.Withdraw(out);
-  for (size_t index = first; index < leaf.count(); ++index) {
-    space_.pool().Prefetch(leaf.link(index).id());
-  }
+  reader.PrefetchRecords(leaf, first, leaf.count());
   for (size_t index = first; index < leaf.count(); ++index) {
     const Cell cell = leaf.cell(index);
     // Keys out of order could be copied twice, or keep the walk from ending.

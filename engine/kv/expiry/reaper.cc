@@ -23,6 +23,22 @@ absl::StatusOr<bool> Reaper::ReapEntry(Cell entry, uint64_t& budget, uint64_t& f
   return removed;
 }
 
+// The keys lie all over the store, so their cache misses are started together.
+void Reaper::LookAhead(const NodeView& leaf, size_t first, size_t end) {
+  space_.reader().PrefetchRecords(leaf, first, end);
+  std::array<Hint, Reader::kMaxLookAhead> hints;
+  while (first < end) {
+    size_t count = 0;
+    for (; first < end && count < hints.size(); ++first) {
+      const std::optional<ObjectView> object =
+          space_.pool().TryRead(leaf.link(first).id(), records_ahead_[count]);
+      const std::optional<std::string_view> key = KeyOf(object.value_or(ObjectView()));
+      if (key) hints[count++] = {*key, Operation::Kind::kDelete};
+    }
+    space_.reader().LookAhead(std::span(hints).first(count));
+  }
+}
+
 absl::Status Reaper::ReapLeaf(uint64_t now_millis, uint64_t& budget, uint64_t& freed) {
   const ExpiryKey last = ExpiryKey::LastAt(now_millis);
   LeafSpan span;
@@ -38,7 +54,7 @@ absl::Status Reaper::ReapLeaf(uint64_t now_millis, uint64_t& budget, uint64_t& f
   leaf_.assign(span.leaf.bytes().begin(), span.leaf.bytes().end());
   const NodeView leaf = NodeView::Parse({kExpiryNodeType, leaf_}).value_or(NodeView());
   const size_t end = leaf.UpperBound(last.text(), first);
-  for (size_t index = first; index < end; ++index) space_.pool().Prefetch(leaf.link(index).id());
+  LookAhead(leaf, first, std::min<size_t>(end, first + budget));
 
   size_t next = first;
   absl::StatusOr<bool> gone = true;

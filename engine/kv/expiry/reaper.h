@@ -1,6 +1,7 @@
 // Frees the keys that have expired.
 #pragma once
 
+#include <array>
 #include <cstdint>
 #include <optional>
 #include <string>
@@ -35,6 +36,7 @@ class Reaper {
   absl::StatusOr<uint64_t> ReapUntil(uint64_t now_millis, uint64_t budget);
   // Deals with some entries of the first leaf. Adds to `freed`, and takes from `budget`.
   absl::Status ReapLeaf(uint64_t now_millis, uint64_t& budget, uint64_t& freed);
+  void LookAhead(const NodeView& leaf, size_t first, size_t end);
   absl::Status ReapHeldGap(uint64_t now_millis, uint64_t& budget, uint64_t& freed);
   // Returns false if the entry has to stay.
   absl::StatusOr<bool> ReapEntry(Cell entry, uint64_t& budget, uint64_t& freed);
@@ -49,6 +51,7 @@ class Reaper {
   uint64_t retry_millis_ = 0;
   ReadBuffer leaf_;
   ReadBuffer record_;
+  std::array<ReadBuffer, Reader::kMaxLookAhead> records_ahead_;
 };
 
 // See Store::expired_key_count.

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <array>
 
+#include "engine/kv/read/prefetcher.h"
 #include "engine/kv/read/reader.h"
 
 namespace pangolin::kv {
@@ -42,38 +43,49 @@ void Reader::LookAheadInTree(std::span<Hint* const> hints) {
 
   // A core can wait for only so many lines, so leaves are fetched a few ahead of their use.
   constexpr size_t kLeavesAhead = 4;
-  for (size_t i = 0; i < std::min(kLeavesAhead, hints.size()); ++i) Prefetch(leaves[i]);
+  const auto prefetch = [&](size_t i) {
+    if (i >= hints.size()) return;
+    pool_.Prefetch(leaves[i]);
+    store_.locks().Prefetch(leaves[i]);
+  };
+  for (size_t i = 0; i < kLeavesAhead; ++i) prefetch(i);
   for (size_t i = 0; i < hints.size(); ++i) {
-    if (i + kLeavesAhead < hints.size()) Prefetch(leaves[i + kLeavesAhead]);
+    prefetch(i + kLeavesAhead);
     if (leaves[i] == ObjectId::kNull) continue;
     const absl::StatusOr<NodeView> leaf = Node(leaves[i], 0);
     if (!leaf.ok()) continue;
     hints[i]->source = Hint::Source::kTree;
     hints[i]->record = leaf->Find(hints[i]->key).id();
-    if (hints[i]->record != ObjectId::kNull) Prefetch(hints[i]->record);
   }
 }
 
 void Reader::LookAhead(std::span<Hint> hints) {
-  KeyCache& cache = store_.keys();
-  for (Hint& hint : hints) {
-    hint.hash = KeyCache::HashOf(hint.key);
-    cache.Prefetch(hint.hash);
-  }
+  if (hints.size() == 1) hints[0] = HintFor(hints[0].key, hints[0].kind);
+  if (hints.size() < 2) return;
+  const KeyCache& cache = store_.keys();
+  for (Hint& hint : hints) hint.hash = KeyCache::HashOf(hint.key);
+  for (const Hint& hint : hints) cache.Prefetch(hint.hash);
   std::array<Hint*, kMaxLookAhead> unknown;
   size_t count = 0;
   for (Hint& hint : hints) {
     hint.source = Hint::Source::kCache;
-    hint.record = hint.needs_leaf ? ObjectId::kNull : cache.Find(hint.hash);
-    if (hint.record == ObjectId::kNull) {
-      unknown[count++] = &hint;
-    } else {
-      Prefetch(hint.record);
-    }
+    hint.record = hint.kind == Operation::Kind::kDelete ? ObjectId::kNull : cache.Find(hint.hash);
+    unknown[count] = &hint;
+    count += hint.record == ObjectId::kNull ? 1 : 0;
   }
-  if (count == 0 || hints.size() == 1) return;
-  LookAheadInTree(std::span(unknown).first(count));
-  TakeObstacle();  // the lookup that it concerns meets it again
+  if (count > 0) {
+    LookAheadInTree(std::span(unknown).first(count));
+    TakeObstacle();  // the lookup that it concerns meets it again
+  }
+  Prefetcher records(store_);
+  for (const Hint& hint : hints) records.Add(hint.record, hint.kind == Operation::Kind::kPut);
+  records.Start();
+}
+
+void Reader::PrefetchRecords(const NodeView& leaf, size_t first, size_t end) const {
+  Prefetcher records(store_);
+  for (size_t index = first; index < end; ++index) records.Add(leaf.link(index).id());
+  records.Start();
 }
 
 }  // namespace pangolin::kv

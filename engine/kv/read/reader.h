@@ -50,7 +50,7 @@ struct Hint {
   enum class Source : uint8_t { kCache, kTree };
 
   std::string_view key;
-  bool needs_leaf;  // so the cache is of no use
+  Operation::Kind kind;  // a delete needs its leaf, so the cache is of no use to it
   // Set by LookAhead. A null record from the tree means that the key was absent.
   Source source;
   ObjectId record;
@@ -115,10 +115,8 @@ class Reader {
   absl::StatusOr<ObjectView> Object(ObjectId id, ReadBuffer& buffer);
   // `level` is what the node's must be, if that is known.
   absl::StatusOr<NodeView> Node(ObjectId id, std::optional<int> level, bool skip_cache = false);
-  void Prefetch(ObjectId id) const {
-    pool_.Prefetch(id);
-    store_.locks().Prefetch(id);
-  }
+  // Starts to fetch the records of a leaf's cells, from `first` up to `end`.
+  void PrefetchRecords(const NodeView& leaf, size_t first, size_t end) const;
 
   absl::Status Descend(std::string_view key, Path& path, Tree tree = kKeyTree);
   absl::StatusOr<Link> Find(std::string_view key, Tree tree = kKeyTree);
@@ -131,14 +129,21 @@ class Reader {
   // Fills in the hints, and starts to fetch their records.
   static constexpr size_t kMaxLookAhead = 32;
   void LookAhead(std::span<Hint> hints);
-  Hint HintFor(std::string_view key) {
-    Hint hint{key, false};
-    LookAhead({&hint, 1});
-    return hint;
+  // The same for a key that has no others to overlap with.
+  [[nodiscard]] Hint HintFor(std::string_view key, Operation::Kind kind) const {
+    const uint64_t hash = KeyCache::HashOf(key);
+    const bool needs_leaf = kind == Operation::Kind::kDelete;
+    return {key, kind, Hint::Source::kCache,
+            needs_leaf ? ObjectId::kNull : store_.keys().Find(hash), hash};
   }
   // A key's one live record is its current one, however that was found. Empty if the hint does not
   // lead to it, and the tree must answer; the reader may have stumbled too.
   std::optional<KeyRecord> Follow(const Hint& hint);
+  // The second half of that, for a caller that has fetched the hint's object by other means.
+  std::optional<KeyRecord> Confirm(const Hint& hint, const std::optional<ObjectView>& object);
+  [[nodiscard]] bool MayFollow(const Hint& hint) const {
+    return hint.record != ObjectId::kNull && !doubts().any();
+  }
   // Tells the cache of a record that the tree has led to, or of a change. kNull is for no record.
   void Remember(const Hint& hint, ObjectId record) { store_.keys().Set(hint.hash, record); }
 

@@ -9,18 +9,21 @@ namespace pangolin::kv {
 
 std::optional<KeyRecord> Reader::Follow(const Hint& hint) {
   const ObjectId id = hint.record;
+  if (!MayFollow(hint)) return Confirm(hint, std::nullopt);
+  if (IsInTransaction(id)) return Confirm(hint, transaction_->Peek(id));
+  store_.locks().Prefetch(id);
+  const std::optional<ObjectView> object = pool_.TryRead(id, buffers_.record, verification_);
+  if (IsUnchanged(id)) return Confirm(hint, object);
+  Stumble(Obstacle::Kind::kChange, id).IgnoreError();
+  return std::nullopt;
+}
+
+std::optional<KeyRecord> Reader::Confirm(const Hint& hint,
+                                         const std::optional<ObjectView>& object) {
+  const ObjectId id = hint.record;
   std::optional<RecordView> record;
-  if (id != ObjectId::kNull && !doubts().any()) {
-    const bool is_own = IsInTransaction(id);
-    const std::optional<ObjectView> object =
-        is_own ? transaction_->Peek(id) : pool_.TryRead(id, buffers_.record, verification_);
-    if (!is_own && !IsUnchanged(id)) {
-      Stumble(Obstacle::Kind::kChange, id).IgnoreError();
-      return std::nullopt;
-    }
-    if (object && object->type == kRecordType) record = RecordView::Parse(object->bytes);
-    if (record && record->key != hint.key) record.reset();
-  }
+  if (object && object->type == kRecordType) record = RecordView::Parse(object->bytes);
+  if (record && record->key != hint.key) record.reset();
   ++(record && hint.source == Hint::Source::kCache ? hits_ : misses_);
   if (!record) return std::nullopt;
   if (hint.source == Hint::Source::kTree) Remember(hint, id);

@@ -85,7 +85,7 @@ const Hint* Window::HintFor(Reader& reader, std::span<const Request> requests) {
          ++count) {
       const Operation& operation = requests[count].operations()[0];
       hints_[count].key = operation.key;
-      hints_[count].needs_leaf = operation.kind == Operation::Kind::kDelete;
+      hints_[count].kind = operation.kind;
     }
     reader.LookAhead(std::span(hints_).first(count));
     first_ = requests.data();
@@ -117,7 +117,7 @@ absl::Status AdmitValue(const Request& request, uint64_t value_bytes, bool asked
 absl::Status RunRead(Reader& reader, const Request& request, size_t index, const Hint* hint,
                      LazyTime& time) {
   const Operation& operation = request.operations()[index];
-  const Hint own = hint != nullptr ? *hint : reader.HintFor(operation.key);
+  const Hint own = hint != nullptr ? *hint : reader.HintFor(operation.key, Operation::Kind::kGet);
   std::optional<KeyRecord> found = reader.Follow(own);
   if (!found) {
     if (reader.stumbled()) return reader.Stumble(Obstacle::Kind::kChange);

@@ -54,6 +54,9 @@ class PageFiller {
     const std::optional<std::string>& bound =
         span.upper && (!end_ || *span.upper < *end_) ? span.upper : end_;
     const size_t end = bound ? span.leaf.LowerBound(*bound) : span.leaf.count();
+    const size_t likely = std::min(end - std::min(begin, end), max_entries_ - entries_.size());
+    const size_t first_likely = options_.reverse ? end - likely : begin;
+    reader.PrefetchRecords(span.leaf, first_likely, first_likely + likely);
     for (size_t i = begin; i < end && !full_; ++i) {
       PGL_RETURN_IF_ERROR(Take(reader, span.leaf.cell(options_.reverse ? begin + end - 1 - i : i)));
     }

@@ -72,8 +72,8 @@ absl::Status Judge::JudgeInOrder(const Request& request, uint64_t next_version,
     if (const auto earlier = written.find(operation.key); earlier != written.end()) {
       PGL_RETURN_IF_ERROR(JudgeWritten(request, index, earlier->second, start_millis));
     } else if (NeedsJudging(operation)) {
-      const Hint hint = space_.reader().HintFor(operation.key);
-      PGL_ASSIGN_OR_RETURN(const Old old, finder_.Find(hint, Operation::Kind::kCheck));
+      const Hint hint = space_.reader().HintFor(operation.key, Operation::Kind::kCheck);
+      PGL_ASSIGN_OR_RETURN(const Old old, finder_.Find(hint));
       PGL_RETURN_IF_ERROR(JudgeOne(request, index, old));
     }
     if (IsWrite(operation) && index + 1 < end) {

@@ -6,6 +6,7 @@ namespace pangolin::kv {
 namespace {
 
 using Kind = Operation::Kind;
+using Purpose = Claims::Purpose;
 
 // Others would wait too long for a commit that copies or frees more, and it may need a draft.
 constexpr size_t kMaxParallelPieces = 4;
@@ -17,35 +18,43 @@ absl::StatusOr<ObjectView> OpenObject(Workspace& space, ObjectId id) {
 
 }  // namespace
 
-absl::StatusOr<Old> KeyFinder::Find(const Hint& hint, Kind kind) {
-  Reader& reader = space_.reader();
+absl::StatusOr<Old> KeyFinder::Find(const Hint& hint) {
   located_ = false;
-  const std::optional<KeyRecord> guess = kind == Kind::kDelete ? std::nullopt : reader.Follow(hint);
-  if (reader.stumbled()) return reader.Stumble(Obstacle::Kind::kChange);
-  absl::StatusOr<Old> old =
-      guess ? ClaimRecord(hint.key, guess->link, kind) : FindInTree(hint, kind);
+  PGL_ASSIGN_OR_RETURN(const std::optional<KeyRecord> found, FindByHint(hint));
+  absl::StatusOr<Old> old = found ? Old{found->link, found->record} : FindInTree(hint);
   if (old.ok() && old->record && old->record->header.piece_count > kMaxParallelPieces &&
       !space_.is_serial()) {
-    return reader.Stumble(Obstacle::Kind::kSerial);
+    return space_.reader().Stumble(Obstacle::Kind::kSerial);
   }
   return old;
 }
 
-absl::StatusOr<Old> KeyFinder::FindInTree(const Hint& hint, Kind kind) {
+// A wrong guess leaves a claim and a micro-buffer that nothing needs, which does no harm.
+absl::StatusOr<std::optional<KeyRecord>> KeyFinder::FindByHint(const Hint& hint) {
+  Reader& reader = space_.reader();
+  if (hint.kind == Kind::kDelete) return std::nullopt;
+  if (!reader.MayFollow(hint)) return reader.Confirm(hint, std::nullopt);
+  const bool is_put = hint.kind == Kind::kPut;
+  PGL_RETURN_IF_ERROR(space_.Claim(hint.record, is_put ? Purpose::kChange : Purpose::kRead));
+  return is_put ? reader.Confirm(hint, space_.TryOpenClaimed(hint.record)) : reader.Follow(hint);
+}
+
+absl::StatusOr<Old> KeyFinder::FindInTree(const Hint& hint) {
+  const Kind kind = hint.kind;
   PGL_ASSIGN_OR_RETURN(const Link link, tree_.Locate(hint.key));
   located_ = true;
   if (link) {
     if (kind != Kind::kDelete) space_.reader().Remember(hint, link.id());
     return ClaimRecord(hint.key, link, kind);
   }
-  PGL_RETURN_IF_ERROR(tree_.ClaimHere(Claims::Purpose::kRead));
+  PGL_RETURN_IF_ERROR(tree_.ClaimHere(Purpose::kRead));
   Old old{.loss = space_.doubts().ConfirmAbsent(hint.key)};
   if (!old.loss.ok() && space_.doubts().rebuilding.Contains(hint.key)) return old.loss;
   return old;
 }
 
 absl::StatusOr<Old> KeyFinder::ClaimRecord(std::string_view key, Link link, Kind kind) {
-  if (kind != Kind::kPut) PGL_RETURN_IF_ERROR(space_.Claim(link.id(), Claims::Purpose::kRead));
+  if (kind != Kind::kPut) PGL_RETURN_IF_ERROR(space_.Claim(link.id(), Purpose::kRead));
   const absl::StatusOr<ObjectView> object = kind == Kind::kPut
                                                 ? OpenObject(space_, link.id())
                                                 : space_.reader().Fetch(link.id(), buffer_);
@@ -68,7 +77,7 @@ absl::Status KeyFinder::ClaimLeaf(std::string_view key, const Old& old) {
     if (link.id() != old.link.id()) return space_.reader().Doubt(old.link.id());
     located_ = true;
   }
-  return tree_.ClaimHere(Claims::Purpose::kChange);
+  return tree_.ClaimHere(Purpose::kChange);
 }
 
 }  // namespace pangolin::kv

@@ -24,7 +24,7 @@ class KeyFinder {
   explicit KeyFinder(Workspace& space) : space_(space), tree_(kKeyTree, space) {}
 
   // Only for a put is the record worth a micro-buffer. Any other lasts until the next call.
-  absl::StatusOr<Old> Find(const Hint& hint, Operation::Kind kind);
+  absl::StatusOr<Old> Find(const Hint& hint);
   // For the key that was found last, if its link is going to change.
   absl::Status ClaimLeaf(std::string_view key, const Old& old);
   // Then this changes it. Null removes the key.
@@ -33,7 +33,9 @@ class KeyFinder {
   }
 
  private:
-  absl::StatusOr<Old> FindInTree(const Hint& hint, Operation::Kind kind);
+  // Empty if the tree must answer.
+  absl::StatusOr<std::optional<KeyRecord>> FindByHint(const Hint& hint);
+  absl::StatusOr<Old> FindInTree(const Hint& hint);
   absl::StatusOr<Old> ClaimRecord(std::string_view key, Link link, Operation::Kind kind);
 
   Workspace& space_;

@@ -44,9 +44,10 @@ absl::Status Mutator::Run(const Request& request, const Options& options) {
 
 absl::Status Mutator::RunOne(const Request& request, const Options& options) {
   const Operation& operation = request.operations()[0];
-  const Hint hint =
-      options.hint != nullptr ? *options.hint : space_.reader().HintFor(operation.key);
-  PGL_ASSIGN_OR_RETURN(const Old old, finder_.Find(hint, operation.kind));
+  const Hint hint = options.hint != nullptr
+                        ? *options.hint
+                        : space_.reader().HintFor(operation.key, operation.kind);
+  PGL_ASSIGN_OR_RETURN(const Old old, finder_.Find(hint));
   PGL_RETURN_IF_ERROR(judge_.JudgeOne(request, 0, old));
   if (operation.kind == Operation::Kind::kPut) return Put(request, 0, hint, old, options);
   return operation.kind == Operation::Kind::kDelete ? Delete(hint, old) : absl::OkStatus();
@@ -57,8 +58,8 @@ absl::Status Mutator::RunSeveral(const Request& request, const Options& options)
   for (size_t index = 0; index < request.count; ++index) {
     const Operation& operation = request.operations()[index];
     if (!IsWrite(operation)) continue;
-    const Hint hint = space_.reader().HintFor(operation.key);
-    PGL_ASSIGN_OR_RETURN(const Old old, finder_.Find(hint, operation.kind));
+    const Hint hint = space_.reader().HintFor(operation.key, operation.kind);
+    PGL_ASSIGN_OR_RETURN(const Old old, finder_.Find(hint));
     PGL_RETURN_IF_ERROR(operation.kind == Operation::Kind::kPut
                             ? Put(request, index, hint, old, options)
                             : Delete(hint, old));

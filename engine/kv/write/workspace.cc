@@ -41,6 +41,10 @@ absl::StatusOr<MutableBytes> Workspace::Open(ObjectId id) {
   return transaction_.Open(id);
 }
 
+std::optional<ObjectView> Workspace::TryOpenClaimed(ObjectId id) {
+  return transaction_.impl().TryOpen(id);
+}
+
 absl::StatusOr<MutableBytes> Workspace::Reshape(ObjectId id, uint64_t size_bytes, uint32_t type) {
   PGL_RETURN_IF_ERROR(Claim(id, Claims::Purpose::kChange));
   return transaction_.Reshape(id, size_bytes, type);

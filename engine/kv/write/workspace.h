@@ -51,6 +51,8 @@ class Workspace {
   [[nodiscard]] uint64_t memory_bytes() const { return transaction_.memory_bytes(); }
   [[nodiscard]] uint64_t anchor(size_t index) const { return transaction_.anchor(index); }
   void SetAnchor(size_t index, uint64_t value);
+  // For an id that has been claimed and may name anything. Empty unless that is a sound object.
+  std::optional<ObjectView> TryOpenClaimed(ObjectId id);
   // These two need no claim, so every commit can make them.
   void AddToAnchor(size_t index, int64_t change);
   void RaiseAnchor(size_t index, uint64_t value);

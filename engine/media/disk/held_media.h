@@ -37,6 +37,7 @@ class HeldMedia : public Media {
   [[nodiscard]] PageCache* page_cache() const final { return file_.page_cache(); }
 
   void Prefetch(Range range) const final { file_.Prefetch(range); }
+  void PrefetchAll(std::span<const Range> ranges) const final { file_.PrefetchAll(ranges); }
   void Prefault(Range range) override { file_.Prefault(range); }
 
  protected:

@@ -1,0 +1,29 @@
+#include "engine/kv/read/prefetcher.h"
+
+#include <algorithm>
+#include <utility>
+
+#include "engine/pool/pool_impl.h"
+#include "engine/tx/prefetch.h"
+
+namespace pangolin::kv {
+
+void Prefetcher::Add(ObjectId id, bool to_change) {
+  const Volume& volume = store_.pool().impl().engine->volume;
+  const std::optional<Slot> slot = LocateSlot(volume, id);
+  if (!slot) return;
+  store_.locks().Prefetch(id);
+  ranges_[count_++] = slot->range;
+  if (to_change) {
+    ranges_[count_++] = {volume.geometry.ParityOf(slot->range.offset),
+                         std::min(slot->range.length, kLikelyChangeBytes)};
+  }
+  if (count_ + 2 > ranges_.size()) Start();
+}
+
+void Prefetcher::Start() {
+  const Media& media = store_.pool().impl().engine->volume.media;
+  media.PrefetchAll(std::span(ranges_).first(std::exchange(count_, 0)));
+}
+
+}  // namespace pangolin::kv
