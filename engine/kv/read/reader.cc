@@ -108,14 +108,14 @@ absl::StatusOr<ObjectView> Reader::FetchUnchecked(ObjectId id, ReadBuffer& buffe
   if (transaction_ != nullptr && (since_ == ObjectLocks::kAnyTime || claims_->Holds(id))) {
     return transaction_->Read(id, buffer);
   }
-  if (const std::optional<ObjectView> object = pool_.TryRead(id, buffer, verification_)) {
-    return *object;
-  }
-  if (progress_ != nullptr) {
+  if (has_repairs()) {
     const auto found = progress_->repairs.find(id);
     if (found != progress_->repairs.end() && store_.locks().IsUnchanged(id, found->second.time)) {
       return found->second.object;
     }
+  }
+  if (const std::optional<ObjectView> object = pool_.TryRead(id, buffer, verification_)) {
+    return *object;
   }
   return Stumble(IsUnchanged(id) ? Obstacle::Kind::kDamage : Obstacle::Kind::kChange, id);
 }

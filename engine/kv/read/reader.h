@@ -141,8 +141,9 @@ class Reader {
   std::optional<KeyRecord> Follow(const Hint& hint);
   // The second half of that, for a caller that has fetched the hint's object by other means.
   std::optional<KeyRecord> Confirm(const Hint& hint, const std::optional<ObjectView>& object);
+  // After damage it would only try the same page again, which may take a failing disk long.
   [[nodiscard]] bool MayFollow(const Hint& hint) const {
-    return hint.record != ObjectId::kNull && !doubts().any();
+    return hint.record != ObjectId::kNull && !doubts().any() && !has_repairs();
   }
   // Tells the cache of a record that the tree has led to, or of a change. kNull is for no record.
   void Remember(const Hint& hint, ObjectId record) { store_.keys().Set(hint.hash, record); }
@@ -164,6 +165,9 @@ class Reader {
  private:
   [[nodiscard]] bool IsUnchanged(ObjectId id) const {
     return since_ == ObjectLocks::kAnyTime || store_.locks().IsUnchanged(id, since_);
+  }
+  [[nodiscard]] bool has_repairs() const {
+    return progress_ != nullptr && !progress_->repairs.empty();
   }
   [[nodiscard]] bool IsInTransaction(ObjectId id) const;
   absl::StatusOr<ObjectView> FetchUnchecked(ObjectId id, ReadBuffer& buffer);

@@ -15,14 +15,6 @@ Obstacle ReadOnce(Committed& store, absl::FunctionRef<void(Reader&)> read, ReadP
   return reader.TakeObstacle();
 }
 
-void RepairObject(Committed& store, ObjectId id, ReadProgress& progress) {
-  Backoff backoff;
-  AwaitCommit(store, {Obstacle::Kind::kChange, id}, backoff, false);
-  Repair& repair = progress.repairs[id];
-  repair.time = store.locks().now();
-  repair.object = store.pool().Read(id, repair.buffer);
-}
-
 absl::Status ReadToTheEnd(Committed& store, absl::FunctionRef<absl::Status(Reader&)> read,
                           ReadProgress& progress, bool always_still) {
   constexpr int kMaxChanges = 4;
@@ -62,6 +54,14 @@ absl::Status Read(Committed& store, absl::FunctionRef<absl::Status(Reader&)> rea
 absl::Status ReadStill(Committed& store, absl::FunctionRef<absl::Status(Reader&)> read) {
   ReadProgress progress;
   return ReadToTheEnd(store, read, progress, true);
+}
+
+void RepairObject(Committed& store, ObjectId id, ReadProgress& progress) {
+  Backoff backoff;
+  AwaitCommit(store, {Obstacle::Kind::kChange, id}, backoff, false);
+  Repair& repair = progress.repairs[id];
+  repair.time = store.locks().now();
+  repair.object = store.pool().Read(id, repair.buffer);
 }
 
 bool AwaitCommit(Committed& store, Obstacle obstacle, Backoff& backoff, bool may_give_up) {

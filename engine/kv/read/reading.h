@@ -19,6 +19,9 @@ absl::Status Read(Committed& store, absl::FunctionRef<absl::Status(Reader&)> rea
 // Read with the store held still in every run, for a walk that has to tell the writers its place.
 absl::Status ReadStill(Committed& store, absl::FunctionRef<absl::Status(Reader&)> read);
 
+// Lets the next try get past an obstacle of damage.
+void RepairObject(Committed& store, ObjectId id, ReadProgress& progress);
+
 // Waits for the commit that is in the way. With `may_give_up`, returns false once the wait is long.
 bool AwaitCommit(Committed& store, Obstacle obstacle, Backoff& backoff, bool may_give_up);
 

@@ -39,14 +39,14 @@ size_t ReadWindow(Reader& reader, std::span<const Request> requests) {
   return done;
 }
 
-// Leaves in `progress` what it has of the request at which it stops.
+// Leaves in `progress` and `obstacle` what it knows of the request at which it stops.
 size_t ReadWithoutWaiting(Committed& store, std::span<const Request> requests,
-                          ReadProgress& progress) {
+                          ReadProgress& progress, Obstacle& obstacle) {
   constexpr int kMaxTriesInVain = 4;
   size_t done = 0;
   for (int tries = 0; done < requests.size() && tries < kMaxTriesInVain;) {
     size_t some = 0;
-    const Obstacle obstacle = TryRead(
+    obstacle = TryRead(
         store, [&](Reader& reader) { some = ReadWindow(reader, requests.subspan(done)); },
         progress);
     done += some;
@@ -63,8 +63,10 @@ size_t ReadWithoutWaiting(Committed& store, std::span<const Request> requests,
 void RunReads(Committed& store, std::span<const Request> requests) {
   while (!requests.empty()) {
     ReadProgress progress;
-    requests = requests.subspan(ReadWithoutWaiting(store, requests, progress));
+    Obstacle obstacle;
+    requests = requests.subspan(ReadWithoutWaiting(store, requests, progress, obstacle));
     if (requests.empty()) break;
+    if (obstacle.kind == Obstacle::Kind::kDamage) RepairObject(store, obstacle.id, progress);
     const auto read_first = [&](Reader& reader) {
       ReadWindow(reader, requests.first(1));
       return absl::OkStatus();  // any error is in its result
@@ -76,7 +78,8 @@ void RunReads(Committed& store, std::span<const Request> requests) {
 
 size_t TryReads(Committed& store, std::span<const Request> requests) {
   ReadProgress progress;
-  return ReadWithoutWaiting(store, requests, progress);
+  Obstacle obstacle;
+  return ReadWithoutWaiting(store, requests, progress, obstacle);
 }
 
 }  // namespace pangolin::kv
