@@ -25,6 +25,13 @@ groups:
           summary: "{{ $labels.instance }} can no longer make writes durable"
           description: "Run: pangolinctl status"
 
+      - alert: PangolinWritesStalled
+        expr: pangolin_write_wait_seconds > 10
+        labels: {severity: critical}
+        annotations:
+          summary: "A write to {{ $labels.instance }} has waited for {{ $value | humanizeDuration }}"
+          description: "The disk is stuck or overloaded, or its file system is frozen. Run: journalctl -k"
+
       - alert: PangolinDegraded
         expr: pangolin_health == 1
         for: 5m

@@ -40,11 +40,12 @@ add_executable(pangolind
   daemon/admin/reflection_service.cc
   daemon/admin/sync_service.cc
   daemon/errors.cc
-  daemon/kv/group.cc
   daemon/kv/kv_call.cc
   daemon/kv/kv_calls.cc
+  daemon/kv/kv_threads.cc
   daemon/kv/scan_pages.cc
-  daemon/kv/side_thread.cc
+  daemon/kv/task.cc
+  daemon/kv/task_queue.cc
   daemon/kv/wire.cc
   daemon/kv/worker.cc
   daemon/main.cc

@@ -27,7 +27,6 @@ namespace {
 using Listeners = std::vector<std::unique_ptr<Listener>>;
 
 constexpr timespec kTickInterval{.tv_nsec = 100'000'000};
-constexpr timespec kNoWait{};
 
 absl::StatusOr<std::unique_ptr<Store>> OpenOrCreate(const Options& options, Telemetry& telemetry) {
   PoolOptions pool = options.pool;
@@ -105,8 +104,7 @@ void RunUntilStopSignal(const sigset_t& signals, ServerState& state, Access& acc
     const PoolStatus status = state.store.pool().GetStatus();
     if (std::exchange(reported, status.health) != status.health) ReportHealth(status);
 
-    const int signal =
-        sigtimedwait(&signals, nullptr, server.StandInForWorkers() ? &kNoWait : &kTickInterval);
+    const int signal = sigtimedwait(&signals, nullptr, &kTickInterval);
     if (signal == SIGHUP) {
       Reload(access, state.telemetry);
     } else if (signal > 0) {

@@ -1,11 +1,8 @@
 // What all calls share.
 #pragma once
 
-#include <algorithm>
 #include <atomic>
 #include <cstdint>
-#include <mutex>
-#include <vector>
 
 #include <pangolin/store.h>
 
@@ -20,9 +17,6 @@ namespace pangolin::server {
 
 // Each member is safe to use from any thread.
 struct ServerState {
-  // Deals `large_turns` out to the side threads.
-  std::mutex& NextLargeTurn() { return large_turns[large_turns_dealt++ % large_turns.size()]; }
-
   Store& store;
   const Options& options;
   const Access& access;
@@ -35,10 +29,9 @@ struct ServerState {
   std::atomic<int> cut_off_calls = 0;     // that have been told to end, and have not yet
   std::atomic<bool> drain_expired = false;
 
+  // What the writes hold that workers have passed on. Every request reads it.
+  alignas(64) std::atomic<int64_t> waiting_write_bytes = 0;
   alignas(64) Senders senders;
-  // A side thread holds one while it works, so that few large messages are being copied at once.
-  std::vector<std::mutex> large_turns{std::min(options.limits.max_large_requests, options.workers)};
-  std::atomic<size_t> large_turns_dealt = 0;
 };
 
 }  // namespace pangolin::server

@@ -19,15 +19,16 @@ constexpr uint64_t kLeastCallThreads = 4;
 
 // All but the threads of calls.
 uint64_t StandingThreads(const Options& options) {
-  constexpr uint64_t kOwn = 6;  // the first, the log's and the engine's
+  constexpr uint64_t kOwn = 7;  // the first, the committer, the log's and the engine's
   constexpr uint64_t kMetrics = 5;
   constexpr uint64_t kGrpcFixed = 6;
   // gRPC has two pools that it sizes by the machine's cores, whatever the process may use.
   const uint64_t cores = std::max(sysconf(_SC_NPROCESSORS_CONF), 1L);
   const uint64_t grpc_pools =
       std::clamp<uint64_t>(cores, 2, 32) + std::min<uint64_t>(2 * cores, 16);
-  return kOwn + 2 * options.workers + options.listen.size() +
-         (options.metrics_listen.empty() ? 0 : kMetrics) + kGrpcFixed + grpc_pools;
+  return kOwn + options.workers + SlowReadThreads(options) + LargeWriteThreads(options) +
+         options.listen.size() + (options.metrics_listen.empty() ? 0 : kMetrics) + kGrpcFixed +
+         grpc_pools;
 }
 
 // Counts the calling one.
@@ -57,6 +58,15 @@ uint64_t StartUpTo(uint64_t wanted) {
 }
 
 }  // namespace
+
+unsigned SlowReadThreads(const Options& options) {
+  return std::min(options.limits.max_large_requests, options.workers);
+}
+
+// The store writes one large value at a time. A second thread gets the next one ready meanwhile.
+unsigned LargeWriteThreads(const Options& options) {
+  return std::min(SlowReadThreads(options), 2U);
+}
 
 absl::Status CheckThreads(const Options& options) {
   const uint64_t needed = StandingThreads(options) + kLeastCallThreads;

@@ -11,6 +11,10 @@
 
 namespace pangolin::server {
 
+// The side threads. They bound how many large messages are being copied at once.
+unsigned SlowReadThreads(const Options& options);
+unsigned LargeWriteThreads(const Options& options);
+
 // Starts as many threads as the daemon needs, and ends them again.
 absl::Status CheckThreads(const Options& options);
 

@@ -18,6 +18,8 @@ tests:
       - {series: 'pangolin_lost_objects{instance="read-only"}', values: 1x20}
       - {series: 'pangolin_unreadable_pages{instance="fine"}', values: 0x20}
       - {series: 'pangolin_unreadable_pages{instance="unreadable"}', values: 1x20}
+      - {series: 'pangolin_write_wait_seconds{instance="fine"}', values: 10x20}
+      - {series: 'pangolin_write_wait_seconds{instance="stalled"}', values: 11x20}
       - {series: 'pangolin_faults_total{instance="fine",kind="media"}', values: 7x20}
       - {series: 'pangolin_faults_total{instance="faults",kind="media"}', values: 0x9 1x10}
       - {series: 'pangolin_pool_bytes{instance="fine"}', values: 100x20}
@@ -54,6 +56,7 @@ tests:
           - {value: 1, labels: '{alertname="PangolinDataLoss",instance="read-only"}'}
           - {value: 1, labels: '{alertname="PangolinDataLoss",instance="unreadable"}'}
           - {value: 1, labels: '{alertname="PangolinReadOnly",instance="read-only"}'}
+          - {value: 1, labels: '{alertname="PangolinWritesStalled",instance="stalled"}'}
           - {value: 1, labels: '{alertname="PangolinDegraded",instance="degraded"}'}
           - {value: 1, labels: '{alertname="PangolinFaults",instance="faults"}'}
           - {value: 1, labels: '{alertname="PangolinSpaceLow",instance="low"}'}

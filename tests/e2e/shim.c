@@ -1,5 +1,5 @@
-// Preloaded into a daemon: steps its wall clock, holds up its syncs and limits its threads, as the
-// numbers in a shared file say. See shim.py.
+// Preloaded into a daemon: steps its wall clock, counts and holds up its syncs and limits its
+// threads, as the numbers in a shared file say. See shim.py.
 #define _GNU_SOURCE
 #include <dirent.h>
 #include <dlfcn.h>
@@ -13,7 +13,7 @@
 #include <time.h>
 #include <unistd.h>
 
-enum { kClockShiftSeconds, kHoldSyncs, kSyncsHeld, kMaxThreads, kKnobs };
+enum { kClockShiftSeconds, kHoldSyncs, kSyncsHeld, kMaxThreads, kSyncs, kKnobs };
 static volatile int64_t* knob;
 static int (*real_clock_gettime)(clockid_t, struct timespec*);
 
@@ -32,6 +32,7 @@ int clock_gettime(clockid_t id, struct timespec* now) {
 }
 
 int fdatasync(int fd) {
+  ++knob[kSyncs];
   if (knob[kHoldSyncs]) ++knob[kSyncsHeld];
   while (knob[kHoldSyncs]) usleep(1000);
   return (int)syscall(SYS_fdatasync, fd);

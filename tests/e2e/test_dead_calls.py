@@ -1,18 +1,20 @@
 """A call that nobody waits for any more writes nothing."""
 
 import queue
+import signal
+import threading
 import time
 
 import pytest
 
-from harness import METRICS, MIB, TIMEOUT, Client, Code, fails_with, wait_until
+from harness import KIB, METRICS, MIB, TIMEOUT, Client, Code, fails_with, wait_until
 from protos import kv, put, remove
 
 on_a_disk = pytest.mark.parametrize("pool", ["file"], indirect=True)
 
 
 def writes(client, timeout):
-    """Begins every kind of write, both small and large enough for the side thread."""
+    """Begins every kind of write, both small and large enough for a side thread."""
     calls = [client.kv.Delete.future(kv.DeleteRequest(key=b"kept"), timeout)]
     for value in (b"late", bytes(3 * MIB)):
         operations = [put(b"late", value), remove(b"kept")]
@@ -49,12 +51,33 @@ def test_writes_that_wait_behind_a_stuck_sync_are_dropped(start, shim, workers, 
     assert daemon.contents().keys() == {b"first", b"kept"}
 
 
+@on_a_disk
+@pytest.mark.parametrize("workers", [1, 4])
+def test_a_write_does_not_outrun_a_cancellation_that_is_still_unread(start, shim, workers):
+    """The daemon gets no CPU from before the cancellations until after the disk is back."""
+    daemon = start(workers=workers, flags=METRICS)
+    clients = [Client(daemon.address) for _ in range(8)]
+    resume = threading.Timer(0.6, daemon.process.send_signal, [signal.SIGCONT])
+    with shim.stuck_in_sync(lambda: daemon.kv.Put.future(kv.PutRequest(key=b"first"), TIMEOUT)):
+        calls = [client.kv.Put.future(kv.PutRequest(key=b"late", value=value), TIMEOUT)
+                 for client in clients for value in (b"", bytes(100 * KIB))]
+        for client in clients:
+            client.get(b"first")
+        time.sleep(0.2)
+        daemon.process.send_signal(signal.SIGSTOP)
+        resume.start()
+        assert all(call.cancel() for call in calls)
+    wait_until(lambda: daemon.metrics().get('requests_total{method="Put",code="CANCELLED"}', 0)
+               + daemon.metrics()['requests_total{method="Put",code="OK"}'] == len(calls) + 1)
+    assert daemon.contents().keys() == {b"first"}
+
+
 def test_reads_that_timed_out_in_the_queue_are_not_run(start):
     daemon = start(size="128MiB", workers=1, flags=METRICS)
     daemon.put(b"big", bytes(40 * MIB))
     gets = [daemon.kv.Get.future(kv.GetRequest(key=b"big"), 0.2) for _ in range(300)]
     assert Code.DEADLINE_EXCEEDED in {get.code() for get in gets}
-    daemon.put(b"behind", bytes(3 * MIB))
+    assert len(daemon.value(b"big")) == 40 * MIB  # which queues behind them
     assert daemon.metrics()['operations_total{kind="get"}'] < 150
 
 

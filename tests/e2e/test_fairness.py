@@ -3,6 +3,8 @@
 import pathlib
 import re
 
+import pytest
+
 from harness import MIB, TIMEOUT, wait_until
 from protos import get, kv, put
 
@@ -22,24 +24,27 @@ def test_small_calls_are_answered_during_a_large_put(start):
     assert any(overtakes() for _ in range(20))
 
 
+@pytest.mark.both_media
 def test_large_reads_leave_the_worker_and_run_once(start):
     daemon = start(workers=1)
     value = b"v" * 4 * MIB
     daemon.put(b"big", value)
     once = put(b"count", b"1", expected_version=daemon.put(b"count", b""))
     names = pathlib.Path(f"/proc/{daemon.process.pid}/task").glob("*/comm")
-    (side,) = (path.parent for path in names if path.read_text() == "pangolin-side\n")
+    sides = {path.read_text().strip(): path.with_name("status") for path in names}
 
-    def times_woken():
-        wait_until(lambda: "sleeping" in (side / "status").read_text())
-        return re.search(r"^voluntary_ctxt_switches:.*", (side / "status").read_text(), re.M)[0]
+    def times_woken(side):
+        wait_until(lambda: "sleeping" in sides[side].read_text())
+        return re.search(r"^voluntary_ctxt_switches:.*", sides[side].read_text(), re.M)[0]
 
-    for read in (lambda: daemon.value(b"big"), lambda: daemon.scan()[0].value,
-                 lambda: daemon.txn([once, get(b"big")])[1].get.value,
-                 lambda: daemon.pipeline([get(b"count"), get(b"big")])[1].get.value):
-        before = times_woken()
+    for side, read in (
+            ("pangolin-reads", lambda: daemon.value(b"big")),
+            ("pangolin-reads", lambda: daemon.scan()[0].value),
+            ("pangolin-writes", lambda: daemon.txn([once, get(b"big")])[1].get.value),
+            ("pangolin-reads", lambda: daemon.pipeline([get(b"count"), get(b"big")])[1].get.value)):
+        before = times_woken(side)
         assert daemon.scan(prefix=b"count")[0].value == daemon.value(b"count")
-        assert times_woken() == before
+        assert times_woken(side) == before
         assert read() == value
-        assert times_woken() != before
+        assert times_woken(side) != before
     assert daemon.value(b"count") == b"1"

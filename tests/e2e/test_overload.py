@@ -64,12 +64,13 @@ def test_streams_past_the_limit_are_refused(start):
     assert daemon.scan() == []
 
 
-@pytest.mark.parametrize("method, request_message", [
-    ("Get", kv.GetRequest(key=b"big")),
-    ("Scan", kv.ScanRequest()),
-    # With a write in it, this one cannot be moved to the side thread.
-    ("Pipeline", kv.PipelineRequest(operations=[put(b"k", b"v"), get(b"big")])),
-], ids=["get", "scan", "pipeline"])
+@pytest.mark.parametrize("pool, method, request_message", [
+    ("pmem", "Get", kv.GetRequest(key=b"big")),
+    ("pmem", "Scan", kv.ScanRequest()),
+    # With a write in it, this one cannot be run again on a side thread.
+    *((medium, "Pipeline", kv.PipelineRequest(operations=[put(b"k", b"v"), get(b"big")]))
+      for medium in ("pmem", "file")),
+], ids=["get", "scan", "pipeline", "pipeline-on-a-disk"], indirect=["pool"])
 def test_clients_that_never_read_take_bounded_memory(start, method, request_message):
     daemon = start(flags=(*TIGHT, "--stall-timeout", "1s"))
     daemon.put(b"big", b"v" * 8 * MIB)

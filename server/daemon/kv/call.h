@@ -11,7 +11,7 @@
 
 namespace pangolin::server {
 
-class Group;
+class Task;
 class Worker;
 
 // What a completion on a worker's queue stands for.
@@ -19,15 +19,14 @@ class Tag {
  public:
   // A gRPC operation has completed.
   virtual void OnCompletion(bool ok) = 0;
-  // The same news, ahead of its turn and on any thread, while the worker waits for the store.
-  virtual void OnEarlyNotice() {}
 
  protected:
   ~Tag() = default;
 };
 
-// It is its own tag, and deletes itself after its last completion. All but IsAbandoned, OnExecuted,
-// OnSideTurn and ClientName run on the worker's thread.
+// It is its own tag, and deletes itself after its last completion. All but IsAbandoned,
+// CheckAwaited, OnExecuted, OnSideTurn and ClientName run on the worker's thread. Those run on
+// the thread that has its task.
 class Call : public Tag {
  public:
   explicit Call(Worker& worker);
@@ -36,16 +35,19 @@ class Call : public Tag {
   virtual ~Call();
 
   // Whether nobody waits for its answer any more. Once true it stays so.
-  virtual bool IsAbandoned(RequestClock::time_point /*now*/) { return false; }
-  [[nodiscard]] virtual std::string ClientName() const { return {}; }
-  // The batch that it added to a group has been executed. Returns the size of its response.
-  virtual int64_t OnExecuted(Batch& /*batch*/) { return 0; }
+  virtual bool IsAbandoned(RequestClock::time_point now) = 0;
+  // Why that is so, if it is.
+  virtual absl::Status CheckAwaited() = 0;
+  [[nodiscard]] virtual std::string ClientName() const = 0;
+  // Its batch has been executed. Returns the size of its response.
+  virtual int64_t OnExecuted(Batch& batch) = 0;
   // The turn that it asked for has come.
   virtual void OnTurn() {}
-  // The same on the side thread, which then executes `group`. An error goes to OnReady.
-  virtual absl::Status OnSideTurn(Group& /*group*/) { return absl::OkStatus(); }
-  // Its batch or its side turn is done, or `refusal` says why it was never begun.
-  virtual void OnReady(const absl::Status& /*refusal*/) {}
+  // The same on a side thread, which then executes any batch that `task` has accepted. An error
+  // goes to OnReady.
+  virtual absl::Status OnSideTurn(Task& task) = 0;
+  // Its batch or its side turn is done, or `refusal` says why not.
+  virtual void OnReady(const absl::Status& refusal) = 0;
   // The daemon has been told to stop.
   virtual void OnDrain() {}
   // Memory is short: give up a response that has been waiting for its client since before this.

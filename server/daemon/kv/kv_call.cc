@@ -137,22 +137,24 @@ void KvCall::ReleaseRequest() {
 
 void KvCall::Submit() {
   absl::Status status = Admit();
-  if (status.ok() && request_buffer_.Length() > kLargeRequestBytes) {
-    worker().AskForSideTurn(*this);
+  const size_t bytes = request_buffer_.Length();
+  if (status.ok() && bytes > kLargeRequestBytes) {
+    worker().AskForSideTurn(*this, Worker::Side::kWrite);
     return;
   }
-  if (status.ok()) status = AddTo(worker().group());
+  if (status.ok())
+    status = worker().Execute(*this, bytes, [this](Task& task) { return Fill(task); });
   if (!status.ok()) OnReady(status);
 }
 
-absl::Status KvCall::AddTo(Group& group) {
+absl::Status KvCall::Fill(Task& task) {
   PGL_RETURN_IF_ERROR(CheckAwaited());
   if (rpc_ == Rpc::kPipeline) PGL_RETURN_IF_ERROR(Authorize(Role::kRead, "Pipeline"));
   PGL_ASSIGN_OR_RETURN(const std::string_view bytes, Flatten());
-  Batch& batch = group.NextBatch();
+  Batch& batch = task.batch();
   PGL_RETURN_IF_ERROR(DecodeRequest(rpc_, bytes, batch));
   PGL_RETURN_IF_ERROR(AuthorizeWrites(batch));
-  return group.Add(*this, rpc_, bytes.size());
+  return task.Accept(rpc_, bytes.size());
 }
 
 // A Txn is refused whole. In a Pipeline each write fails by itself, as for any other cause, so that

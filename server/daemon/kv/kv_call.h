@@ -20,9 +20,10 @@ class KvCall : public Call {
   ~KvCall() override;
 
   bool IsAbandoned(RequestClock::time_point now) final;
+  absl::Status CheckAwaited() final;
   [[nodiscard]] std::string ClientName() const final;
   int64_t OnExecuted(Batch& batch) final;
-  absl::Status OnSideTurn(Group& group) override { return AddTo(group); }
+  absl::Status OnSideTurn(Task& task) override { return Fill(task); }
   void OnShortage(RequestClock::time_point too_old) final;
 
  protected:
@@ -38,8 +39,6 @@ class KvCall : public Call {
   // Follows the last completion of its own operations. Deletes it, now or once gRPC is done with
   // it.
   void Retire();
-  // Why nobody waits for the answer, if that is so.
-  absl::Status CheckAwaited();
   // Counts this call against --max-streams for the rest of its life.
   absl::Status OpenStream();
   absl::Status Authorize(Role needed, std::string_view what);
@@ -49,7 +48,7 @@ class KvCall : public Call {
   // Its bytes, in one piece. They stay valid until ReleaseRequest.
   absl::StatusOr<std::string_view> Flatten();
   void ReleaseRequest();
-  // Admits the request and has it executed, here or on the side thread. OnReady follows.
+  // Admits the request and has it executed, here or on another thread. OnReady follows.
   void Submit();
   // The first step of OnReady after Submit. Returns why the call fails as a whole, if it does.
   absl::Status Conclude(const absl::Status& refusal);
@@ -70,7 +69,7 @@ class KvCall : public Call {
   [[nodiscard]] bool has_response() const { return response_.size() > 0; }
   // What was encoded, to be sent. It counts against the budget until OnSent.
   grpc::ByteBuffer TakeResponse();
-  void OnSent() { worker().group().budget().Add(-std::exchange(unsent_bytes_, 0)); }
+  void OnSent() { worker().budget().Add(-std::exchange(unsent_bytes_, 0)); }
   // For a call that sends many responses to one request.
   void NoteProgress() { progressed_ = RequestClock::now(); }
 
@@ -80,14 +79,13 @@ class KvCall : public Call {
    public:
     explicit EndTag(KvCall& call) : call_(call) {}
     void OnCompletion(bool ok) override;
-    void OnEarlyNotice() override { call_.ended_ = true; }
 
    private:
     KvCall& call_;
   };
 
   bool IsSuperseded();
-  absl::Status AddTo(Group& group);
+  absl::Status Fill(Task& task);
   absl::Status AuthorizeWrites(Batch& batch);
 
   const Rpc rpc_;

@@ -20,7 +20,7 @@ using KvService = Kv::WithRawMethod_Put<Kv::WithRawMethod_Get<Kv::WithRawMethod_
     Kv::WithRawMethod_Scan<Kv::WithRawMethod_Txn<Kv::WithRawMethod_Pipeline<Kv::Service>>>>>>;
 
 // gRPC passes a call to another worker when its connection's own has no slot waiting. Enough slots
-// keep a burst of unary calls together, in one group.
+// keep a burst of unary calls together, in one round.
 constexpr int kUnarySlots = 64;
 
 class UnaryCall final : public KvCall {
@@ -176,15 +176,20 @@ class ScanCall final : public KvCall {
   }
 
   void OnTurn() override {
-    page_bytes_ = EstimatePageBytes(state().store, plan_);
-    if (page_bytes_ > kLargeValueBytes) {
-      worker().AskForSideTurn(*this);
+    // A scan may wait for a repair, and a repair for the disk.
+    const bool stuck = state().telemetry.writes_stalled();
+    page_bytes_ = stuck ? 0 : EstimatePageBytes(state().store, plan_);
+    if (stuck || page_bytes_ > kLargeValueBytes) {
+      worker().AskForSideTurn(*this, Worker::Side::kRead);
     } else {
-      OnReady(EncodePage(worker().group().budget()));
+      OnReady(EncodePage(worker().budget()));
     }
   }
 
-  absl::Status OnSideTurn(Group& group) override { return EncodePage(group.budget()); }
+  absl::Status OnSideTurn(Task& task) override {
+    if (page_bytes_ == 0) page_bytes_ = EstimatePageBytes(state().store, plan_);
+    return EncodePage(task.budget());
+  }
 
   void OnReady(const absl::Status& refusal) override {
     if (!refusal.ok()) {

@@ -8,7 +8,7 @@
 
 namespace pangolin::server {
 
-// One worker's view of a total that all share. It passes small changes on in bulk, so that most
+// One thread's view of a total that all share. It passes small changes on in bulk, so that most
 // requests touch no shared memory.
 class ResponseBudget {
  public:
@@ -16,7 +16,8 @@ class ResponseBudget {
   // served when clients that do not read have taken all the rest.
   static constexpr int64_t kSmallResponseBytes = int64_t{16} << 10;
 
-  ResponseBudget(std::atomic<int64_t>& total, int64_t limit) : total_(total), limit_(limit) {}
+  ResponseBudget(std::atomic<int64_t>& total, uint64_t limit)
+      : total_(total), limit_(static_cast<int64_t>(limit)) {}
 
   // Takes `bytes` for a response that has `so_far`, if there is room.
   bool TryTake(int64_t bytes, int64_t so_far) {

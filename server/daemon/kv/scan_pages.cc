@@ -27,8 +27,9 @@ uint64_t EstimatePageBytes(Store& store, const ScanPlan& plan) {
     bytes = std::max(bytes, value_bytes);
     return false;
   };
-  store.Execute(std::array{&probe});
-  return bytes;
+  store.TryExecute(std::array{&probe});
+  // What has to wait counts as large, which takes it off the worker.
+  return probe.pending > 0 ? std::max<uint64_t>(bytes, 2 * kScanPageBytes) : bytes;
 }
 
 absl::StatusOr<std::vector<ScanEntry>> ReadPage(Store& store, ScanPlan& plan) {

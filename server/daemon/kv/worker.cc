@@ -2,33 +2,37 @@
 
 #include <pthread.h>
 
-#include <chrono>
+#include <algorithm>
+#include <iterator>
 #include <limits>
+#include <string>
 #include <utility>
 
+#include <absl/strings/str_cat.h>
 #include <grpc/support/time.h>
+
+#include "server/daemon/kv/kv_threads.h"
 
 namespace pangolin::server {
 namespace {
 
-// Longer than a sound disk takes to sync, so that catching up is rare.
-constexpr std::chrono::milliseconds kMaxTimeBehind{20};
-// One look at the sockets may leave some unread. After a stall they can hold the cancellations of
-// the calls that waited, so gRPC gets a moment to read them all.
-constexpr std::chrono::milliseconds kStall{100};
-constexpr int64_t kMillisToCatchUpAfterStall = 10;
-constexpr size_t kMaxEarlyCompletions = 4096;
 // A round stops gathering at any of these bounds, so that its first request is not kept waiting.
 // A unary call has three completions.
 constexpr int kMaxCompletionsPerRound = 384;
-constexpr size_t kMaxGroupBytes = size_t{4} << 20;
+constexpr size_t kMaxRoundBytes = size_t{4} << 20;
 // On a disk every write that can should share the sync. On persistent memory a commit is cheap, and
 // it is better that answers leave while the next message runs.
-constexpr size_t kMaxGroupOperationsOnPmem = 64;
+constexpr size_t kMaxRoundOperationsOnPmem = 64;
+// For each worker, as many as one connection may have. A get waits there with no memory to its
+// name, so the limits on bytes do not bound them.
+constexpr size_t kMaxWaitingForSideTurn = 1024;
+constexpr size_t kMaxSpareTasks = 128;
+// One look at the sockets may leave some unread, and the round under way may be past its look.
+constexpr int kRoundsToCatchUp = 3;
 
-size_t MaxGroupOperations(const Pool& pool) {
+size_t MaxRoundOperations(const Pool& pool) {
   return pool.GetStatus().durability == Durability::kMsync ? std::numeric_limits<size_t>::max()
-                                                           : kMaxGroupOperationsOnPmem;
+                                                           : kMaxRoundOperationsOnPmem;
 }
 
 }  // namespace
@@ -37,13 +41,14 @@ Call::Call(Worker& worker) : worker_(worker) { worker_.calls_.insert(this); }
 
 Call::~Call() { worker_.calls_.erase(this); }
 
-Worker::Worker(ServerState& state, RequestStats& stats,
+Worker::Worker(ServerState& state, KvThreads& threads, RequestStats& stats,
                std::unique_ptr<grpc::ServerCompletionQueue> queue)
     : state_(state),
+      threads_(threads),
       stats_(stats),
       queue_(std::move(queue)),
-      max_group_operations_(MaxGroupOperations(state.store.pool())),
-      group_(*this, Group::LargeReads::kPutOff) {}
+      budget_(state.unsent_bytes, state.options.limits.max_bytes_in_flight),
+      max_round_operations_(MaxRoundOperations(state.store.pool())) {}
 
 Worker::~Worker() {
   // gRPC aborts if an operation starts on a queue that is shut down, so this follows the last call.
@@ -67,74 +72,55 @@ void Worker::ReportShortage() {
   shortage_alarm_.Set(queue_.get(), gpr_inf_past(GPR_CLOCK_MONOTONIC), &shortage_alarm_);
 }
 
+void Worker::TakeBack(std::span<std::unique_ptr<Task>> tasks) {
+  {
+    const std::scoped_lock lock(returned_mutex_);
+    std::ranges::move(tasks, std::back_inserter(returned_));
+    if (std::exchange(return_alarm_set_, true)) return;
+  }
+  return_alarm_.Set(queue_.get(), gpr_inf_past(GPR_CLOCK_MONOTONIC), &return_alarm_);
+}
+
+void Worker::CatchUp() {
+  rounds_owed_ = kRoundsToCatchUp;
+  TakeBack({});  // which wakes it
+}
+
 void Worker::Run() {
   (void)pthread_setname_np(pthread_self(), "pangolin-worker");
   while (!calls_.empty()) {
     GatherCompletions();
-    for (Call* call : std::exchange(for_side_, {})) side_.Run(*call);
-    ExecuteGroup();
+    if (rounds_owed_.load(std::memory_order_relaxed) > 0) --rounds_owed_;
+    TryRound();
     GiveOneTurn();
+    PassOn();
   }
-}
-
-void Worker::ExecuteGroup() {
-  if (group_.empty()) return;
-  entered_store_.store(RoughlyNow(), std::memory_order_release);
-  group_.Execute([](Call& call) { call.OnReady(absl::OkStatus()); },
-                 [this](Call& call) { AskForSideTurn(call); });
-  if (const auto now = RoughlyNow(); InStoreSince(now - kStall)) CatchUpIfBehind(now);
-  const std::scoped_lock lock(catching_up_);
-  entered_store_.store(RequestClock::time_point::max(), std::memory_order_relaxed);
+  stopped_ = true;
 }
 
 void Worker::GatherCompletions() {
   for (int i = 0; i < kMaxCompletionsPerRound; ++i) {
-    if (group_.request_bytes() >= kMaxGroupBytes || group_.operations() >= max_group_operations_) {
-      return;
-    }
-    if (!early_.empty()) {
-      const auto [tag, ok] = early_.front();
-      early_.pop_front();
-      Dispatch(tag, ok);
-      continue;
-    }
+    if (round_bytes_ >= kMaxRoundBytes || round_operations_ >= max_round_operations_) return;
     // With a deadline in the past, gRPC still looks at the sockets once.
-    const bool idle = group_.empty() && turns_.empty() && for_side_.empty() && !calls_.empty();
-    if (idle) group_.budget().ShareAnyChange();
-    const gpr_timespec deadline =
-        idle ? gpr_inf_future(GPR_CLOCK_MONOTONIC) : gpr_inf_past(GPR_CLOCK_MONOTONIC);
+    gpr_timespec deadline = gpr_inf_past(GPR_CLOCK_MONOTONIC);
+    if (round_.empty() && turns_.empty() && for_large_writes_.empty() && for_slow_reads_.empty() &&
+        !calls_.empty()) {
+      budget_.ShareAnyChange();
+      deadline = rounds_owed_.load(std::memory_order_relaxed) > 0
+                     ? gpr_time_from_millis(1, GPR_TIMESPAN)
+                     : gpr_inf_future(GPR_CLOCK_MONOTONIC);
+    }
     void* tag = nullptr;
     bool ok = false;
-    if (queue_->AsyncNext(&tag, &ok, deadline) != grpc::CompletionQueue::GOT_EVENT) {
-      caught_up_.store(RoughlyNow(), std::memory_order_relaxed);
-      return;
-    }
+    if (queue_->AsyncNext(&tag, &ok, deadline) != grpc::CompletionQueue::GOT_EVENT) return;
     Dispatch(tag, ok);
   }
 }
 
-// Only this queue tells that a call was cancelled.
-void Worker::CatchUpIfBehind(RequestClock::time_point now) {
-  if (now < caught_up_.load(std::memory_order_relaxed) + kMaxTimeBehind) return;
-  const std::scoped_lock lock(catching_up_);
-  if (entered_store_.load() == RequestClock::time_point::max()) return;
-  const bool stalled = InStoreSince(now - kStall) && caught_up_.load() < now - kStall;
-  const gpr_timespec deadline =
-      stalled ? gpr_time_add(gpr_now(GPR_CLOCK_MONOTONIC),
-                             gpr_time_from_millis(kMillisToCatchUpAfterStall, GPR_TIMESPAN))
-              : gpr_inf_past(GPR_CLOCK_MONOTONIC);
-  void* tag = nullptr;
-  bool ok = false;
-  while (early_.size() < kMaxEarlyCompletions &&
-         queue_->AsyncNext(&tag, &ok, deadline) == grpc::CompletionQueue::GOT_EVENT) {
-    early_.emplace_back(tag, ok);
-    if (tag != &drain_alarm_ && tag != &shortage_alarm_) static_cast<Tag*>(tag)->OnEarlyNotice();
-  }
-  caught_up_.store(RoughlyNow(), std::memory_order_relaxed);
-}
-
 void Worker::Dispatch(void* tag, bool ok) {
-  if (tag == &drain_alarm_) {
+  if (tag == &return_alarm_) {
+    RouteReturned();
+  } else if (tag == &drain_alarm_) {
     for (Call* call : calls_) call->OnDrain();
   } else if (tag == &shortage_alarm_) {
     const auto patience = absl::ToChronoMilliseconds(state_.options.limits.stall_timeout);
@@ -146,11 +132,113 @@ void Worker::Dispatch(void* tag, bool ok) {
   }
 }
 
+absl::Status Worker::Execute(Call& call, size_t request_bytes,
+                             absl::FunctionRef<absl::Status(Task&)> fill) {
+  std::unique_ptr<Task> task = TaskFor(call);
+  absl::Status status = fill(*task);
+  if (!status.ok()) {
+    Recycle(std::move(task));
+    return status;
+  }
+  round_bytes_ += request_bytes;
+  round_operations_ += task->batch().operations.size();
+  round_batches_.push_back(&task->batch());
+  round_.push_back(std::move(task));
+  return status;
+}
+
+void Worker::TryRound() {
+  if (round_.empty()) return;
+  state_.store.TryExecute(round_batches_);
+  // The sync can begin while the others are answered.
+  for (std::unique_ptr<Task>& task : round_) {
+    if (task->is_pending()) Route(std::move(task));
+  }
+  PassOn();
+  for (std::unique_ptr<Task>& task : round_) {
+    if (task != nullptr) Route(std::move(task));
+  }
+  round_.clear();
+  round_batches_.clear();
+  round_bytes_ = 0;
+  round_operations_ = 0;
+}
+
+void Worker::RouteReturned() {
+  Tasks tasks;
+  {
+    const std::scoped_lock lock(returned_mutex_);
+    tasks.swap(returned_);
+    return_alarm_set_ = false;
+  }
+  for (std::unique_ptr<Task>& task : tasks) {
+    task->UseBudget(budget_);
+    task->EndWaiting();
+    Route(std::move(task));
+  }
+}
+
+void Worker::Route(std::unique_ptr<Task> task) {
+  if (task->IsPutOff()) {
+    const Side side = task->Writes() ? Side::kWrite : Side::kRead;
+    task->Begin(task->call());
+    PutAside(std::move(task), side);
+  } else if (task->is_pending()) {
+    task->BeginWaiting(RoughlyNow());
+    Tasks& leaving = !task->HasPendingWrites()                     ? for_slow_reads_
+                     : task->PendingJobBytes() > kMaxShortJobBytes ? for_large_writes_
+                                                                   : for_committer_;
+    leaving.push_back(std::move(task));
+  } else {
+    Answer(std::move(task));
+  }
+}
+
+void Worker::PutAside(std::unique_ptr<Task> task, Side side) {
+  const bool writes = side == Side::kWrite;
+  Tasks& leaving = writes ? for_large_writes_ : for_slow_reads_;
+  const size_t waiting = (writes ? threads_.large_writes() : threads_.slow_reads()).size();
+  const size_t most = kMaxWaitingForSideTurn * state_.options.workers;
+  if (waiting + leaving.size() < most) {
+    if (writes) task->BeginWaiting(RoughlyNow());
+    leaving.push_back(std::move(task));
+    return;
+  }
+  const std::string cause = absl::StrCat(most, " large requests are waiting already");
+  state_.telemetry.Refuse(Refusal::kStreams, "a large request", cause,
+                          [&] { return task->call().ClientName(); });
+  task->Refuse(absl::ResourceExhaustedError(cause));
+  Answer(std::move(task));
+}
+
+void Worker::Answer(std::unique_ptr<Task> task) {
+  task->call().OnReady(task->Conclude());
+  Recycle(std::move(task));
+}
+
+void Worker::PassOn() {
+  threads_.committer().Add(for_committer_);
+  threads_.large_writes().Add(for_large_writes_);
+  threads_.slow_reads().Add(for_slow_reads_);
+}
+
 void Worker::GiveOneTurn() {
   if (turns_.empty()) return;
   Call* call = turns_.front();
   turns_.pop_front();
   call->OnTurn();
+}
+
+std::unique_ptr<Task> Worker::TaskFor(Call& call) {
+  if (spare_.empty()) spare_.push_back(std::make_unique<Task>(*this));
+  std::unique_ptr<Task> task = std::move(spare_.back());
+  spare_.pop_back();
+  task->Begin(call);
+  return task;
+}
+
+void Worker::Recycle(std::unique_ptr<Task> task) {
+  if (spare_.size() < kMaxSpareTasks) spare_.push_back(std::move(task));
 }
 
 }  // namespace pangolin::server

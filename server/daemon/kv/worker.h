@@ -6,27 +6,31 @@
 #include <deque>
 #include <memory>
 #include <mutex>
+#include <span>
 #include <thread>
-#include <utility>
 #include <vector>
 
 #include <absl/container/flat_hash_set.h>
+#include <absl/functional/function_ref.h>
 #include <grpcpp/alarm.h>
 #include <grpcpp/completion_queue.h>
 #include <pangolin/store.h>
 
 #include "server/daemon/kv/call.h"
-#include "server/daemon/kv/group.h"
-#include "server/daemon/kv/side_thread.h"
+#include "server/daemon/kv/task.h"
 #include "server/daemon/server_state.h"
 
 namespace pangolin::server {
 
-// Works in rounds: take every completion that is ready, execute the batches that they bring as one
-// group, so that they share a commit, then give one long call a turn.
+class KvThreads;
+
+// Works in rounds: take every completion that is ready, try the batches that they bring together,
+// pass on those that have to wait, then give one long call a turn.
 class Worker {
  public:
-  Worker(ServerState& state, RequestStats& stats,
+  enum class Side { kRead, kWrite };
+
+  Worker(ServerState& state, KvThreads& threads, RequestStats& stats,
          std::unique_ptr<grpc::ServerCompletionQueue> queue);
   Worker(const Worker&) = delete;
   Worker& operator=(const Worker&) = delete;
@@ -38,53 +42,74 @@ class Worker {
   void Drain();
   // Has the thread tell its calls that memory is short. Call it from the thread that calls Drain.
   void ReportShortage();
-  // Whether the thread has been in the store since before `time`. Call it from any thread.
-  [[nodiscard]] bool InStoreSince(RequestClock::time_point time) const {
-    return entered_store_.load(std::memory_order_relaxed) < time;
-  }
-  // Lets calls learn that their clients have left, if the thread is in the store and has not seen
-  // the end of its queue for a while. Call it from any thread.
-  void CatchUpIfBehind(RequestClock::time_point now);
   // Shut the gRPC server down first, which ends every call and so the thread.
   void Join() { thread_.join(); }
+
+  // These three are for any thread that has a task.
+
+  void TakeBack(std::span<std::unique_ptr<Task>> tasks);
+  // Has the thread read the sockets and empty its queue.
+  void CatchUp();
+  [[nodiscard]] bool HasCaughtUp() const { return rounds_owed_ == 0 || stopped_; }
 
   // The rest is for calls, on the worker's thread.
 
   [[nodiscard]] ServerState& state() const { return state_; }
+  [[nodiscard]] KvThreads& threads() const { return threads_; }
   [[nodiscard]] RequestStats& stats() const { return stats_; }
   [[nodiscard]] grpc::ServerCompletionQueue* queue() const { return queue_.get(); }
-  // This round's.
-  Group& group() { return group_; }
+  ResponseBudget& budget() { return budget_; }
 
+  // Adds the batch that `fill` makes to this round. Unless that fails, OnReady follows.
+  absl::Status Execute(Call& call, size_t request_bytes,
+                       absl::FunctionRef<absl::Status(Task&)> fill);
   void AskForTurn(Call& call) { turns_.push_back(&call); }
-  void AskForSideTurn(Call& call) { for_side_.push_back(&call); }
+  // OnSideTurn follows, and then OnReady. Meanwhile the call must start no gRPC operation.
+  void AskForSideTurn(Call& call, Side side) { PutAside(TaskFor(call), side); }
 
  private:
   friend class Call;
 
   void Run();
   void GatherCompletions();
-  void ExecuteGroup();
   void Dispatch(void* tag, bool ok);
+  void TryRound();
+  void RouteReturned();
+  // Answers the call, or sends the task to where it can go on.
+  void Route(std::unique_ptr<Task> task);
+  void PutAside(std::unique_ptr<Task> task, Side side);
+  void Answer(std::unique_ptr<Task> task);
+  void PassOn();
   void GiveOneTurn();
+  std::unique_ptr<Task> TaskFor(Call& call);
+  void Recycle(std::unique_ptr<Task> task);
 
   ServerState& state_;
+  KvThreads& threads_;
   RequestStats& stats_;
   std::unique_ptr<grpc::ServerCompletionQueue> queue_;
   absl::flat_hash_set<Call*> calls_;
   std::deque<Call*> turns_;
-  // They wait for the end of a round's gathering, which may bring the news that they are cancelled.
-  std::vector<Call*> for_side_;
+  ResponseBudget budget_;
 
-  // While `entered_store_` is set, the queue and `early_` belong to whoever holds the mutex.
-  std::mutex catching_up_;
-  std::atomic<RequestClock::time_point> entered_store_ = RequestClock::time_point::max();
-  std::atomic<RequestClock::time_point> caught_up_;
-  std::deque<std::pair<void*, bool>> early_;  // completions that were taken from the queue
+  const size_t max_round_operations_;
+  Tasks round_;
+  std::vector<Batch*> round_batches_;
+  size_t round_bytes_ = 0;
+  size_t round_operations_ = 0;
+  // They leave at the end of the round, so that a queue is woken once.
+  Tasks for_committer_;
+  Tasks for_large_writes_;
+  Tasks for_slow_reads_;
+  Tasks spare_;
 
-  const size_t max_group_operations_;
-  Group group_;
-  SideThread side_{*this};
+  // Other threads write these.
+  alignas(64) std::mutex returned_mutex_;
+  Tasks returned_;
+  bool return_alarm_set_ = false;
+  grpc::Alarm return_alarm_;
+  std::atomic<int> rounds_owed_ = 0;
+  std::atomic<bool> stopped_ = false;
 
   grpc::Alarm drain_alarm_;
   grpc::Alarm shortage_alarm_;

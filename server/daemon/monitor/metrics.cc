@@ -1,6 +1,7 @@
 #include "server/daemon/monitor/metrics.h"
 
 #include <algorithm>
+#include <chrono>
 #include <limits>
 #include <string>
 #include <utility>
@@ -163,6 +164,9 @@ class Metrics final : public prometheus::Collectable {
     page.Gauge("streams", "Open Pipeline and Scan calls.").Add(state_.streams.taken());
     page.Gauge("unsent_bytes", "Responses that clients have yet to take.")
         .Add(state_.unsent_bytes.load());
+    page.Gauge("write_wait_seconds",
+               "How long the oldest unanswered write has waited for the pool.")
+        .Add(std::chrono::duration<double>(state_.telemetry.write_wait()).count());
     page.Counter("refusals_total", "Connections and requests that were turned away or cut off.");
     for (size_t i = 0; i < kRefusalNames.size(); ++i) {
       page.Add(state_.telemetry.refusals.at(i).load(), {{"reason", kRefusalNames.at(i)}});

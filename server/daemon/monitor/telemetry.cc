@@ -40,12 +40,31 @@ void Telemetry::RecordClockStep(int64_t step_millis) {
   });
 }
 
+void Telemetry::RecordWriteWait(RequestClock::duration waited) {
+  write_wait_ = waited;
+  const bool stalled = writes_stalled();
+  if (stalled == stalled_since_.has_value()) return;
+  const RequestClock::time_point now = RequestClock::now();
+  const RequestClock::time_point since = stalled_since_.value_or(now - waited);
+  stalled_since_ = stalled ? std::optional(since) : std::nullopt;
+  stalls_.Add([&] {
+    const int64_t millis = absl::ToInt64Milliseconds(absl::FromChrono(now - since));
+    const std::string time = absl::FormatDuration(absl::Milliseconds(millis));
+    return LogLine{
+        .level = stalled ? spdlog::level::warn : spdlog::level::info,
+        .message = stalled ? absl::StrCat("writes are stalled: one has waited ", time,
+                                          " for the pool, whose disk may be stuck or overloaded")
+                           : absl::StrCat("writes go on again, after a stall of ", time),
+        .fields = {{"event", "write_stall"}, {"ended", !stalled}, {"millis", millis}}};
+  });
+}
+
 void Telemetry::RecordLibraryMessage(spdlog::level::level_enum level, absl::string_view message) {
   library_.Add([&] { return LogLine{.level = level, .message = std::string(message)}; });
 }
 
 void Telemetry::FlushLog(bool last) {
-  for (LogQueue* queue : {&losses_, &repairs_, &refusals_, &clock_steps_, &library_}) {
+  for (LogQueue* queue : {&losses_, &repairs_, &refusals_, &clock_steps_, &stalls_, &library_}) {
     queue->Flush(last);
   }
   LogDroppedLines();

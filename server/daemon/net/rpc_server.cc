@@ -16,8 +16,8 @@
 #include "server/daemon/admin/services.h"
 #include "server/daemon/admin/sync_service.h"
 #include "server/daemon/kv/kv_calls.h"
+#include "server/daemon/kv/kv_threads.h"
 #include "server/daemon/kv/wire.h"
-#include "server/daemon/kv/worker.h"
 #include "server/daemon/net/credentials.h"
 #include "server/daemon/threads.h"
 
@@ -31,7 +31,6 @@ constexpr int kMaxStreamsPerConnection = 1024;
 // leave.
 constexpr absl::Duration kLinger = absl::Milliseconds(200);
 constexpr absl::Duration kMaxHandshake = absl::Seconds(10);
-constexpr std::chrono::milliseconds kHeldUp{50};
 constexpr int kKeepaliveMillis = 60'000;
 constexpr int kMinClientPingMillis = 1'000;
 
@@ -67,7 +66,7 @@ class GrpcServer final : public RpcServer {
     if (server_ == nullptr) return;
     const bool was_busy = !state_.gate.empty();
     state_.gate.Close();
-    for (const auto& worker : workers_) worker->Drain();
+    for (const auto& worker : kv_threads_.workers()) worker->Drain();
     state_.gate.WaitUntilEmpty(state_.options.limits.drain_timeout);
     state_.drain_expired = true;
     if (was_busy) absl::SleepFor(kLinger);
@@ -77,7 +76,7 @@ class GrpcServer final : public RpcServer {
     for (Listener* listener : listeners_) listener->connections().DropAll();
     // Without a deadline this would wait for any connection that is still being set up.
     server_->Shutdown(std::chrono::system_clock::now());
-    for (const auto& worker : workers_) worker->Join();
+    for (const auto& worker : kv_threads_.workers()) worker->Join();
   }
 
   absl::Status Build() {
@@ -100,12 +99,11 @@ class GrpcServer final : public RpcServer {
     plain_acceptor_ = add_acceptor(false);
     if (state_.access.certificates() != nullptr) tls_acceptor_ = add_acceptor(true);
     for (unsigned i = 0; i < state_.options.workers; ++i) {
-      workers_.push_back(std::make_unique<Worker>(state_, state_.telemetry.requests.at(i),
-                                                  builder.AddCompletionQueue()));
+      kv_threads_.AddWorker(builder.AddCompletionQueue());
     }
     server_ = builder.BuildAndStart();
     if (server_ == nullptr) return absl::InternalError("gRPC could not start its server");
-    for (const auto& worker : workers_) {
+    for (const auto& worker : kv_threads_.workers()) {
       AcceptKvCalls(*kv_, *worker);
       worker->Start();
     }
@@ -125,23 +123,12 @@ class GrpcServer final : public RpcServer {
   }
 
   void Tick() override {
+    kv_threads_.Tick();
     others_.CutOffStalledCalls();
     ReportAnyShortage();
     if (state_.cut_off_calls == 0) return;
     const auto patience = absl::ToChronoMilliseconds(state_.options.limits.stall_timeout);
     for (Listener* listener : listeners_) listener->connections().DropStuck(patience);
-  }
-
-  // A thread that waits on any queue reads all sockets.
-  bool StandInForWorkers() override {
-    const auto is_held_up = [time = RequestClock::now() - kHeldUp](const auto& worker) {
-      return worker->InStoreSince(time);
-    };
-    if (!std::ranges::all_of(workers_, is_held_up)) return false;
-    void* tag = nullptr;
-    bool ok = false;
-    empty_queue_.AsyncNext(&tag, &ok, gpr_time_from_millis(kHeldUp.count(), GPR_TIMESPAN));
-    return true;
   }
 
  private:
@@ -154,17 +141,16 @@ class GrpcServer final : public RpcServer {
           now + absl::ToChronoMilliseconds(state_.options.limits.stall_timeout + absl::Seconds(1));
     }
     if (now > shortage_until_) return;
-    for (const auto& worker : workers_) worker->ReportShortage();
+    for (const auto& worker : kv_threads_.workers()) worker->ReportShortage();
   }
 
   ServerState& state_;
   std::vector<Listener*> listeners_;
   uint64_t byte_refusals_ = 0;
   RequestClock::time_point shortage_until_;
-  grpc::CompletionQueue empty_queue_;
   std::unique_ptr<grpc::Service> kv_;
   SyncService others_;
-  std::vector<std::unique_ptr<Worker>> workers_;
+  KvThreads kv_threads_{state_};
   std::unique_ptr<ExternalConnectionAcceptor> plain_acceptor_;
   std::unique_ptr<ExternalConnectionAcceptor> tls_acceptor_;
   // Last, because services and queues must outlive it.

@@ -23,11 +23,8 @@ class RpcServer {
   // Takes over the connections of a listener, which must stop before this is destroyed, and outlive
   // it.
   virtual absl::Status Serve(Listener& listener) = 0;
-  // Cuts off calls that have stalled. Call it a few times a second.
+  // Sees to calls that have stalled. Call it a few times a second.
   virtual void Tick() = 0;
-  // Reads the sockets for a while if every worker is held up in the store, and returns whether it
-  // did. Otherwise a deadline would start only once they return, and a cancellation go unseen.
-  virtual bool StandInForWorkers() = 0;
 };
 
 }  // namespace pangolin::server
