@@ -16,17 +16,18 @@ pangolin_cold_target(pangolin_server_common)
 
 # These two know nothing of gRPC, whose headers are slow to compile and to lint.
 pangolin_library(pangolind_config
-  SOURCES daemon/config/config_file.cc daemon/config/layers.cc daemon/config/process_limits.cc
-          daemon/config/table.cc daemon/config/text_file.cc daemon/net/address.cc
+  SOURCES daemon/config/address.cc daemon/config/config_file.cc daemon/config/layers.cc
+          daemon/config/process_limits.cc daemon/config/table.cc daemon/config/text_file.cc
+          daemon/config/threads.cc
   DEPS pangolin_server_common tomlplusplus::tomlplusplus)
 pangolin_cold_target(pangolind_config)
 
 pangolin_library(pangolind_support
   SOURCES daemon/access/access.cc daemon/access/certificates.cc daemon/access/tokens.cc
-          daemon/kv/senders.cc daemon/monitor/last_words.cc daemon/monitor/log.cc
-          daemon/monitor/log_queue.cc daemon/monitor/log_writer.cc daemon/monitor/metrics.cc
-          daemon/monitor/metrics_server.cc daemon/monitor/telemetry.cc daemon/net/connection_set.cc
-          daemon/net/listener.cc daemon/threads.cc
+          daemon/calls/senders.cc daemon/metrics/metrics.cc daemon/metrics/metrics_server.cc
+          daemon/monitor/last_words.cc daemon/monitor/log.cc daemon/monitor/log_queue.cc
+          daemon/monitor/log_writer.cc daemon/monitor/telemetry.cc daemon/net/connection_set.cc
+          daemon/net/listener.cc
   DEPS pangolind_config absl::flat_hash_map nlohmann_json::nlohmann_json OpenSSL::SSL
        prometheus-cpp::pull spdlog::spdlog)
 # For SHA256_Init, which tokens.cc prefers to its successors.
@@ -39,9 +40,10 @@ add_executable(pangolind
   daemon/admin/health_service.cc
   daemon/admin/reflection_service.cc
   daemon/admin/sync_service.cc
-  daemon/errors.cc
+  daemon/calls/credentials.cc
+  daemon/calls/errors.cc
   daemon/kv/kv_call.cc
-  daemon/kv/kv_calls.cc
+  daemon/kv/kv_service.cc
   daemon/kv/kv_threads.cc
   daemon/kv/scan_pages.cc
   daemon/kv/task.cc
@@ -51,8 +53,7 @@ add_executable(pangolind
   daemon/main.cc
   daemon/monitor/library_log.cc
   daemon/net/client_name.cc
-  daemon/net/credentials.cc
-  daemon/net/rpc_server.cc
+  daemon/rpc_server.cc
   daemon/serve.cc)
 target_link_libraries(pangolind PRIVATE pangolind_support pangolin_proto pangolin_health_proto
                                         pangolin_reflection_proto absl::flat_hash_set

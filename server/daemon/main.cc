@@ -14,11 +14,11 @@
 #include "server/common/describe.h"
 #include "server/common/program.h"
 #include "server/daemon/config/layers.h"
+#include "server/daemon/config/threads.h"
 #include "server/daemon/monitor/last_words.h"
 #include "server/daemon/monitor/library_log.h"
 #include "server/daemon/monitor/log.h"
 #include "server/daemon/serve.h"
-#include "server/daemon/threads.h"
 
 namespace pangolin::server {
 namespace {

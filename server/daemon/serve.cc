@@ -15,11 +15,11 @@
 #include "engine/base/status.h"
 #include "server/common/describe.h"
 #include "server/common/stores.h"
+#include "server/daemon/metrics/metrics.h"
+#include "server/daemon/metrics/metrics_server.h"
 #include "server/daemon/monitor/log.h"
-#include "server/daemon/monitor/metrics.h"
-#include "server/daemon/monitor/metrics_server.h"
 #include "server/daemon/net/listener.h"
-#include "server/daemon/net/rpc_server.h"
+#include "server/daemon/rpc_server.h"
 
 namespace pangolin::server {
 namespace {

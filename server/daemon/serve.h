@@ -9,9 +9,9 @@
 #include <absl/status/status.h>
 
 #include "server/daemon/access/access.h"
+#include "server/daemon/config/address.h"
 #include "server/daemon/config/options.h"
 #include "server/daemon/monitor/telemetry.h"
-#include "server/daemon/net/address.h"
 
 namespace pangolin::server {
 

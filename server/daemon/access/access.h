@@ -10,8 +10,8 @@
 
 #include "server/daemon/access/certificates.h"
 #include "server/daemon/access/tokens.h"
+#include "server/daemon/config/address.h"
 #include "server/daemon/config/options.h"
-#include "server/daemon/net/address.h"
 
 namespace pangolin::server {
 

@@ -6,7 +6,8 @@
 
 #include "engine/base/status.h"
 #include "server/common/settings.h"
-#include "server/daemon/errors.h"
+#include "server/daemon/calls/errors.h"
+#include "server/daemon/monitor/printable.h"
 
 namespace pangolin::server {
 namespace {

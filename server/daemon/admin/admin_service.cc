@@ -14,7 +14,7 @@
 #include "server/daemon/admin/admin_messages.h"
 #include "server/daemon/admin/services.h"
 #include "server/daemon/admin/sync_service.h"
-#include "server/daemon/errors.h"
+#include "server/daemon/calls/errors.h"
 
 namespace pangolin::server {
 namespace {

@@ -13,7 +13,7 @@
 #include "server/common/describe.h"
 #include "server/daemon/admin/services.h"
 #include "server/daemon/admin/sync_service.h"
-#include "server/daemon/errors.h"
+#include "server/daemon/calls/errors.h"
 #include "server/daemon/monitor/log.h"
 
 namespace pangolin::server {

@@ -3,7 +3,7 @@
 #include "grpc/health/v1/health.pb.h"
 #include "server/daemon/admin/services.h"
 #include "server/daemon/admin/sync_service.h"
-#include "server/daemon/errors.h"
+#include "server/daemon/calls/errors.h"
 
 namespace pangolin::server {
 namespace {

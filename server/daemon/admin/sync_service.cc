@@ -7,9 +7,9 @@
 #include <grpcpp/impl/rpc_service_method.h>
 #include <grpcpp/support/method_handler.h>
 
-#include "server/daemon/errors.h"
+#include "server/daemon/calls/credentials.h"
+#include "server/daemon/calls/errors.h"
 #include "server/daemon/net/client_name.h"
-#include "server/daemon/net/credentials.h"
 
 namespace pangolin::server {
 namespace {
@@ -81,7 +81,7 @@ void SyncService::AddRaw(Rpc rpc, int max_calls, const RawHandler& handler) {
   using grpc::internal::RpcMethod;
   using Message = SyncCall::Message;
 
-  Slots& slots = slots_.emplace_back(max_calls);
+  ConcurrencyLimit& slots = slots_.emplace_back(max_calls);
   if (max_calls != kBrief) threads_needed_ += max_calls;
   const char* path = RuleOf(rpc).path.data();
   const auto one_request = [=, this, &slots](SyncService*, ServerContext* context,
@@ -115,10 +115,10 @@ void SyncService::AddRaw(Rpc rpc, int max_calls, const RawHandler& handler) {
   }
 }
 
-grpc::Status SyncService::Run(SyncCall& call, Slots& slots,
+grpc::Status SyncService::Run(SyncCall& call, ConcurrencyLimit& slots,
                               absl::FunctionRef<absl::Status()> body) {
   const RequestClock::time_point start = RequestClock::now();
-  const Slots::Slot slot = slots.TryTake();
+  const ConcurrencyLimit::Slot slot = slots.TryTake();
   const absl::Status status = slot ? body()
                                    : RefuseStream(
                                          call.rpc_, "calls of this kind", slots.limit(),

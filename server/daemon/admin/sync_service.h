@@ -16,7 +16,7 @@
 #include <grpcpp/support/sync_stream.h>
 
 #include "engine/base/status.h"
-#include "server/daemon/server_state.h"
+#include "server/daemon/calls/server_state.h"
 
 namespace pangolin::server {
 
@@ -83,10 +83,10 @@ class SyncService final : public grpc::Service {
 
   static absl::Status Parse(const grpc::ByteBuffer& bytes, SyncCall::Message& request);
   void AddRaw(Rpc rpc, int max_calls, const RawHandler& handler);
-  grpc::Status Run(SyncCall& call, Slots& slots, absl::FunctionRef<absl::Status()> body);
+  grpc::Status Run(SyncCall& call, ConcurrencyLimit& slots, absl::FunctionRef<absl::Status()> body);
 
   ServerState& state_;
-  std::deque<Slots> slots_;
+  std::deque<ConcurrencyLimit> slots_;
   int threads_needed_ = kBrief;
   std::mutex mutex_;
   absl::flat_hash_map<SyncCall*, RequestClock::time_point> send_deadlines_;

@@ -21,9 +21,9 @@
 #include "engine/base/status.h"
 #include "server/common/command_line.h"
 #include "server/common/describe.h"
+#include "server/daemon/config/address.h"
 #include "server/daemon/config/config_file.h"
 #include "server/daemon/config/table.h"
-#include "server/daemon/net/address.h"
 
 namespace pangolin::server {
 namespace {

@@ -11,7 +11,7 @@
 #include "server/common/command_line.h"
 #include "server/common/describe.h"
 #include "server/common/units.h"
-#include "server/daemon/net/address.h"
+#include "server/daemon/config/address.h"
 
 namespace pangolin::server {
 namespace {

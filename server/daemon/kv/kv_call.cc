@@ -7,10 +7,10 @@
 #include <grpc/support/time.h>
 
 #include "engine/base/status.h"
-#include "server/daemon/errors.h"
+#include "server/daemon/calls/credentials.h"
+#include "server/daemon/calls/errors.h"
 #include "server/daemon/kv/wire.h"
 #include "server/daemon/net/client_name.h"
-#include "server/daemon/net/credentials.h"
 
 namespace pangolin::server {
 namespace {

@@ -90,7 +90,7 @@ class KvCall : public Call {
 
   const Rpc rpc_;
   CallGate::Pass pass_;
-  Slots::Slot stream_slot_;
+  ConcurrencyLimit::Slot stream_slot_;
   grpc::ServerContext context_;
   std::optional<Caller> caller_;  // made when it is first needed, which most unary calls never do
 

@@ -4,7 +4,7 @@
 #include <thread>
 #include <utility>
 
-#include "server/daemon/threads.h"
+#include "server/daemon/config/threads.h"
 
 namespace pangolin::server {
 

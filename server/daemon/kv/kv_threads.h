@@ -8,9 +8,9 @@
 
 #include <grpcpp/completion_queue.h>
 
+#include "server/daemon/calls/server_state.h"
 #include "server/daemon/kv/task_queue.h"
 #include "server/daemon/kv/worker.h"
-#include "server/daemon/server_state.h"
 
 namespace pangolin::server {
 

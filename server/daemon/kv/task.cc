@@ -6,7 +6,7 @@
 #include <string>
 #include <utility>
 
-#include "server/daemon/errors.h"
+#include "server/daemon/calls/errors.h"
 #include "server/daemon/kv/kv_threads.h"
 #include "server/daemon/kv/wire.h"
 #include "server/daemon/kv/worker.h"

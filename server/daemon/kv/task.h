@@ -9,9 +9,9 @@
 #include <absl/status/status.h>
 #include <pangolin/store.h>
 
+#include "server/daemon/calls/server_state.h"
 #include "server/daemon/kv/call.h"
 #include "server/daemon/kv/response_budget.h"
-#include "server/daemon/server_state.h"
 
 namespace pangolin::server {
 

@@ -10,7 +10,7 @@
 
 #include "engine/base/status.h"
 #include "pangolin/v1/kv.pb.h"
-#include "server/daemon/errors.h"
+#include "server/daemon/calls/errors.h"
 
 namespace pangolin::server {
 namespace {

@@ -16,9 +16,9 @@
 #include <grpcpp/completion_queue.h>
 #include <pangolin/store.h>
 
+#include "server/daemon/calls/server_state.h"
 #include "server/daemon/kv/call.h"
 #include "server/daemon/kv/task.h"
-#include "server/daemon/server_state.h"
 
 namespace pangolin::server {
 

@@ -8,7 +8,7 @@
 #include <google/protobuf/stubs/logging.h>
 #include <grpc/support/log.h>
 
-#include "server/daemon/errors.h"
+#include "server/daemon/monitor/printable.h"
 
 namespace pangolin::server {
 namespace {

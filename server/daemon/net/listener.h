@@ -14,8 +14,8 @@
 
 #include <absl/status/statusor.h>
 
+#include "server/daemon/config/address.h"
 #include "server/daemon/monitor/telemetry.h"
-#include "server/daemon/net/address.h"
 #include "server/daemon/net/connection_set.h"
 
 namespace pangolin::server {

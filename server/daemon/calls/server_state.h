@@ -7,11 +7,11 @@
 #include <pangolin/store.h>
 
 #include "server/daemon/access/access.h"
-#include "server/daemon/call_gate.h"
+#include "server/daemon/calls/call_gate.h"
+#include "server/daemon/calls/concurrency_limit.h"
+#include "server/daemon/calls/senders.h"
 #include "server/daemon/config/options.h"
-#include "server/daemon/kv/senders.h"
 #include "server/daemon/monitor/telemetry.h"
-#include "server/daemon/slots.h"
 
 namespace pangolin::server {
 
@@ -24,7 +24,7 @@ struct ServerState {
 
   // Workers write these, so they stay off the cache line of the references above.
   alignas(64) CallGate gate;
-  Slots streams{options.limits.max_streams};
+  ConcurrencyLimit streams{options.limits.max_streams};
   std::atomic<int64_t> unsent_bytes = 0;  // see ResponseBudget
   std::atomic<int> cut_off_calls = 0;     // that have been told to end, and have not yet
   std::atomic<bool> drain_expired = false;

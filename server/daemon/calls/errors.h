@@ -2,20 +2,14 @@
 #pragma once
 
 #include <cstdint>
-#include <string>
 
 #include <absl/status/status.h>
-#include <absl/strings/string_view.h>
 #include <grpcpp/server_context.h>
 #include <grpcpp/support/status.h>
 
 #include "server/daemon/monitor/telemetry.h"
 
 namespace pangolin::server {
-
-// Cuts text to fit a stock client's 8 KiB of metadata, and keeps only printable ASCII: a string
-// field that is not UTF-8 makes a client reject the whole response.
-std::string ToPrintable(absl::string_view text);
 
 grpc::StatusCode ToGrpcCode(absl::StatusCode code);
 grpc::Status ToGrpcStatus(const absl::Status& status);

@@ -6,8 +6,8 @@
 
 #include <prometheus/collectable.h>
 
+#include "server/daemon/calls/server_state.h"
 #include "server/daemon/net/listener.h"
-#include "server/daemon/server_state.h"
 
 namespace pangolin::server {
 

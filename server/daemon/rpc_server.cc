@@ -1,4 +1,4 @@
-#include "server/daemon/net/rpc_server.h"
+#include "server/daemon/rpc_server.h"
 
 #include <algorithm>
 #include <chrono>
@@ -15,11 +15,11 @@
 #include "engine/base/status.h"
 #include "server/daemon/admin/services.h"
 #include "server/daemon/admin/sync_service.h"
-#include "server/daemon/kv/kv_calls.h"
+#include "server/daemon/calls/credentials.h"
+#include "server/daemon/config/threads.h"
+#include "server/daemon/kv/kv_service.h"
 #include "server/daemon/kv/kv_threads.h"
 #include "server/daemon/kv/wire.h"
-#include "server/daemon/net/credentials.h"
-#include "server/daemon/threads.h"
 
 namespace pangolin::server {
 namespace {

@@ -1,4 +1,4 @@
-#include "server/daemon/net/address.h"
+#include "server/daemon/config/address.h"
 
 #include <arpa/inet.h>
 #include <netdb.h>

@@ -8,14 +8,14 @@
 namespace pangolin::server {
 
 // Safe to use from any thread. Nobody ever waits for a slot.
-class Slots {
+class ConcurrencyLimit {
  public:
   struct Release {
-    void operator()(Slots* slots) const { --slots->taken_; }
+    void operator()(ConcurrencyLimit* limit) const { --limit->taken_; }
   };
-  using Slot = std::unique_ptr<Slots, Release>;
+  using Slot = std::unique_ptr<ConcurrencyLimit, Release>;
 
-  explicit Slots(int64_t limit) : limit_(limit) {}
+  explicit ConcurrencyLimit(int64_t limit) : limit_(limit) {}
 
   // Null if all are taken.
   Slot TryTake() {

@@ -1,4 +1,4 @@
-#include "server/daemon/monitor/metrics.h"
+#include "server/daemon/metrics/metrics.h"
 
 #include <algorithm>
 #include <chrono>

@@ -1,4 +1,4 @@
-#include "server/daemon/net/credentials.h"
+#include "server/daemon/calls/credentials.h"
 
 #include <mutex>
 #include <span>
@@ -10,7 +10,7 @@
 #include <grpc/grpc_security.h>
 
 #include "engine/base/status.h"
-#include "server/daemon/errors.h"
+#include "server/daemon/calls/errors.h"
 #include "server/daemon/net/client_name.h"
 
 namespace pangolin::server {

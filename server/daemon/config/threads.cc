@@ -1,4 +1,4 @@
-#include "server/daemon/threads.h"
+#include "server/daemon/config/threads.h"
 
 #include <unistd.h>
 

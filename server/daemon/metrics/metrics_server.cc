@@ -1,4 +1,4 @@
-#include "server/daemon/monitor/metrics_server.h"
+#include "server/daemon/metrics/metrics_server.h"
 
 #include <exception>
 #include <utility>

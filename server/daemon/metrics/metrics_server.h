@@ -8,7 +8,7 @@
 #include <prometheus/collectable.h>
 #include <prometheus/exposer.h>
 
-#include "server/daemon/net/address.h"
+#include "server/daemon/config/address.h"
 
 namespace pangolin::server {
 

@@ -1,4 +1,4 @@
-#include "server/daemon/kv/kv_calls.h"
+#include "server/daemon/kv/kv_service.h"
 
 #include <string_view>
 #include <utility>
@@ -6,7 +6,7 @@
 
 #include "engine/base/status.h"
 #include "pangolin/v1/kv.grpc.pb.h"
-#include "server/daemon/errors.h"
+#include "server/daemon/calls/errors.h"
 #include "server/daemon/kv/kv_call.h"
 #include "server/daemon/kv/scan_pages.h"
 #include "server/daemon/kv/wire.h"

@@ -1,17 +1,14 @@
-#include "server/daemon/errors.h"
+#include "server/daemon/calls/errors.h"
 
-#include <absl/strings/ascii.h>
+#include <string>
+
 #include <absl/strings/str_cat.h>
 #include <grpc/grpc.h>
 
+#include "server/daemon/monitor/printable.h"
 #include "server/daemon/net/client_name.h"
 
 namespace pangolin::server {
-namespace {
-
-constexpr size_t kMaxErrorMessageBytes = 1024;
-
-}  // namespace
 
 grpc::StatusCode ToGrpcCode(absl::StatusCode code) {
   switch (code) {
@@ -44,14 +41,6 @@ grpc::StatusCode ToGrpcCode(absl::StatusCode code) {
     default:
       return grpc::StatusCode::INTERNAL;
   }
-}
-
-std::string ToPrintable(absl::string_view text) {
-  std::string printable(text.substr(0, kMaxErrorMessageBytes));
-  for (char& byte : printable) {
-    if (!absl::ascii_isprint(static_cast<unsigned char>(byte))) byte = '?';
-  }
-  return printable;
 }
 
 grpc::Status ToGrpcStatus(const absl::Status& status) {

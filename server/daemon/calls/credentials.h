@@ -7,7 +7,7 @@
 #include <grpcpp/security/server_credentials.h>
 #include <grpcpp/server_context.h>
 
-#include "server/daemon/server_state.h"
+#include "server/daemon/calls/server_state.h"
 
 namespace pangolin::server {
 

@@ -1,4 +1,4 @@
-#include "server/daemon/kv/senders.h"
+#include "server/daemon/calls/senders.h"
 
 #include <algorithm>
 #include <utility>

@@ -5,8 +5,8 @@
 
 #include <absl/status/statusor.h>
 
+#include "server/daemon/calls/server_state.h"
 #include "server/daemon/net/listener.h"
-#include "server/daemon/server_state.h"
 
 namespace pangolin::server {
 
