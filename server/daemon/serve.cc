@@ -37,7 +37,8 @@ absl::StatusOr<std::unique_ptr<Store>> OpenOrCreate(const Options& options, Tele
   };
   const StoreOptions store_options{
       .on_clock_step = [&telemetry](int64_t millis) { telemetry.RecordClockStep(millis); },
-      .max_transaction_bytes = options.limits.max_bytes_in_flight};
+      .max_transaction_bytes = options.limits.max_bytes_in_flight,
+      .cache_bytes = options.limits.cache_bytes};
   absl::StatusOr<std::unique_ptr<Store>> store = OpenStore(options.pool_path, pool, store_options);
   if (!absl::IsNotFound(store.status())) return store;
   if (options.create_bytes == 0) {

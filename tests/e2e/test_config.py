@@ -96,7 +96,8 @@ def test_the_example_s_commented_values_parse_and_are_the_defaults(check):
     assert all(origin.startswith("file") for origin in origins(result).values())
     del defaults["workers"]
     if defaults["max_bytes_in_flight"] < 512 << 20:  # on a machine of less than 4 GiB
-        del defaults["max_bytes_in_flight"], defaults["max_connections"], defaults["max_streams"]
+        for key in ("max_bytes_in_flight", "max_connections", "max_streams", "cache"):
+            del defaults[key]
     assert tomllib.loads(result.stdout).items() >= defaults.items()
 
 
@@ -164,6 +165,7 @@ def test_units_mean_the_same_in_every_layer(check, key, spellings):
     ("token_file = false", "takes PATH"),
     ("token_file = ''", "the path is empty"),
     ("max_bytes_in_flight = '1MiB'", "16 MiB"),
+    ("cache = '2TiB'", "is not from 0"),
     ("tls_key = '/caf\udce9'", "save the file as UTF-8"),
 ])
 def test_a_mistake_names_its_line_and_cause(check, line, cause):

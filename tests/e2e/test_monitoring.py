@@ -11,7 +11,7 @@ import urllib.parse
 import pytest
 
 from damage import lose_two_values
-from harness import METRICS, MIB, TIMEOUT, Client, Code, fails_with, http_get, wait_until
+from harness import KIB, METRICS, MIB, TIMEOUT, Client, Code, fails_with, http_get, wait_until
 from protos import REPOSITORY, get, put, remove
 
 ALERTS = REPOSITORY / "deploy/alerts.yml"
@@ -79,6 +79,25 @@ def test_the_pool_s_metrics_follow_it(watched):
         'space_bytes{use="used"}': status.space.used_bytes,
         "largest_value_bytes": status.largest_value_bytes}.items()
     assert 50 * MIB < status.largest_value_bytes < status.space.free_bytes
+
+
+@pytest.mark.parametrize("cache", [0, 64 * KIB, 16 * MIB])
+def test_the_cache_keeps_to_its_bound_and_its_hits_are_counted(start, cache):
+    def read_all():
+        assert [result.get.value for result in daemon.pipeline(map(get, keys))] == keys
+        return daemon.metrics()
+
+    daemon = start(flags=(*METRICS, "--cache", str(cache)))
+    keys = [b"%05d" % i for i in range(10_000)]
+    daemon.load({key: key for key in keys})
+    before, after = read_all(), read_all()
+    hits, misses = (after[name] - before[name]
+                    for name in ("cache_hits_total", "cache_misses_total"))
+    assert after["cache_bytes"] <= cache and hits + misses == len(keys)
+    if cache == 16 * MIB:
+        assert hits > 0.9 * len(keys) and 0 < after["cache_bytes"] < MIB
+    else:
+        assert hits <= cache / 8
 
 
 def test_the_rules_and_the_page_pass_promtool_and_the_manual_is_whole(watched):

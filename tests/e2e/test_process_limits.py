@@ -34,7 +34,10 @@ def test_default_workers_follow_the_affinity(pool):
 @needs_plain_malloc
 def test_default_bounds_follow_the_limit_on_memory(pool):
     assert defaults(pool, "prlimit", f"--data={640 * MIB}").items() >= {
-        "max_bytes_in_flight": 64 * MIB, "max_connections": 1024, "max_streams": 4096}.items()
+        "max_bytes_in_flight": 64 * MIB, "max_connections": 1024, "max_streams": 4096,
+        "cache": 32 * MIB}.items()
+    assert defaults(pool, "prlimit", f"--data={640 * MIB}", "env", "PANGOLIN_CACHE=1GiB")[
+        "cache"] == 1024 * MIB
 
 
 @needs_plain_malloc

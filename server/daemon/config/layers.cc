@@ -182,7 +182,7 @@ std::variant<Config, ExitStatus> LoadConfig(int argc, char** argv) {
   if (const auto exit_status = ParseCommandLine(app, argc, argv)) return *exit_status;
 
   absl::StatusOr<std::string> report =
-      ApplyLayers(settings, path, [&] { FitToAddressSpace(app, config.options); });
+      ApplyLayers(settings, path, [&] { FitToMemory(app, config.options); });
   const absl::Status status = report.ok() ? CheckCombination(config.options) : report.status();
   if (!status.ok()) return ReportBadConfig(status);
   config.report = *std::move(report);

@@ -7,6 +7,7 @@
 
 #include <absl/time/time.h>
 #include <pangolin/pool.h>
+#include <pangolin/store.h>
 
 #include "server/common/settings.h"
 #include "server/daemon/config/process_limits.h"
@@ -22,12 +23,13 @@ struct AccessOptions {
   bool insecure = false;
 };
 
-// The first four defaults are lower in a process that may have little memory.
+// The first five defaults are lower in a process that may have little memory.
 struct Limits {
   uint32_t max_connections = 4096;  // on each address
   uint32_t max_streams = 16384;
   uint64_t max_bytes_in_flight = uint64_t{512} << 20;  // each way, and for a commit
-  uint32_t max_large_requests = 256;  // that are being copied at once; it has no flag
+  uint64_t cache_bytes = StoreOptions().cache_bytes;
+  uint32_t max_large_requests = 256;  // that are being read at once; it has no flag
   absl::Duration stall_timeout = absl::Seconds(30);
   absl::Duration drain_timeout = absl::Seconds(5);
 };

@@ -12,6 +12,7 @@
 #include "server/common/describe.h"
 #include "server/common/units.h"
 #include "server/daemon/config/address.h"
+#include "server/daemon/config/threads.h"
 
 namespace pangolin::server {
 namespace {
@@ -19,8 +20,9 @@ namespace {
 constexpr unsigned kMaxDefaultWorkers = 8;
 constexpr unsigned kMaxWorkers = 256;
 constexpr uint32_t kMaxCount = 1'000'000;
-constexpr uint64_t kLeastBytesInFlight = uint64_t{16} << 20;
-constexpr uint64_t kMostBytesInFlight = uint64_t{1} << 40;
+constexpr uint64_t kMebibyte = uint64_t{1} << 20;
+constexpr uint64_t kLeastBytesInFlight = 16 * kMebibyte;
+constexpr uint64_t kMostBytes = uint64_t{1} << 40;
 
 // An empty path is an error, so that an unset shell variable cannot turn TLS or tokens off.
 void AddPath(CLI::App& app, const std::string& flag, std::string& path, const std::string& help) {
@@ -62,15 +64,22 @@ void AddWord(CLI::App& app, const std::string& flag, std::string& target,
       ->type_name(absl::StrJoin(words, "|"));
 }
 
-std::string ConvertBytesInFlight(std::string& text) {
-  const absl::StatusOr<uint64_t> bytes = ParseBytes(text);
-  if (!bytes.ok()) return std::string(bytes.status().message());
-  if (*bytes < kLeastBytesInFlight || *bytes > kMostBytesInFlight) {
-    return absl::StrCat(text, " is not from ", DescribeBytes(kLeastBytesInFlight), " to ",
-                        DescribeBytes(kMostBytesInFlight));
-  }
-  text = absl::StrCat(*bytes);
-  return {};
+void AddSize(CLI::App& app, const std::string& flag, uint64_t& target, uint64_t least,
+             const std::string& help) {
+  const auto normalize = [least](std::string& text) {
+    const absl::StatusOr<uint64_t> bytes = ParseBytes(text);
+    if (!bytes.ok()) return std::string(bytes.status().message());
+    if (*bytes < least || *bytes > kMostBytes) {
+      return absl::StrCat(text, " is not from ", DescribeBytes(least), " to ",
+                          DescribeBytes(kMostBytes));
+    }
+    text = absl::StrCat(*bytes);
+    return std::string();
+  };
+  app.add_option(flag, target, help)
+      ->transform(CLI::Validator(normalize, ""))
+      ->capture_default_str()
+      ->type_name(kSizeType);
 }
 
 std::string CheckMetricsAddress(const std::string& text) {
@@ -119,27 +128,21 @@ void DefineAccess(CLI::App& app, Options& options) {
                "Allow listening beyond loopback without TLS and authentication");
 }
 
-// What the pool's changed pages leave is six shares: three for the bytes in flight, which count
-// that often, two for large requests, and one for connections and streams together.
-void FitToMemory(uint64_t memory_bytes, Limits& limits) {
-  constexpr uint64_t kMiB = uint64_t{1} << 20;
-  constexpr uint64_t kChangedPagesBytes = 256 * kMiB;
-  constexpr uint64_t kConnectionBytes = uint64_t{32} << 10;
-  constexpr uint64_t kStreamBytes = uint64_t{8} << 10;
-  constexpr uint64_t kLargeRequestBytes = 160 * kMiB;
-  const uint64_t left = memory_bytes - std::min(memory_bytes, kChangedPagesBytes);
-  const uint64_t share = std::max(left / 6 / kMiB * kMiB, kLeastBytesInFlight);
-  limits.max_bytes_in_flight = std::min(limits.max_bytes_in_flight, share);
-  limits.max_connections = std::min<uint64_t>(limits.max_connections, share / 2 / kConnectionBytes);
-  limits.max_streams = std::min<uint64_t>(limits.max_streams, share / 2 / kStreamBytes);
-  limits.max_large_requests =
-      std::clamp<uint64_t>(2 * share / kLargeRequestBytes, 1, limits.max_large_requests);
+// The pool and the stacks count against a limit on addresses, though they take no memory.
+uint64_t MemoryToShare(const Options& options) {
+  constexpr uint64_t kCodeAndArenasBytes = 128 * kMebibyte;
+  const ProcessLimits& process = options.process;
+  std::error_code missing;
+  const uint64_t file_bytes = std::filesystem::file_size(options.pool_path, missing);
+  const uint64_t mapped_bytes = (missing ? options.create_bytes : file_bytes) +
+                                kCodeAndArenasBytes + ThreadsNeeded(options) * process.stack_bytes;
+  return std::min(process.memory_bytes,
+                  process.address_bytes - std::min(process.address_bytes, mapped_bytes));
 }
 
 void DefineLimits(CLI::App& app, Options& options) {
   options.process = ProcessLimits::Read();
   options.workers = std::min<uint64_t>(options.process.cpus, kMaxDefaultWorkers);
-  FitToMemory(options.process.memory_bytes, options.limits);
   app.add_option("--workers", options.workers, "Threads that serve requests")
       ->capture_default_str()
       ->check(CLI::Range(1U, kMaxWorkers).description(""))
@@ -149,11 +152,10 @@ void DefineLimits(CLI::App& app, Options& options) {
                  "Open connections on each address");
   AddCountOption(app, "--max-streams", limits.max_streams, kMaxCount,
                  "Open Pipeline and Scan calls, of all clients together");
-  app.add_option("--max-bytes-in-flight", limits.max_bytes_in_flight,
-                 "Memory for arriving requests; as much for unsent responses, and for a commit")
-      ->transform(CLI::Validator(ConvertBytesInFlight, ""))
-      ->capture_default_str()
-      ->type_name(kSizeType);
+  AddSize(app, "--max-bytes-in-flight", limits.max_bytes_in_flight, kLeastBytesInFlight,
+          "Memory for arriving requests; as much for unsent responses, and for a commit");
+  AddSize(app, "--cache", limits.cache_bytes, 0,
+          "Memory that leads from keys straight to their records; 0 turns that off");
   AddDuration(app, "--stall-timeout", limits.stall_timeout, absl::Seconds(1),
               "How long a client that does not read may hold a backup, or memory that others need");
   AddDuration(app, "--drain-timeout", limits.drain_timeout, absl::ZeroDuration(),
@@ -185,28 +187,32 @@ void DefineSettings(CLI::App& app, Options& options) {
   app.option_defaults()->group("Options");
 }
 
-void FitToAddressSpace(CLI::App& app, Options& options) {
-  const ProcessLimits& process = options.process;
-  if (process.address_bytes == ProcessLimits::kNone) return;
-  constexpr uint64_t kCodeAndArenasBytes = uint64_t{128} << 20;
-  constexpr uint64_t kThreadsBesideWorkers = 24;
-  std::error_code missing;
-  const uint64_t file_bytes = std::filesystem::file_size(options.pool_path, missing);
-  const uint64_t mapped_bytes = (missing ? options.create_bytes : file_bytes) +
-                                kCodeAndArenasBytes +
-                                (kThreadsBesideWorkers + 2 * options.workers) * process.stack_bytes;
-  Limits fitted = options.limits;
-  FitToMemory(process.address_bytes - std::min(process.address_bytes, mapped_bytes), fitted);
-  const auto lower = [&](const char* flag, auto member) {
+// What the pool's changed pages leave is six shares. Three are for the bytes in flight, which count
+// that often, and half a share each for connections, streams and the cache. The rest is for the
+// workers' commits and for large requests.
+void FitToMemory(CLI::App& app, Options& options) {
+  constexpr uint64_t kChangedPagesBytes = 256 * kMebibyte;
+  constexpr uint64_t kConnectionBytes = uint64_t{32} << 10;
+  constexpr uint64_t kStreamBytes = uint64_t{8} << 10;
+  constexpr uint64_t kLargeRequestBytes = 160 * kMebibyte;
+  const uint64_t memory_bytes = MemoryToShare(options);
+  const uint64_t left = memory_bytes - std::min(memory_bytes, kChangedPagesBytes);
+  const uint64_t share = std::max(left / 6 / kMebibyte * kMebibyte, kLeastBytesInFlight);
+  const auto lower = [&](const char* flag, auto& bound, uint64_t most) {
     CLI::Option& option = *app.get_option(flag);
     if (option.count() > 0) return;
-    options.limits.*member = fitted.*member;
-    option.capture_default_str();
+    bound = std::min<uint64_t>(bound, most);
+    option.default_str(absl::StrCat(bound));
   };
-  lower("--max-bytes-in-flight", &Limits::max_bytes_in_flight);
-  lower("--max-connections", &Limits::max_connections);
-  lower("--max-streams", &Limits::max_streams);
-  options.limits.max_large_requests = fitted.max_large_requests;
+  Limits& limits = options.limits;
+  lower("--max-bytes-in-flight", limits.max_bytes_in_flight, share);
+  lower("--max-connections", limits.max_connections, share / 2 / kConnectionBytes);
+  lower("--max-streams", limits.max_streams, share / 2 / kStreamBytes);
+  lower("--cache", limits.cache_bytes, share / 2);
+  const uint64_t rest = share + share / 2;
+  const uint64_t for_large = rest - std::min(rest, options.workers * kMebibyte);
+  limits.max_large_requests =
+      std::clamp<uint64_t>(for_large / kLargeRequestBytes, 1, limits.max_large_requests);
 }
 
 absl::Status CheckCombination(const Options& options) {

@@ -14,8 +14,8 @@ inline constexpr const char* kAddressType = "ADDRESS";
 inline constexpr const char* kSizeType = "SIZE";
 
 void DefineSettings(CLI::App& app, Options& options);
-// Lowers the bounds that were not set to what `ulimit -v` leaves beside the pool and the stacks.
-void FitToAddressSpace(CLI::App& app, Options& options);
+// Lowers the bounds that were not set to what the process may have. Call it once all are read.
+void FitToMemory(CLI::App& app, Options& options);
 
 // What no single setting shows: one that is missing, or that needs another.
 absl::Status CheckCombination(const Options& options);

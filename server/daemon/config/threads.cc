@@ -68,8 +68,12 @@ unsigned LargeWriteThreads(const Options& options) {
   return std::min(SlowReadThreads(options), 2U);
 }
 
+uint64_t ThreadsNeeded(const Options& options) {
+  return StandingThreads(options) + kLeastCallThreads;
+}
+
 absl::Status CheckThreads(const Options& options) {
-  const uint64_t needed = StandingThreads(options) + kLeastCallThreads;
+  const uint64_t needed = ThreadsNeeded(options);
   const uint64_t started = StartUpTo(needed);
   if (started == needed) return absl::OkStatus();
   return absl::ResourceExhaustedError(absl::StrCat(

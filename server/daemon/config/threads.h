@@ -15,6 +15,9 @@ namespace pangolin::server {
 unsigned SlowReadThreads(const Options& options);
 unsigned LargeWriteThreads(const Options& options);
 
+// All of the daemon's, with the fewest for calls other than Kv's.
+uint64_t ThreadsNeeded(const Options& options);
+
 // Starts as many threads as the daemon needs, and ends them again.
 absl::Status CheckThreads(const Options& options);
 

@@ -64,6 +64,7 @@ class Metrics final : public prometheus::Collectable {
     Page page;
     AddHealth(status, page);
     AddSpace(status.space, page);
+    AddCache(state_.store.cache_status(), page);
     AddRequests(page);
     AddLatency(page);
     AddLoad(page);
@@ -111,6 +112,15 @@ class Metrics final : public prometheus::Collectable {
         .Add(keys.live + keys.expired);
     page.Gauge("live_keys", "Keys that have not expired.").Add(keys.live);
     page.Gauge("expired_keys", "Keys that have expired but are not yet freed.").Add(keys.expired);
+  }
+
+  static void AddCache(const CacheStatus& cache, Page& page) {
+    page.Counter("cache_hits_total", "Lookups of a key that the cache led to its record.")
+        .Add(cache.hits);
+    page.Counter("cache_misses_total", "Lookups of a key that went down the index.")
+        .Add(cache.misses);
+    page.Gauge("cache_bytes", "The memory that the cache of keys takes now.")
+        .Add(cache.memory_bytes);
   }
 
   void AddRequests(Page& page) const {
