@@ -68,6 +68,7 @@ find_package(PkgConfig REQUIRED)
 
 add_subdirectory(engine)
 if(NOT PANGOLIN_ENGINE_ONLY)
+  add_subdirectory(common)
   add_subdirectory(proto)
   add_subdirectory(client)
   add_subdirectory(server)

@@ -24,10 +24,10 @@ pangolin_library(pangolin_load
 add_executable(pangolinctl
   ctl/admin_client.cc ctl/admin_commands.cc ctl/backup_command.cc ctl/backup_file.cc
   ctl/bench_command.cc ctl/command_line.cc ctl/console.cc ctl/credentials.cc ctl/json.cc
-  ctl/kv_commands.cc ctl/main.cc ctl/options.cc ctl/report.cc ctl/text.cc ctl/text_file.cc)
+  ctl/kv_commands.cc ctl/main.cc ctl/options.cc ctl/report.cc ctl/text.cc)
 target_link_libraries(pangolinctl
-  PRIVATE pangolin_load absl::cleanup absl::time CLI11::CLI11 nlohmann_json::nlohmann_json
-          PkgConfig::ISAL)
+  PRIVATE pangolin_common pangolin_load absl::cleanup absl::time CLI11::CLI11
+          nlohmann_json::nlohmann_json PkgConfig::ISAL)
 pangolin_target(pangolinctl)
 pangolin_cold_target(pangolinctl)
 target_compile_definitions(pangolinctl PRIVATE PANGOLIN_VERSION="${PROJECT_VERSION}")

@@ -9,12 +9,10 @@
 #include <openssl/pem.h>
 
 #include "client/address.h"
+#include "common/token.h"
 
 namespace pangolin::client {
 namespace {
-
-// gRPC takes 8 KiB of headers in all.
-constexpr size_t kMaxTokenBytes = 4096;
 
 using Certificate = std::unique_ptr<X509, decltype(&X509_free)>;
 using PrivateKey = std::unique_ptr<EVP_PKEY, decltype(&EVP_PKEY_free)>;

@@ -12,8 +12,8 @@
 #include <grpcpp/alarm.h>
 
 #include "client/channel.h"
-#include "client/standard_streams.h"
 #include "client/stepped_call.h"
+#include "common/standard_streams.h"
 #include "pangolin/v1/kv.grpc.pb.h"
 
 namespace pangolin::client {

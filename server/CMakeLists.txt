@@ -9,16 +9,15 @@ pkg_check_modules(SYSTEMD REQUIRED IMPORTED_TARGET libsystemd)
 
 pangolin_library(pangolin_server_common
   SOURCES common/command_line.cc common/describe.cc common/program.cc common/settings.cc
-          common/stores.cc common/units.cc
-  DEPS pangolin_base pangolin_engine CLI11::CLI11 absl::synchronization absl::time)
+          common/stores.cc
+  DEPS pangolin_base pangolin_common pangolin_engine CLI11::CLI11 absl::synchronization absl::time)
 target_compile_definitions(pangolin_server_common PUBLIC PANGOLIN_VERSION="${PROJECT_VERSION}")
 pangolin_cold_target(pangolin_server_common)
 
 # These two know nothing of gRPC, whose headers are slow to compile and to lint.
 pangolin_library(pangolind_config
   SOURCES daemon/config/address.cc daemon/config/config_file.cc daemon/config/layers.cc
-          daemon/config/process_limits.cc daemon/config/table.cc daemon/config/text_file.cc
-          daemon/config/threads.cc
+          daemon/config/process_limits.cc daemon/config/table.cc daemon/config/threads.cc
   DEPS pangolin_server_common tomlplusplus::tomlplusplus)
 pangolin_cold_target(pangolind_config)
 

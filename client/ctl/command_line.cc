@@ -178,7 +178,7 @@ class Parser {
     verb.add_option("-f,--file", arguments_.file, "Take the value from a file")
         ->type_name("PATH")
         ->excludes(value);
-    AddParsed(verb, "--ttl", "TIME", arguments_.ttl, ParseDuration,
+    AddParsed(verb, "--ttl", "TIME", arguments_.ttl, ParseMillis,
               "Let the key expire after this long, such as 90s or 7d");
     CLI::Option* if_version = AddIfVersion(verb);
     verb.add_flag_callback(
@@ -297,13 +297,13 @@ Examples:
             ->type_name("NAME")
             ->check(CLI::IsMember(
                 {"superblock", "log", "allocator", "index", "value", "parity", "free-space"}));
-    CLI::Option* offset =
-        AddParsed(verb, "--offset", "N", arguments_.offset, ParseSize, "Hit this byte of the pool");
+    CLI::Option* offset = AddParsed(verb, "--offset", "N", arguments_.offset, ParseBytes,
+                                    "Hit this byte of the pool");
     verb.add_option("--kind", arguments_.fault_kind,
                     "Erase pages and make them fault, or change bytes silently (the default)")
         ->type_name("KIND")
         ->check(CLI::IsMember({"media-error", "scribble"}));
-    AddParsed(verb, "--length", "N", arguments_.length_bytes, ParseSize,
+    AddParsed(verb, "--length", "N", arguments_.length_bytes, ParseBytes,
               "Bytes to hit; default a page for a media error, 8 for a scribble");
     AddParsed(verb, "--seed", "N", arguments_.seed, ParseNumber, "Repeat a random choice");
     verb.callback([this, key, region, offset] {
@@ -338,9 +338,9 @@ Examples:
     verb.add_option("--prefix", bench.prefix, "Of its keys; default bench/")->type_name("KEY");
     AddParsed(verb, "--keys", "N", bench.keys, Within(1, load::kMaxKeys), "Default 100000");
     AddParsed(verb, "--value-size", "N", bench.value_bytes,
-              Within(load::kMinValueBytes, client::kMaxValueBytes, ParseSize),
+              Within(load::kMinValueBytes, client::kMaxValueBytes, ParseBytes),
               "Bytes, or such as 4KiB; default 100");
-    AddParsed(verb, "--duration", "TIME", bench.duration, ParseDuration,
+    AddParsed(verb, "--duration", "TIME", bench.duration, ParseMillis,
               "Default 10s; 0 only stores the keys");
     verb.add_flag("--unary", bench.unary, "Make a call for each operation, instead of pipelining");
     AddParsed(verb, "--streams", "N", bench.streams, Within(1, 1000), "Pipelines; default 4");

@@ -16,7 +16,7 @@
 #include <absl/strings/str_format.h>
 
 #include "client/ctl/text.h"
-#include "client/standard_streams.h"
+#include "common/standard_streams.h"
 
 namespace pangolin::ctl {
 namespace {
@@ -25,11 +25,24 @@ constexpr std::string_view kEraseLine = "\r\x1b[K";
 
 // Not in main, since gRPC opens a descriptor as it is loaded.
 [[gnu::used, gnu::section(".preinit_array")]] constexpr auto kBeforeLibraries =
-    &client::ReserveStandardStreams;
+    &ReserveStandardStreams;
 
 size_t TerminalColumns() {
   winsize size{};
   return ioctl(STDERR_FILENO, TIOCGWINSZ, &size) == 0 && size.ws_col > 0 ? size.ws_col : 80;
+}
+
+// Reads to the end of `file`, or until it has more than `max_bytes`.
+absl::StatusOr<std::string> ReadPast(int file, std::string_view name, size_t max_bytes) {
+  std::string bytes;
+  std::string block(size_t{256} << 10, '\0');
+  while (bytes.size() <= max_bytes) {
+    const ssize_t length = TEMP_FAILURE_RETRY(read(file, block.data(), block.size()));
+    if (length < 0) return SystemError("read", name, errno);
+    if (length == 0) break;
+    bytes.append(block, 0, length);
+  }
+  return bytes;
 }
 
 }  // namespace
@@ -42,18 +55,6 @@ void PrepareStandardStreams() {
 absl::Status SystemError(std::string_view action, std::string_view name, int error) {
   return absl::UnknownError(
       absl::StrFormat("cannot %s %s: %s", action, name, std::generic_category().message(error)));
-}
-
-absl::StatusOr<std::string> ReadPast(int file, std::string_view name, size_t max_bytes) {
-  std::string bytes;
-  std::string block(size_t{256} << 10, '\0');
-  while (bytes.size() <= max_bytes) {
-    const ssize_t length = TEMP_FAILURE_RETRY(read(file, block.data(), block.size()));
-    if (length < 0) return SystemError("read", name, errno);
-    if (length == 0) break;
-    bytes.append(block, 0, length);
-  }
-  return bytes;
 }
 
 absl::StatusOr<std::string> ReadValue(const std::string& path, size_t max_bytes) {

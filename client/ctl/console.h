@@ -15,9 +15,6 @@ void PrepareStandardStreams();
 // "cannot ACTION NAME: ...". Not ErrnoToStatus: a missing file must not look like a missing key.
 absl::Status SystemError(std::string_view action, std::string_view name, int error);
 
-// Reads to the end of `file`, or until it has more than `max_bytes`.
-absl::StatusOr<std::string> ReadPast(int file, std::string_view name, size_t max_bytes);
-
 // All of a file, or of standard input for "-". Stops reading, and fails, past `max_bytes`.
 absl::StatusOr<std::string> ReadValue(const std::string& path, size_t max_bytes);
 

@@ -1,6 +1,5 @@
 #include "client/ctl/credentials.h"
 
-#include <algorithm>
 #include <cstdlib>
 #include <utility>
 #include <vector>
@@ -11,8 +10,9 @@
 #include <absl/strings/str_split.h>
 
 #include "client/access.h"
-#include "client/ctl/text_file.h"
 #include "client/errors.h"
+#include "common/text_file.h"
+#include "common/token_line.h"
 
 namespace pangolin::ctl {
 namespace {
@@ -30,19 +30,13 @@ absl::StatusOr<std::string> Checked(absl::string_view token, const std::string& 
 
 using Words = std::vector<absl::string_view>;
 
-Words WordsBeforeComment(absl::string_view line) {
-  Words words = absl::StrSplit(line, absl::ByAnyChar(" \t"), absl::SkipEmpty());
-  words.erase(std::ranges::find(words, '#', &absl::string_view::front), words.end());
-  return words;
-}
-
 absl::StatusOr<std::string> ReadTokenFile(const std::string& path) {
   const std::string name = "the token file " + path;
   const absl::StatusOr<std::string> text = ReadTextFile(path, name);
   if (!text.ok()) return text.status();
   std::vector<Words> lines;
   for (const absl::string_view line : absl::StrSplit(*text, '\n')) {
-    if (Words words = WordsBeforeComment(line); !words.empty()) lines.push_back(std::move(words));
+    if (Words words = WordsOnTokenLine(line); !words.empty()) lines.push_back(std::move(words));
   }
   if (lines.empty()) return absl::InvalidArgumentError(name + " holds no token");
   if (lines.size() > 1) {
@@ -51,10 +45,7 @@ absl::StatusOr<std::string> ReadTokenFile(const std::string& path) {
   }
   // A line copied from the daemon's file has the role first.
   Words& words = lines.front();
-  const std::string first = absl::AsciiStrToLower(words.front());
-  if (words.size() == 2 && (first == "read" || first == "write" || first == "admin")) {
-    words.erase(words.begin());
-  }
+  if (words.size() == 2 && FindTokenRole(words.front())) words.erase(words.begin());
   return Checked(absl::StrJoin(words, " "), "the line in " + name);
 }
 

@@ -1,14 +1,11 @@
 #include "client/ctl/options.h"
 
-#include <algorithm>
 #include <chrono>
-#include <cmath>
 
-#include <absl/strings/ascii.h>
-#include <absl/strings/numbers.h>
+#include <absl/strings/match.h>
 
 #include "client/address.h"
-#include "client/ctl/text.h"
+#include "common/units.h"
 
 namespace pangolin::ctl {
 namespace {
@@ -22,33 +19,12 @@ absl::StatusOr<std::string> NotEmpty(const std::string& text) {
   return text;
 }
 
-// 0 if `unit` is none.
-uint64_t UnitBytes(const std::string& unit) {
-  if (!std::ranges::all_of(absl::StripAsciiWhitespace(unit), absl::ascii_isalpha)) return 0;
-  std::string bytes = "1" + unit;
-  try {
-    return CLI::AsSizeValue(/*kb_is_1000=*/true)(bytes).empty() ? ParseNumber(bytes).value_or(0)
-                                                                : 0;
-  } catch (const CLI::ValidationError&) {
-    return 0;
-  }
-}
-
 }  // namespace
 
 absl::StatusOr<uint64_t> ParsePoolSize(const std::string& text) {
-  const std::string number = text.substr(0, text.find_first_not_of("0123456789."));
-  const uint64_t unit_bytes = UnitBytes(text.substr(number.size()));
-  // 1.500GiB may mean fifteen hundred.
-  const size_t point = number.find('.');
-  const bool is_clear =
-      point == std::string::npos || (unit_bytes > 1 && number.size() - point != 4);
-  double count = 0;
-  if (is_clear && absl::SimpleAtod(number, &count)) {
-    // Exact up to 8 PiB.
-    const double bytes = std::round(count * static_cast<double>(unit_bytes));
-    if (bytes > 0 && bytes <= 0x1p53) return static_cast<uint64_t>(bytes);
-  }
+  absl::StatusOr<uint64_t> bytes = ParseBytes(text);
+  // +1GiB would be meant as what to add.
+  if (bytes.ok() && *bytes > 0 && !absl::StrContains(text, '+')) return bytes;
   return absl::InvalidArgumentError(
       "'" + text + "' is not a size: give the new total, such as 4GiB, 1.5GiB or 1536MiB");
 }
@@ -62,7 +38,7 @@ void CommonOptions::AddTo(CLI::App& app) {
               app.add_option("-s,--server", arguments_.connection.address,
                              "HOST:PORT or unix:PATH; default " + client::Options().address)
                   ->type_name("ADDRESS"));
-  AddParsed(app, "--timeout", "TIME", arguments_.connection.timeout, ParseDuration,
+  AddParsed(app, "--timeout", "TIME", arguments_.connection.timeout, ParseMillis,
             "How long to wait for an answer; default 30s");
   app.add_flag("--hex", arguments_.hex, "Keys and values are in hexadecimal, as typed and shown");
   app.add_flag("--json", arguments_.json, "Print JSON");

@@ -24,7 +24,7 @@ CLI::Option* AddParsed(CLI::App& app, const std::string& name, const std::string
   return app.add_option_function<std::string>(name, store, help)->type_name(type);
 }
 
-// A size as `pangolind --create` takes it: 4GiB counts in 1024s, and 4GB in thousands.
+// ParseBytes, for a new total.
 absl::StatusOr<uint64_t> ParsePoolSize(const std::string& text);
 
 class CommonOptions {

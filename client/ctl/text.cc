@@ -1,22 +1,17 @@
 #include "client/ctl/text.h"
 
 #include <algorithm>
-#include <array>
 #include <cwchar>
 #include <cwctype>
-#include <limits>
 
 #include <absl/strings/ascii.h>
 #include <absl/strings/escaping.h>
-#include <absl/strings/match.h>
 #include <absl/strings/numbers.h>
 #include <absl/strings/str_format.h>
 #include <absl/time/time.h>
 
 namespace pangolin::ctl {
 namespace {
-
-constexpr std::array<const char*, 5> kSizeUnits = {"B", "KiB", "MiB", "GiB", "TiB"};
 
 // The C library calls these printable, but they are invisible or turn the line around.
 bool IsInvisible(wchar_t c) {
@@ -76,14 +71,6 @@ std::string Display(std::string_view bytes, bool hex) {
   return hex ? absl::BytesToHexString({bytes.data(), bytes.size()}) : Escape(bytes);
 }
 
-std::string FormatBytes(uint64_t bytes) {
-  auto amount = static_cast<double>(bytes);
-  size_t unit = 0;
-  for (; amount >= 1024 && unit + 1 < kSizeUnits.size(); ++unit) amount /= 1024;
-  const bool whole = bytes % (uint64_t{1} << (10 * unit)) == 0;
-  return absl::StrFormat("%.*f %s", whole ? 0 : 1, amount, kSizeUnits.at(unit));
-}
-
 std::string FormatMicros(uint64_t micros) {
   return absl::FormatDuration(absl::Microseconds(micros));
 }
@@ -106,34 +93,6 @@ absl::StatusOr<uint64_t> ParseNumber(const std::string& text) {
     return number;
   }
   return NotA(text, "a whole number from 0 to 2^64 - 1");
-}
-
-absl::StatusOr<uint64_t> ParseSize(const std::string& text) {
-  size_t unit = kSizeUnits.size() - 1;
-  while (unit > 0 && !absl::EndsWithIgnoreCase(text, kSizeUnits.at(unit))) --unit;
-  const size_t shift = 10 * unit;
-  const absl::StatusOr<uint64_t> number =
-      ParseNumber(unit == 0 ? text : text.substr(0, text.size() - 3));
-  if (!number.ok() || *number > std::numeric_limits<uint64_t>::max() >> shift) {
-    return NotA(text, "a size such as 4096 or 64KiB");
-  }
-  return *number << shift;
-}
-
-absl::StatusOr<std::chrono::milliseconds> ParseDuration(const std::string& text) {
-  // Abseil's largest unit is the hour.
-  const size_t days_end = text.find('d');
-  const bool has_days = days_end != std::string::npos;
-  const std::string rest = has_days ? text.substr(days_end + 1) : text;
-  absl::Duration days_as_hours;
-  absl::Duration below_days;
-  const bool valid =
-      text.find('-') == std::string::npos &&
-      (!has_days || absl::ParseDuration(text.substr(0, days_end) + "h", &days_as_hours)) &&
-      ((has_days && rest.empty()) || absl::ParseDuration(rest, &below_days));
-  if (!valid) return NotA(text, "a time with a unit, such as 500ms, 90s, 1h30m or 7d");
-  return absl::ToChronoMilliseconds(
-      absl::Ceil(days_as_hours * 24 + below_days, absl::Milliseconds(1)));
 }
 
 }  // namespace pangolin::ctl

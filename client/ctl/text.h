@@ -1,12 +1,13 @@
 // Between values and the words that people type and read.
 #pragma once
 
-#include <chrono>
 #include <cstdint>
 #include <string>
 #include <string_view>
 
 #include <absl/status/statusor.h>
+
+#include "common/units.h"
 
 namespace pangolin::ctl {
 
@@ -17,7 +18,6 @@ std::string Escape(std::string_view bytes);
 // Hexadecimal if asked for, else escaped.
 std::string Display(std::string_view bytes, bool hex);
 
-std::string FormatBytes(uint64_t bytes);
 std::string FormatMicros(uint64_t micros);
 // "1 key", "2 keys".
 std::string FormatCount(uint64_t count, std::string_view noun);
@@ -26,9 +26,5 @@ std::string FormatCount(uint64_t count, std::string_view noun);
 absl::StatusOr<std::string> ParseHex(const std::string& text);
 // Decimal, or hexadecimal after 0x.
 absl::StatusOr<uint64_t> ParseNumber(const std::string& text);
-// A number, which may end in KiB, MiB, GiB or TiB.
-absl::StatusOr<uint64_t> ParseSize(const std::string& text);
-// Such as 500ms, 90s, 1h30m or 7d. Rounds up, so that a short time never becomes zero.
-absl::StatusOr<std::chrono::milliseconds> ParseDuration(const std::string& text);
 
 }  // namespace pangolin::ctl

@@ -53,7 +53,7 @@ absl::Status Mapping::MapWithLibpmem() {
   const uint64_t file_bytes = file_.size();
   size_t length_bytes = 0;
   int is_pmem = 0;
-  ReserveStandardDescriptors();
+  ReserveStandardStreams();
   void* address = pmem_map_file(file_.fd().ProcPath().c_str(), 0, 0, 0, &length_bytes, &is_pmem);
   if (address == nullptr) return FileError("map", file_.path());
   windows_.push_back({static_cast<std::byte*>(address), length_bytes, true});

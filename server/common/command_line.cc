@@ -6,8 +6,8 @@
 #include <absl/strings/str_cat.h>
 #include <pangolin/pool.h>
 
+#include "common/units.h"
 #include "server/common/describe.h"
-#include "server/common/units.h"
 
 namespace pangolin::server {
 namespace {
@@ -16,8 +16,7 @@ std::string ConvertPoolSize(std::string& text) {
   const absl::StatusOr<uint64_t> bytes = ParseBytes(text);
   if (!bytes.ok()) return std::string(bytes.status().message());
   if (*bytes < kMinPoolBytes) {
-    return absl::StrCat(text, " is too small: a pool takes at least ",
-                        DescribeBytes(kMinPoolBytes));
+    return absl::StrCat(text, " is too small: a pool takes at least ", FormatBytes(kMinPoolBytes));
   }
   text = absl::StrCat(*bytes);
   return {};

@@ -1,7 +1,5 @@
 #include "server/common/describe.h"
 
-#include <array>
-
 #include <absl/strings/escaping.h>
 #include <absl/strings/str_cat.h>
 #include <absl/strings/str_format.h>
@@ -24,14 +22,6 @@ const char* NameOf(Health health) {
 }
 
 }  // namespace
-
-std::string DescribeBytes(uint64_t bytes) {
-  constexpr std::array kUnits = {"B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"};
-  auto amount = static_cast<double>(bytes);
-  size_t unit = 0;
-  for (; amount >= 1024; ++unit) amount /= 1024;
-  return absl::StrFormat("%.4g %s", amount, kUnits.at(unit));
-}
 
 std::string DescribeKey(std::string_view key) {
   return absl::StrCat("\"", absl::CHexEscape({key.data(), key.size()}), "\"");

@@ -9,7 +9,6 @@
 
 namespace pangolin::server {
 
-std::string DescribeBytes(uint64_t bytes);
 // Quoted, with every byte that is not printable ASCII escaped.
 std::string DescribeKey(std::string_view key);
 // "from A up to B". An empty key means no bound.

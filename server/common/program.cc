@@ -1,8 +1,5 @@
 #include "server/common/program.h"
 
-#include <fcntl.h>
-#include <unistd.h>
-
 #include <csignal>
 #include <exception>
 #include <iostream>
@@ -10,18 +7,10 @@
 
 #include <absl/synchronization/mutex.h>
 
+#include "common/standard_streams.h"
+
 namespace pangolin::server {
 namespace {
-
-// A pool or a socket that took the number of a closed stream would get all that the program prints.
-// A descriptor of a path can be neither read nor written, so the stream still fails as it did.
-void ReserveStandardStreams() {
-  int fd = 0;
-  do {
-    fd = open("/", O_PATH | O_CLOEXEC);
-  } while (fd >= 0 && fd <= STDERR_FILENO);
-  if (fd >= 0) close(fd);
-}
 
 // Not in main, since gRPC opens a descriptor as it is loaded.
 [[gnu::used, gnu::section(".preinit_array")]] constexpr auto kBeforeLibraries =

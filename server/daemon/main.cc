@@ -10,8 +10,8 @@
 #include <absl/strings/str_cat.h>
 #include <spdlog/spdlog.h>
 
+#include "common/units.h"
 #include "engine/base/status.h"
-#include "server/common/describe.h"
 #include "server/common/program.h"
 #include "server/daemon/config/layers.h"
 #include "server/daemon/config/threads.h"
@@ -32,7 +32,7 @@ absl::StatusOr<Addresses> Prepare(const Config& config, Access& access,
   const Options& options = config.options;
   if (options.limits.max_bytes_in_flight < kBytesInFlightForAnyMessage) {
     warnings.push_back(absl::StrCat("--max-bytes-in-flight is only ",
-                                    DescribeBytes(options.limits.max_bytes_in_flight),
+                                    FormatBytes(options.limits.max_bytes_in_flight),
                                     ", so the largest values and transactions will be refused"));
   }
   Addresses addresses;

@@ -12,6 +12,7 @@
 #include <spdlog/spdlog.h>
 #include <systemd/sd-daemon.h>
 
+#include "common/units.h"
 #include "engine/base/status.h"
 #include "server/common/describe.h"
 #include "server/common/stores.h"
@@ -45,7 +46,7 @@ absl::StatusOr<std::unique_ptr<Store>> OpenOrCreate(const Options& options, Tele
     return absl::NotFoundError(
         absl::StrCat(store.status().message(), " (--create SIZE makes a new pool)"));
   }
-  spdlog::info("creating {} with {}", options.pool_path, DescribeBytes(options.create_bytes));
+  spdlog::info("creating {} with {}", options.pool_path, FormatBytes(options.create_bytes));
   return CreateStore(options.pool_path, options.create_bytes, options.format.Over({}), pool,
                      store_options);
 }
@@ -53,7 +54,7 @@ absl::StatusOr<std::unique_ptr<Store>> OpenOrCreate(const Options& options, Tele
 void LogOpened(const Options& options, const Store& store) {
   const PoolStatus status = store.pool().GetStatus();
   spdlog::info("opened {} in {} us: {}, {} keys, {}", options.pool_path,
-               status.recovery.duration_micros, DescribeBytes(status.space.pool_bytes),
+               status.recovery.duration_micros, FormatBytes(status.space.pool_bytes),
                store.key_count(), DescribeDurability(status.durability));
   if (status.recovery.transactions_replayed > 0) {
     spdlog::info("recovery replayed {} transactions", status.recovery.transactions_replayed);

@@ -9,6 +9,7 @@
 
 #include <absl/strings/str_format.h>
 
+#include "common/units.h"
 #include "engine/base/status.h"
 #include "server/common/describe.h"
 #include "server/common/stores.h"
@@ -30,7 +31,7 @@ class ProgressMeter {
     if (percent < next_percent_) return;
     next_percent_ = percent + step;
     const std::string line =
-        absl::StrFormat("checked %3d%% of %s", percent, DescribeBytes(progress.total_bytes));
+        absl::StrFormat("checked %3d%% of %s", percent, FormatBytes(progress.total_bytes));
     std::cerr << line << (on_terminal_ && percent < 100 ? '\r' : '\n');
   }
 

@@ -6,6 +6,7 @@
 #include <absl/strings/str_cat.h>
 #include <absl/strings/str_format.h>
 
+#include "common/units.h"
 #include "engine/base/status.h"
 #include "server/common/describe.h"
 #include "server/common/stores.h"
@@ -24,15 +25,15 @@ void PrintLayout(const std::string& path, const PoolStatus& status) {
   PrintRow("pool", path);
   PrintRow("uuid", status.uuid);
   PrintRow("format version", status.format_version);
-  PrintRow("size", absl::StrCat(DescribeBytes(status.space.pool_bytes), " (",
-                                status.space.pool_bytes, " bytes)"));
-  PrintRow("used", DescribeBytes(status.space.used_bytes));
-  PrintRow("free", DescribeBytes(status.space.free_bytes));
-  PrintRow("parity", DescribeBytes(status.space.parity_bytes));
-  PrintRow("metadata", DescribeBytes(status.space.metadata_bytes));
+  PrintRow("size", absl::StrCat(FormatBytes(status.space.pool_bytes), " (", status.space.pool_bytes,
+                                " bytes)"));
+  PrintRow("used", FormatBytes(status.space.used_bytes));
+  PrintRow("free", FormatBytes(status.space.free_bytes));
+  PrintRow("parity", FormatBytes(status.space.parity_bytes));
+  PrintRow("metadata", FormatBytes(status.space.metadata_bytes));
   PrintRow("zones", status.zones);
   PrintRow("rows a zone", status.format.rows);
-  PrintRow("shortest row", DescribeBytes(status.space.row_bytes));
+  PrintRow("shortest row", FormatBytes(status.space.row_bytes));
   PrintRow("protection", FlagValue(status.format.protection));
   PrintRow("checksum", FlagValue(status.format.checksum));
   for (const std::string& weakness : DescribeWeakSettings(status)) PrintRow("weakened", weakness);

@@ -155,7 +155,7 @@ def test_tls_never_falls_back_to_a_plain_port(serve, seen):
     ("--tls-ca .", 1, "Is a directory"),
     ("--tls-ca /dev/null", 2, "holds no certificate"),
     ("--tls-ca ca.key", 2, "ca.key holds no certificate"),
-    ("--tls-cert client.pem --tls-key missing", 1, "cannot open --tls-key missing"),
+    ("--tls-cert client.pem --tls-key missing", 1, "cannot read --tls-key missing"),
     ("--tls-cert client.pem --tls-key client.pem", 2, "holds no private key"),
     ("--tls-cert client.pem --tls-key server.key", 2, "not the key of --tls-cert client.pem"),
     ("--tls-cert client.pem --tls-key locked.key", 2, "passphrase"),

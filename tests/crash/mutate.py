@@ -48,7 +48,7 @@ class Workshop:
     def __init__(self, folder: Path) -> None:
         self.tree = folder / "tree"
         self.build = folder / "build"
-        for part in ("engine", "tests"):
+        for part in ("common", "engine", "tests"):
             shutil.copytree(ROOT / part, self.tree / part, copy_function=refresh,
                             dirs_exist_ok=True)
         refresh(str(ROOT / "CMakeLists.txt"), str(self.tree / "CMakeLists.txt"))

@@ -40,7 +40,7 @@ absl::Status Pmem2Status(int result, const char* action, const BackingFile& file
 }
 
 absl::StatusOr<Pmem2Source> OpenPmem2Source(const BackingFile& file) {
-  ReserveStandardDescriptors();  // libpmem2 opens files in /sys, and devices
+  ReserveStandardStreams();  // libpmem2 opens files in /sys, and devices
   pmem2_source* source = nullptr;
   PGL_RETURN_IF_ERROR(Pmem2Status(pmem2_source_from_fd(&source, file.fd().get()), "examine", file));
   return Pmem2Source(source);

@@ -14,6 +14,8 @@
 #include <absl/status/status.h>
 #include <absl/strings/str_cat.h>
 
+#include "common/standard_streams.h"
+
 namespace pangolin {
 
 // Owns a file descriptor.
@@ -35,19 +37,7 @@ class Descriptor {
   int fd_;
 };
 
-// Takes whichever of descriptors 0, 1 and 2 are closed, so that no file can get one and receive the
-// program's messages. Moving a file away after opening it would be too late for another thread's
-// write. What takes their place fails reads and writes with EBADF, as before, and no child program
-// inherits it. It stays, as closing it could hit what the program has put there since.
-//
-// Call this before any library function that opens a file.
-inline void ReserveStandardDescriptors() {
-  int fd = 0;
-  while (fd >= 0 && fd <= STDERR_FILENO) fd = open("/", O_PATH | O_CLOEXEC);
-  if (fd >= 0) close(fd);
-}
-
-// For what a call that followed ReserveStandardDescriptors has returned: the program may have
+// For what a call that followed ReserveStandardStreams has returned: the program may have
 // closed a stream in between.
 inline Descriptor AboveStandardDescriptors(int fd) {
   if (fd < 0 || fd > STDERR_FILENO) return Descriptor(fd);
@@ -58,7 +48,7 @@ inline Descriptor AboveStandardDescriptors(int fd) {
 // How the engine opens anything: open(2) with O_CLOEXEC, and never as 0, 1 or 2. If the result is
 // not valid, errno says why.
 inline Descriptor OpenDescriptor(const std::string& path, int flags, mode_t mode = 0) {
-  ReserveStandardDescriptors();
+  ReserveStandardStreams();
   return AboveStandardDescriptors(TEMP_FAILURE_RETRY(open(path.c_str(), flags | O_CLOEXEC, mode)));
 }
 

@@ -30,7 +30,7 @@ absl::StatusOr<Descriptor> UnnamedFile::Create() {
 
 absl::StatusOr<Descriptor> UnnamedFile::CreateUnderTemporaryName() {
   std::string name = path_ + ".creating-XXXXXX";
-  ReserveStandardDescriptors();
+  ReserveStandardStreams();
   const int made = mkostemp(name.data(), O_CLOEXEC);
   if (made >= 0) temporary_path_ = std::move(name);
   Descriptor fd = AboveStandardDescriptors(made);

@@ -11,8 +11,8 @@
 #include <openssl/pem.h>
 #include <openssl/ssl.h>
 
+#include "common/text_file.h"
 #include "engine/base/status.h"
-#include "server/daemon/config/text_file.h"
 
 namespace pangolin::server {
 namespace {

@@ -1,6 +1,8 @@
 #include "server/daemon/access/tokens.h"
 
 #include <algorithm>
+#include <optional>
+#include <span>
 #include <utility>
 
 #include <absl/strings/ascii.h>
@@ -10,15 +12,15 @@
 #include <openssl/crypto.h>
 #include <openssl/sha.h>
 
+#include "common/text_file.h"
+#include "common/token.h"
+#include "common/token_line.h"
 #include "engine/base/status.h"
-#include "server/daemon/config/text_file.h"
 
 namespace pangolin::server {
 namespace {
 
 constexpr size_t kShortTokenBytes = 16;
-// Well within the 8 KiB of metadata that gRPC takes.
-constexpr size_t kMaxTokenBytes = 4096;
 
 // OpenSSL 3's newer calls allocate and take a lock each time.
 TokenDigest DigestOf(absl::string_view token) {
@@ -30,19 +32,11 @@ TokenDigest DigestOf(absl::string_view token) {
   return digest;
 }
 
-Role RoleNamed(absl::string_view name) {
-  for (const Role role : {Role::kRead, Role::kWrite, Role::kAdmin}) {
-    if (absl::EqualsIgnoreCase(name, kRoleNames.at(static_cast<size_t>(role)))) return role;
-  }
-  return Role::kNone;
-}
+static_assert(std::ranges::equal(kTokenRoles, std::span(kRoleNames).subspan<1>()));
 
-// Up to a word that begins a comment.
-std::vector<absl::string_view> WordsOn(absl::string_view line) {
-  std::vector<absl::string_view> words =
-      absl::StrSplit(line, absl::ByAnyChar(" \t"), absl::SkipEmpty());
-  words.erase(std::ranges::find(words, '#', &absl::string_view::front), words.end());
-  return words;
+Role RoleNamed(absl::string_view name) {
+  const std::optional<size_t> place = FindTokenRole(name);
+  return place ? static_cast<Role>(*place + 1) : Role::kNone;
 }
 
 // Null if the words are a role and a token.
@@ -72,7 +66,7 @@ absl::StatusOr<TokenTable> TokenTable::Read(const std::string& path,
   int number = 0;
   for (const absl::string_view line : absl::StrSplit(text, '\n')) {
     const std::string place = absl::StrCat(path, ":", ++number, ": ");
-    const std::vector<absl::string_view> words = WordsOn(line);
+    const std::vector<absl::string_view> words = WordsOnTokenLine(line);
     if (words.empty()) continue;
     if (const char* mistake = MistakeIn(words)) return absl::InvalidArgumentError(place + mistake);
     const Entry entry{.digest = DigestOf(words[1]), .role = RoleNamed(words[0])};

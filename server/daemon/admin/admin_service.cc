@@ -8,6 +8,7 @@
 
 #include <spdlog/spdlog.h>
 
+#include "common/units.h"
 #include "engine/base/status.h"
 #include "server/common/describe.h"
 #include "server/common/stores.h"
@@ -135,14 +136,14 @@ absl::Status ServeGrow(ServerState& state, const v1::GrowRequest& request, SyncC
   v1::GrowResponse response;
   response.set_previous_pool_bytes(pool.GetStatus().space.pool_bytes);
   if (const absl::Status status = pool.Grow(request.pool_bytes()); !status.ok()) {
-    spdlog::warn("the pool did not grow to {}: {}", DescribeBytes(request.pool_bytes()),
+    spdlog::warn("the pool did not grow to {}: {}", FormatBytes(request.pool_bytes()),
                  std::string(status.message()));
     return AsServerFailure(status);
   }
   *response.mutable_space() = ToMessage(pool.GetStatus().space);
   if (response.space().pool_bytes() != response.previous_pool_bytes()) {
-    spdlog::info("grew the pool from {} to {}", DescribeBytes(response.previous_pool_bytes()),
-                 DescribeBytes(response.space().pool_bytes()));
+    spdlog::info("grew the pool from {} to {}", FormatBytes(response.previous_pool_bytes()),
+                 FormatBytes(response.space().pool_bytes()));
   }
   return call.Send(response);
 }

@@ -8,9 +8,9 @@
 #include <isa-l/crc.h>
 #include <pangolin/backup.h>
 
+#include "common/units.h"
 #include "engine/base/status.h"
 #include "pangolin/v1/admin.pb.h"
-#include "server/common/describe.h"
 #include "server/daemon/admin/services.h"
 #include "server/daemon/admin/sync_service.h"
 #include "server/daemon/calls/errors.h"
@@ -99,7 +99,7 @@ LogLine BackupLine(const std::string& peer, const absl::Status& status, const v1
                    uint64_t sent_bytes) {
   LogLine line{
       .message = absl::StrCat("backup to ", peer, status.ok() ? " done: " : " failed after ",
-                              last.keys_copied(), " keys, ", DescribeBytes(sent_bytes)),
+                              last.keys_copied(), " keys, ", FormatBytes(sent_bytes)),
       .fields = {{"event", "backup"},
                  {"ok", status.ok()},
                  {"keys_copied", last.keys_copied()},

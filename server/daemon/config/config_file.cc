@@ -13,8 +13,8 @@
 #include <absl/strings/str_split.h>
 #include <toml++/toml.h>
 
+#include "common/text_file.h"
 #include "engine/base/status.h"
-#include "server/daemon/config/text_file.h"
 
 namespace pangolin::server {
 namespace {

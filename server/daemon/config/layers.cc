@@ -18,9 +18,9 @@
 #include <absl/strings/str_split.h>
 #include <absl/strings/strip.h>
 
+#include "common/units.h"
 #include "engine/base/status.h"
 #include "server/common/command_line.h"
-#include "server/common/describe.h"
 #include "server/daemon/config/address.h"
 #include "server/daemon/config/config_file.h"
 #include "server/daemon/config/table.h"
@@ -81,7 +81,7 @@ class Setting {
     } else if ((has_type("N") || has_type(kSizeType)) && !values[0].empty()) {
       line = absl::StrCat(key_, " = ", values[0]);
       if (uint64_t bytes = 0; has_type(kSizeType) && absl::SimpleAtoi(values[0], &bytes)) {
-        absl::StrAppend(&note, " (", DescribeBytes(bytes), ")");
+        absl::StrAppend(&note, " (", FormatBytes(bytes), ")");
       }
     } else if (!values[0].empty()) {
       line = absl::StrCat(key_, " = ", QuoteForConfig(values[0]));

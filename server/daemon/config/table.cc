@@ -8,9 +8,8 @@
 #include <absl/strings/str_cat.h>
 #include <absl/strings/str_join.h>
 
+#include "common/units.h"
 #include "server/common/command_line.h"
-#include "server/common/describe.h"
-#include "server/common/units.h"
 #include "server/daemon/config/address.h"
 #include "server/daemon/config/threads.h"
 
@@ -70,8 +69,8 @@ void AddSize(CLI::App& app, const std::string& flag, uint64_t& target, uint64_t 
     const absl::StatusOr<uint64_t> bytes = ParseBytes(text);
     if (!bytes.ok()) return std::string(bytes.status().message());
     if (*bytes < least || *bytes > kMostBytes) {
-      return absl::StrCat(text, " is not from ", DescribeBytes(least), " to ",
-                          DescribeBytes(kMostBytes));
+      return absl::StrCat(text, " is not from ", FormatBytes(least), " to ",
+                          FormatBytes(kMostBytes));
     }
     text = absl::StrCat(*bytes);
     return std::string();

@@ -1,8 +1,8 @@
-#include "server/daemon/config/text_file.h"
+#include "common/text_file.h"
 
 #include <iconv.h>
 
-#include <algorithm>
+#include <array>
 #include <cerrno>
 #include <cstdint>
 #include <cstdio>
@@ -15,29 +15,31 @@
 #include <absl/strings/str_replace.h>
 #include <absl/strings/strip.h>
 
-#include "engine/base/status.h"
-
-namespace pangolin::server {
+namespace pangolin {
 namespace {
 
 using std::string_view_literals::operator""sv;
 
-// Keeps a wrong path, such as the pool's, from being read whole.
-constexpr size_t kMaxFileBytes = size_t{1} << 20;
+// Keeps a wrong path, such as the pool's, from being read whole. It is several times a system's
+// whole bundle of authorities.
+constexpr size_t kMaxFileBytes = size_t{4} << 20;
 
-absl::StatusOr<std::string> ReadBytes(const std::string& path) {
+absl::StatusOr<std::string> ReadBytes(const std::string& path, const std::string& name) {
   const auto cannot_read = [&] {
     return absl::UnavailableError(
-        absl::StrCat("cannot read ", path, ": ", std::generic_category().message(errno)));
+        absl::StrCat("cannot read ", name, ": ", std::generic_category().message(errno)));
   };
   std::FILE* file = std::fopen(path.c_str(), "rbe");
   if (file == nullptr) return cannot_read();
   const absl::Cleanup close_file = [file] { (void)std::fclose(file); };
-  std::string bytes(kMaxFileBytes + 1, '\0');
-  bytes.resize(std::fread(bytes.data(), 1, bytes.size(), file));
+  std::string bytes;
+  std::array<char, BUFSIZ> block{};
+  while (bytes.size() <= kMaxFileBytes && std::feof(file) == 0 && std::ferror(file) == 0) {
+    bytes.append(block.data(), std::fread(block.data(), 1, block.size(), file));
+  }
   if (std::ferror(file) != 0) return cannot_read();
   if (bytes.size() > kMaxFileBytes) {
-    return absl::InvalidArgumentError(absl::StrCat(path, " is too large: the limit is 1 MiB"));
+    return absl::InvalidArgumentError(absl::StrCat(name, " is too large: the limit is 4 MiB"));
   }
   return bytes;
 }
@@ -69,15 +71,22 @@ bool ConvertToUtf8(const char* encoding, std::string& text) {
 }  // namespace
 
 absl::StatusOr<std::string> ReadTextFile(const std::string& path) {
-  PGL_ASSIGN_OR_RETURN(std::string text, ReadBytes(path));
+  return ReadTextFile(path, path);
+}
+
+absl::StatusOr<std::string> ReadTextFile(const std::string& path, const std::string& name) {
+  absl::StatusOr<std::string> bytes = ReadBytes(path, name);
+  if (!bytes.ok()) return bytes;
+  std::string& text = *bytes;
   const char* encoding = WideEncodingOf(text);
   if (encoding != nullptr && !ConvertToUtf8(encoding, text)) {
     return absl::InvalidArgumentError(
-        absl::StrCat(path, " begins like ", encoding, ", but is cut short or mixes encodings"));
+        absl::StrCat(name, " begins like ", encoding,
+                     ", but is cut short or mixes encodings; save it as UTF-8"));
   }
   if (absl::StrContains(text, '\0')) {
     return absl::InvalidArgumentError(
-        absl::StrCat(path, " is not text, or mixes encodings: it has a zero byte"));
+        absl::StrCat(name, " is not text, or mixes encodings: it has a zero byte"));
   }
   // Joining files leaves marks in the middle, and DOS tools end a file with Ctrl-Z.
   return absl::StrReplaceAll(
@@ -85,4 +94,4 @@ absl::StatusOr<std::string> ReadTextFile(const std::string& path) {
       {{"\xEF\xBB\xBF", ""}, {"\r\r\n", "\n"}, {"\r\n", "\n"}, {"\r", "\n"}});
 }
 
-}  // namespace pangolin::server
+}  // namespace pangolin

@@ -1,22 +1,26 @@
-#include "server/common/units.h"
+#include "common/units.h"
 
 #include <algorithm>
 #include <array>
 #include <cmath>
+#include <limits>
 #include <optional>
 
 #include <absl/strings/ascii.h>
 #include <absl/strings/match.h>
 #include <absl/strings/numbers.h>
 #include <absl/strings/str_cat.h>
+#include <absl/strings/str_format.h>
 #include <absl/strings/str_split.h>
+#include <absl/strings/strip.h>
 #include <CLI/Error.hpp>
 #include <CLI/Validators.hpp>
 
-namespace pangolin::server {
+namespace pangolin {
 namespace {
 
 constexpr absl::string_view kNumberCharacters = "0123456789.,";
+constexpr absl::string_view kHexDigits = "0123456789abcdefABCDEF";
 constexpr absl::Duration kMaxDuration = absl::Hours(24 * 366);
 
 struct TimeUnit {
@@ -25,6 +29,8 @@ struct TimeUnit {
 };
 
 constexpr std::array kTimeUnits = {
+    TimeUnit{"ns", absl::Nanoseconds(1)},
+    TimeUnit{"us", absl::Microseconds(1)},
     TimeUnit{"ms msec millisecond milliseconds", absl::Milliseconds(1)},
     TimeUnit{"s sec secs second seconds", absl::Seconds(1)},
     TimeUnit{"m min mins minute minutes", absl::Minutes(1)},
@@ -38,9 +44,11 @@ absl::string_view TakePrefix(absl::string_view& text, size_t length) {
   return prefix;
 }
 
-// CLI11 throws for some mistakes and returns a message for others, and it wraps a negative number.
-std::optional<uint64_t> WholeBytes(std::string text) {
-  if (absl::StrContains(text, '-')) return std::nullopt;
+// CLI11 knows the units. It gets no number, since it takes -1 for a huge one and 010 for eight. It
+// throws for some mistakes and returns a message for others.
+std::optional<uint64_t> BytesOfUnit(absl::string_view name) {
+  if (!std::ranges::all_of(name, absl::ascii_isalpha)) return std::nullopt;
+  std::string text = absl::StrCat("1", name);
   try {
     if (!CLI::AsSizeValue(/*kb_is_1000=*/true)(text).empty()) return std::nullopt;
   } catch (const CLI::ValidationError&) {
@@ -48,6 +56,19 @@ std::optional<uint64_t> WholeBytes(std::string text) {
   }
   uint64_t bytes = 0;
   return absl::SimpleAtoi(text, &bytes) ? std::optional(bytes) : std::nullopt;
+}
+
+std::optional<uint64_t> Multiply(absl::string_view number, bool is_hex, uint64_t unit_bytes) {
+  uint64_t whole = 0;
+  if (is_hex ? absl::SimpleHexAtoi(number, &whole) : absl::SimpleAtoi(number, &whole)) {
+    if (whole > std::numeric_limits<uint64_t>::max() / unit_bytes) return std::nullopt;
+    return whole * unit_bytes;
+  }
+  double count = 0;
+  if (is_hex || unit_bytes == 1 || !absl::SimpleAtod(number, &count)) return std::nullopt;
+  const double bytes = std::round(count * static_cast<double>(unit_bytes));
+  if (bytes >= 0x1p64) return std::nullopt;
+  return static_cast<uint64_t>(bytes);
 }
 
 std::optional<absl::Duration> LengthOfUnit(absl::string_view name) {
@@ -70,7 +91,7 @@ absl::StatusOr<absl::Duration> SumOfParts(absl::string_view text) {
     if (!absl::SimpleAtod(number, &count)) {
       return absl::InvalidArgumentError(absl::StrContains(number, ',')
                                             ? "a comma may mark thousands or a fraction"
-                                            : "it needs a number that is not negative");
+                                            : "it needs a number that is not negative, and a unit");
     }
     if (unit.empty()) return absl::InvalidArgumentError("it has no unit");
     if (unit == "M") return absl::InvalidArgumentError("M may mean minutes or months");
@@ -81,13 +102,27 @@ absl::StatusOr<absl::Duration> SumOfParts(absl::string_view text) {
   return sum;
 }
 
+absl::Status NotADuration(const std::string& text, absl::string_view why) {
+  return absl::InvalidArgumentError(
+      absl::StrCat("'", text, "' is not a duration: ", why, "; write it like 90s, 30m, 24h or 7d"));
+}
+
+absl::StatusOr<absl::Duration> ParseAnyDuration(const std::string& text) {
+  const absl::string_view trimmed = absl::StripAsciiWhitespace(text);
+  absl::Duration duration;
+  if (absl::ParseDuration(trimmed, &duration) && duration >= absl::ZeroDuration()) return duration;
+  absl::StatusOr<absl::Duration> sum = SumOfParts(absl::StripPrefix(trimmed, "+"));
+  if (!sum.ok()) return NotADuration(text, sum.status().message());
+  return sum;
+}
+
 }  // namespace
 
 absl::StatusOr<uint64_t> ParseBytes(const std::string& text) {
-  if (const std::optional<uint64_t> bytes = WholeBytes(text)) return *bytes;
-
-  absl::string_view unit = absl::StripAsciiWhitespace(text);
-  const absl::string_view number = TakePrefix(unit, unit.find_first_not_of(kNumberCharacters));
+  absl::string_view unit = absl::StripPrefix(absl::StripAsciiWhitespace(text), "+");
+  const bool is_hex = absl::ConsumePrefix(&unit, "0x") || absl::ConsumePrefix(&unit, "0X");
+  const absl::string_view number =
+      TakePrefix(unit, unit.find_first_not_of(is_hex ? kHexDigits : kNumberCharacters));
   const size_t point = number.find('.');
   if (absl::StrContains(number, ',') ||
       (point != absl::string_view::npos && number.size() - point == sizeof "000")) {
@@ -95,28 +130,34 @@ absl::StatusOr<uint64_t> ParseBytes(const std::string& text) {
         absl::StrCat("'", text, "' is not a size: its separator may mark thousands or a fraction; ",
                      "write it like 1500MiB or 1.5GiB"));
   }
-  const std::optional<uint64_t> unit_bytes = WholeBytes(absl::StrCat("1", unit));
-  double count = 0;
-  if (point != absl::string_view::npos && unit_bytes > 1 && absl::SimpleAtod(number, &count)) {
-    const double bytes = std::round(count * static_cast<double>(*unit_bytes));
-    if (bytes < 0x1p64) return static_cast<uint64_t>(bytes);
+  if (const std::optional<uint64_t> unit_bytes = BytesOfUnit(unit)) {
+    if (const std::optional<uint64_t> bytes = Multiply(number, is_hex, *unit_bytes)) return *bytes;
   }
   return absl::InvalidArgumentError(
       absl::StrCat("'", text, "' is not a size: give a whole number of bytes, or a number with a ",
                    "unit, such as 128MiB or 4GiB"));
 }
 
-absl::StatusOr<absl::Duration> ParseDuration(const std::string& text) {
-  absl::StatusOr<absl::Duration> duration = absl::ZeroDuration();
-  const absl::string_view trimmed = absl::StripAsciiWhitespace(text);
-  if (!absl::ParseDuration(trimmed, &*duration) || *duration < absl::ZeroDuration()) {
-    duration = SumOfParts(trimmed);
-  }
-  if (duration.ok() && *duration <= kMaxDuration) return duration;
-  return absl::InvalidArgumentError(
-      absl::StrCat("'", text, "' is not a duration: ",
-                   duration.ok() ? "it is more than a year" : duration.status().message(),
-                   "; write it like 90s, 30m, 24h or 7d"));
+std::string FormatBytes(uint64_t bytes) {
+  constexpr std::array kUnits = {"B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"};
+  auto amount = static_cast<double>(bytes);
+  size_t unit = 0;
+  for (; amount >= 1024; ++unit) amount /= 1024;
+  const bool whole = bytes % (uint64_t{1} << (10 * unit)) == 0;
+  return absl::StrFormat("%.*f %s", whole ? 0 : 1, amount, kUnits.at(unit));
 }
 
-}  // namespace pangolin::server
+absl::StatusOr<absl::Duration> ParseDuration(const std::string& text) {
+  absl::StatusOr<absl::Duration> duration = ParseAnyDuration(text);
+  if (duration.ok() && *duration > kMaxDuration)
+    return NotADuration(text, "it is more than a year");
+  return duration;
+}
+
+absl::StatusOr<std::chrono::milliseconds> ParseMillis(const std::string& text) {
+  const absl::StatusOr<absl::Duration> duration = ParseAnyDuration(text);
+  if (!duration.ok()) return duration.status();
+  return absl::ToChronoMilliseconds(absl::Ceil(*duration, absl::Milliseconds(1)));
+}
+
+}  // namespace pangolin
