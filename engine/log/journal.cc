@@ -72,11 +72,11 @@ uint32_t Journal::ChecksumOf(uint32_t position, Bytes header_and_body) const {
                           header_and_body.subspan(sizeof(LogHeader::checksum)));
 }
 
-absl::Status Journal::StreamRecord(uint32_t position, Bytes record) {
+absl::Status Journal::StreamRecord(uint32_t position, Bytes record, StreamCopy stream) {
   const uint64_t first = kLogOffset + position;
-  PGL_RETURN_IF_ERROR(StreamMetadata(volume_, first, record));
+  PGL_RETURN_IF_ERROR(stream(volume_, first, record));
   if (!volume_.features.mirrored_log) return absl::OkStatus();
-  return StreamMetadata(volume_, first + volume_.geometry.mirror_distance(), record);
+  return stream(volume_, first + volume_.geometry.mirror_distance(), record);
 }
 
 absl::Status Journal::Append(Lane& lane, uint32_t position, MutableBytes record,
@@ -100,7 +100,7 @@ absl::Status Journal::Append(Lane& lane, uint32_t position, MutableBytes record,
   StoreAs(record.data(), header);
   header.checksum = ChecksumOf(position, record.first(sizeof header + body_bytes));
   StoreAs(record.data(), header.checksum);
-  PGL_RETURN_IF_ERROR(StreamRecord(position, record));
+  PGL_RETURN_IF_ERROR(StreamRecord(position, record, StreamMetadata));
   lane.previous_end = position + record.size();
 
   const uint64_t first = kLogOffset + position;
@@ -158,7 +158,7 @@ absl::Status Journal::Mend(const Pause& pause, Range range, bool report) {
         volume_.features.mirrored_log ? first == second : !volume_.ledger.IsMending(page);
     if (first_read && second_read && agree) continue;
     if (!is_empty()) PGL_RETURN_IF_ERROR(Checkpoint(pause));
-    PGL_RETURN_IF_ERROR(StreamRecord(page - kLogOffset, Page{}));
+    PGL_RETURN_IF_ERROR(StreamRecord(page - kLogOffset, Page{}, StreamMetadata));
     // A pool with one copy does not write the other. The ledger has the page if it stays bad.
     if (!second_read) ClearMetadataPage(volume_, page + distance).IgnoreError();
     mended = true;

@@ -68,8 +68,9 @@ class Journal {
   // Fills in the header at the front of `record` and makes both copies durable, with one fence.
   absl::Status Append(Lane& lane, uint32_t position, MutableBytes record, uint32_t body_bytes,
                       uint32_t flags);
-  // Stores and flushes a finished record in both copies.
-  absl::Status StreamRecord(uint32_t position, Bytes record);
+  // Stores and flushes a finished record in both copies, each with `stream`.
+  using StreamCopy = absl::Status (*)(Volume& volume, uint64_t offset, Bytes record);
+  absl::Status StreamRecord(uint32_t position, Bytes record, StreamCopy stream);
   [[nodiscard]] uint32_t ChecksumOf(uint32_t position, Bytes header_and_body) const;
 
   // Makes all that is committed durable in place, and begins a new epoch with an empty log.

@@ -45,6 +45,14 @@ absl::StatusOr<LiveSlots> LiveSlotsOf(Engine& engine, ChunkIndex chunk) {
   return live;
 }
 
+// Has the objects of a claimed run moved elsewhere. Returns whether it is empty.
+absl::StatusOr<bool> EmptyRun(Engine& engine, ChunkIndex chunk,
+                              absl::FunctionRef<absl::Status(std::span<const ObjectId>)> relocate) {
+  PGL_ASSIGN_OR_RETURN(const LiveSlots live, LiveSlotsOf(engine, chunk));
+  PGL_RETURN_IF_ERROR(relocate(live.ids));
+  return engine.volume.chunks.Get(chunk).live() == 0;
+}
+
 }  // namespace
 
 uint64_t Pool::anchor(size_t index) const {
@@ -134,10 +142,10 @@ absl::StatusOr<uint64_t> Pool::Compact(
   const std::vector<ChunkIndex> chunks =
       engine.heap.ClaimSparse(DivideUp(wanted_bytes, kChunkBytes));
   for (const ChunkIndex chunk : chunks) {
+    const absl::StatusOr<bool> emptied = EmptyRun(engine, chunk, relocate);
+    status = emptied.status();
     if (!status.ok()) break;
-    const absl::StatusOr<LiveSlots> live = LiveSlotsOf(engine, chunk);
-    status = live.ok() ? relocate(live->ids) : live.status();
-    if (engine.volume.chunks.Get(chunk).live() == 0) gained_bytes += kChunkBytes;
+    if (*emptied) gained_bytes += kChunkBytes;
   }
   // Only now, or the objects of one chunk would be moved into another that was just emptied.
   for (const ChunkIndex chunk : chunks) engine.heap.Release(chunk);
@@ -153,11 +161,8 @@ absl::StatusOr<bool> Pool::Impl::EmptySpareRun(
   }
   const std::optional<ChunkIndex> chunk = engine->heap.ClaimSpare();
   if (!chunk) return false;
-  const absl::StatusOr<LiveSlots> live = LiveSlotsOf(*engine, *chunk);
-  const absl::Status status = live.ok() ? relocate(live->ids) : live.status();
-  const bool emptied = engine->volume.chunks.Get(*chunk).live() == 0;
+  absl::StatusOr<bool> emptied = EmptyRun(*engine, *chunk, relocate);
   engine->heap.Release(*chunk);
-  PGL_RETURN_IF_ERROR(status);
   return emptied;
 }
 

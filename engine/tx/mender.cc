@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <functional>
+#include <optional>
 #include <set>
 #include <utility>
 
@@ -182,16 +183,12 @@ absl::Status Mender::ResealLost(ChunkIndex chunk, Range slot) {
 }
 
 // Other commits change the count and the slots alike, so the difference stays as it was found.
-absl::Status Mender::Recount(ChunkIndex chunk) {
+absl::Status Mender::Recount(ChunkIndex chunk, ChunkEntry entry, int32_t miscount) {
+  if (miscount == 0) return absl::OkStatus();
   const RepairClock clock;
   ChangeSet changes;
-  {
-    const ChunkInspection inspection(volume_, chunk);
-    if (inspection.miscount() == 0) return inspection.status();
-    changes.chunk_edits.push_back({.chunk = chunk,
-                                   .slot_bytes = inspection.entry().slot_bytes(),
-                                   .live_change = inspection.miscount()});
-  }
+  changes.chunk_edits.push_back(
+      {.chunk = chunk, .slot_bytes = entry.slot_bytes(), .live_change = miscount});
   CommitHooks none;
   PGL_RETURN_IF_ERROR(Commit(changes, none));
   heap_.NoteUnscanned(chunk);
@@ -201,17 +198,26 @@ absl::Status Mender::Recount(ChunkIndex chunk) {
 }
 
 absl::Status Mender::ResealSpoiled(ChunkIndex chunk) {
+  std::optional<bool> any_spoiled;  // empty after a step that may have changed it
   {
     const std::scoped_lock lock(recounting_);
-    PGL_RETURN_IF_ERROR(Recount(chunk));
+    std::optional<ChunkInspection> inspection(std::in_place, volume_, chunk);
+    PGL_RETURN_IF_ERROR(inspection->status());
+    const ChunkEntry entry = inspection->entry();
+    const int32_t miscount = inspection->miscount();
+    if (miscount == 0) any_spoiled = !inspection->spoiled().empty();
+    inspection.reset();
+    PGL_RETURN_IF_ERROR(Recount(chunk, entry, miscount));
   }
   const RepairClock clock;
   const uint64_t start = volume_.geometry.ChunkRange(chunk).offset;
   if (volume_.HasUnreadableStripe(start)) {
     if (!ChunkInspection(volume_, chunk).waiting().empty()) return absl::OkStatus();
     PGL_RETURN_IF_ERROR(ClearVacantColumns(volume_.StripeOf(start)));
+    any_spoiled.reset();
   }
-  if (ChunkInspection(volume_, chunk).spoiled().empty()) return absl::OkStatus();
+  if (!any_spoiled.has_value()) any_spoiled = !ChunkInspection(volume_, chunk).spoiled().empty();
+  if (!*any_spoiled) return absl::OkStatus();
   PGL_RETURN_IF_ERROR(InspectStripe(start).status());
   std::vector<Range> slots;
   std::vector<std::byte> seen;
@@ -257,9 +263,11 @@ absl::Status Mender::RetireInOneCommit(std::span<const ChunkIndex> chunks) {
     const Range range = volume_.geometry.ChunkRange(chunks[i]);
     std::optional<ChunkInspection> inspection(std::in_place, volume_, chunks[i]);
     PGL_RETURN_IF_ERROR(inspection->status());
-    if (inspection->entry().live() > 0 || inspection->miscount() != 0) {
+    const ChunkEntry entry = inspection->entry();
+    const int32_t miscount = inspection->miscount();
+    if (entry.live() > 0 || miscount != 0) {
       inspection.reset();
-      PGL_RETURN_IF_ERROR(Recount(chunks[i]));
+      PGL_RETURN_IF_ERROR(Recount(chunks[i], entry, miscount));
       continue;
     }
     const Range covered = inspection->covered();

@@ -70,8 +70,9 @@ class Mender {
   // is IsUnreadable. Returns what is beyond repair.
   absl::StatusOr<std::vector<Range>> InspectStripe(uint64_t offset);
   absl::Status ClearVacantColumns(uint64_t stripe);
-  // Makes a run's count of live slots agree with them. Needs `recounting_`.
-  absl::Status Recount(ChunkIndex chunk);
+  // Makes a run's count of live slots agree with them, by what an inspection has found. Needs
+  // `recounting_`, held since before that inspection.
+  absl::Status Recount(ChunkIndex chunk, ChunkEntry entry, int32_t miscount);
   absl::Status ResealSpoiled(ChunkIndex chunk);
   absl::Status Reseal(std::span<const Range> slots, Bytes seen, SlotState state);
   absl::Status RetireInOneCommit(std::span<const ChunkIndex> chunks);

@@ -120,13 +120,6 @@ absl::Status RewriteCopy(Volume& volume, uint64_t offset, Bytes record) {
   return StreamMetadata(volume, offset, record);
 }
 
-absl::Status Rewrite(Volume& volume, const FoundRecord& record) {
-  const uint64_t first = kLogOffset + record.position;
-  PGL_RETURN_IF_ERROR(RewriteCopy(volume, first, record.stored));
-  if (!volume.features.mirrored_log) return absl::OkStatus();
-  return RewriteCopy(volume, first + volume.geometry.mirror_distance(), record.stored);
-}
-
 // Replay must not begin until its records can survive the loss of a copy and a second crash. Both
 // copies are written, since a process that was killed may have left them in a cache.
 absl::Status Remirror(Engine& engine, std::vector<FoundRecord>& records) {
@@ -135,7 +128,7 @@ absl::Status Remirror(Engine& engine, std::vector<FoundRecord>& records) {
     if (!record.pieces.empty()) {
       PGL_RETURN_IF_ERROR(WriteOverflow(engine.volume, record.pieces, record.entries));
     }
-    PGL_RETURN_IF_ERROR(Rewrite(engine.volume, record));
+    PGL_RETURN_IF_ERROR(engine.journal.StreamRecord(record.position, record.stored, RewriteCopy));
   }
   return engine.volume.Fence(LogCopies(engine.volume.geometry));
 }

@@ -35,12 +35,13 @@ NAME_ZONES = """PGL_RETURN_IF_ERROR(
     engine.journal.CheckpointZones(Journal::Pause(engine.journal), zone_chunks, pool_bytes));"""
 
 MUTANTS = [
-    flush_of("commit: flush of the first log copy", "log/journal.cc", "volume_", "first", "record"),
-    flush_of("commit: flush of the second log copy", "log/journal.cc", "volume_", SECOND_LOG,
-             "record"),
+    Mutant("commit: flush of the first log copy", "log/journal.cc",
+           "stream(volume_, first, record)", unflushed("first", "record")),
+    Mutant("commit: flush of the second log copy", "log/journal.cc",
+           f"stream(volume_, {SECOND_LOG}, record)", unflushed(SECOND_LOG, "record")),
     Mutant("commit: the second log copy", "log/journal.cc",
-           f"StreamMetadata(volume_, {SECOND_LOG}, record)",
-           f"record.size() == kPageBytes ? StreamMetadata(volume_, {SECOND_LOG}, record) : {OK}"),
+           f"stream(volume_, {SECOND_LOG}, record)",
+           f"record.size() == kPageBytes ? stream(volume_, {SECOND_LOG}, record) : {OK}"),
     Mutant("commit: fence of the log", "log/journal.cc",
            "volume_.Fence(std::span(copies).first(volume_.features.mirrored_log ? 2 : 1))", OK),
     Mutant("commit: flush of the lane's last writes", "log/journal.cc",
@@ -93,7 +94,7 @@ MUTANTS = [
     Mutant("recovery: fence of the metadata it finds", "tx/recovery.cc", "volume.FenceAll()", OK,
            "Checkpoints"),
     Mutant("recovery: mirroring records again", "tx/recovery.cc",
-           "PGL_RETURN_IF_ERROR(Rewrite(engine.volume, record));", ""),
+           "engine.journal.StreamRecord(record.position, record.stored, RewriteCopy)", OK),
     Mutant("recovery: mirroring overflow again", "tx/recovery.cc",
            "WriteOverflow(engine.volume, record.pieces, record.entries)", OK, "Overflow"),
     Mutant("recovery: fence before replay", "tx/recovery.cc",

@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "engine/media/disk/one_try_each.h"
+#include "engine/media/file/whole_io.h"
 #include "engine/media/mapped_media.h"
 
 namespace pangolin {
@@ -16,22 +17,6 @@ namespace {
 
 // The largest folio. The kernel drops only those that lie wholly in the range that it is given.
 constexpr uint64_t kFolioBytes = 2 * kMiB;
-
-// These leave the cause of a failure in errno.
-bool ReadAll(const Descriptor& fd, uint64_t offset, MutableBytes out) {
-  return std::cmp_equal(out.size(),
-                        TEMP_FAILURE_RETRY(pread(fd.get(), out.data(), out.size(), offset)));
-}
-
-bool WriteAll(const Descriptor& fd, uint64_t offset, Bytes bytes) {
-  while (!bytes.empty()) {
-    const ssize_t done = TEMP_FAILURE_RETRY(pwrite(fd.get(), bytes.data(), bytes.size(), offset));
-    if (done <= 0) return false;
-    offset += done;
-    bytes = bytes.subspan(done);
-  }
-  return true;
-}
 
 // O_DIRECT needs memory that is aligned to the device's sectors.
 class DirectBuffer {

@@ -7,6 +7,7 @@
 
 #include "engine/base/status.h"
 #include "engine/media/disk/held_media.h"
+#include "engine/media/file/whole_io.h"
 #include "engine/media/xor_pages.h"
 
 namespace pangolin {
@@ -19,8 +20,7 @@ class UnmappedFile final : public Readable {
 
   [[nodiscard]] uint64_t size() const override { return file_.size(); }
   [[nodiscard]] bool Read(uint64_t offset, MutableBytes out) const override {
-    return std::cmp_equal(
-        out.size(), TEMP_FAILURE_RETRY(pread(file_.fd().get(), out.data(), out.size(), offset)));
+    return ReadAll(file_.fd(), offset, out);
   }
   [[nodiscard]] bool XorPages(std::span<const uint64_t> pages, Page& out) const override {
     return XorByReading(*this, pages, out);
