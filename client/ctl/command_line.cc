@@ -1,7 +1,6 @@
 #include "client/ctl/command_line.h"
 
 #include <algorithm>
-#include <optional>
 #include <utility>
 #include <vector>
 
@@ -87,12 +86,7 @@ class Parser {
     try {
       app_.parse(WordsForCli11(argc, argv));
     } catch (const CLI::CallForHelp&) {
-      if (const auto word = DataTakenForHelp(argc, argv)) {
-        return UsageError(
-            "'" + *word +
-            "' may be data or a call for help; put -- before data that begins with a dash");
-      }
-      return Help(app_.help());
+      return AnswerCallForHelp(argc, argv);
     } catch (const CLI::CallForVersion& version) {
       return Help(std::string(version.what()) + "\n");
     } catch (const CLI::ParseError& error) {
@@ -107,20 +101,28 @@ class Parser {
   }
 
  private:
-  // Help exits with 0, which a script would take for a put or a delete that was done. CLI11 also
-  // reads -hXYZ as -h and more.
-  [[nodiscard]] std::optional<std::string> DataTakenForHelp(int argc,
-                                                            const char* const* argv) const {
-    const bool has_key = std::ranges::any_of(app_.get_subcommands(), [](const CLI::App* verb) {
-      const CLI::Option* key = verb->get_option_no_throw("KEY");
-      return key != nullptr && key->count() > 0;
-    });
+  // Help exits with 0, which a script would take for a put or a delete that was done.
+  [[nodiscard]] absl::StatusOr<Invocation> AnswerCallForHelp(int argc,
+                                                             const char* const* argv) const {
+    const std::vector<CLI::App*> verbs = app_.get_subcommands();
+    const CLI::Option* key = verbs.empty() ? nullptr : verbs.front()->get_option_no_throw("KEY");
+    const bool has_key = key != nullptr && key->count() > 0;
+    const bool in_place_of_data = key != nullptr && verbs.front()->get_help_ptr()->count() > 0;
+    Invocation help = Help(app_.help());
     for (int i = 1; i < argc && std::string_view(argv[i]) != "--"; ++i) {
-      std::string word = argv[i];
+      const std::string word = argv[i];
+      absl::Status unclear = UsageError(
+          "'" + word +
+          "' may be data or a call for help; put -- before data that begins with a dash");
+      if (word == "-h" && in_place_of_data) {
+        help.mistake = unclear;
+        break;
+      }
+      // CLI11 also reads -hXYZ as -h and more.
       const bool exact = word == "-h" || word == "--help";
-      if (exact ? has_key : word.starts_with("-h") || word.starts_with("--help=")) return word;
+      if (exact ? has_key : word.starts_with("-h") || word.starts_with("--help=")) return unclear;
     }
-    return std::nullopt;
+    return help;
   }
 
   [[nodiscard]] absl::Status UsageError(const std::string& message) const {

@@ -12,7 +12,8 @@ namespace pangolin::ctl {
 struct Invocation {
   Command command = nullptr;  // null if there is only `help` to print
   Arguments arguments;
-  std::string help;  // or the version
+  std::string help;      // or the version
+  absl::Status mistake;  // if the help may not be what was meant
 };
 
 // Fails with kInvalidArgument.

@@ -2,6 +2,7 @@
 #include <clocale>
 #include <cstdio>
 #include <cstdlib>
+#include <iostream>
 #include <new>
 #include <tuple>
 
@@ -31,6 +32,11 @@ ExitStatus Report(const absl::Status& error) {
 Outcome Run(int argc, const char* const* argv, Output& output) {
   const absl::StatusOr<Invocation> invocation = ParseCommandLine(argc, argv);
   if (!invocation.ok()) return invocation.status();
+  if (!invocation->mistake.ok()) {
+    // Not on standard output, where a script expects the value.
+    std::cerr << invocation->help;
+    return invocation->mistake;
+  }
   if (invocation->command == nullptr) {
     output.Write(invocation->help);
     return ExitStatus::kFine;

@@ -18,8 +18,32 @@ def test_help_lists_every_verb_and_each_has_examples(ctl):
     for verb in VERBS:
         assert f"\n  {verb} " in overview
         assert f"pangolinctl {verb}" in ctl.text(verb, "--help").partition("Examples:")[2]
-    assert ctl.text("del", "-h") == ctl.text("del", "--help")
     assert ctl.text("--version").startswith("pangolinctl 0.")
+
+
+def test_dash_h_is_help_where_no_data_is_due(ctl):
+    assert ctl.text("-h") == ctl.text("--help")
+    assert ctl.text("-h", "del") == ctl.text("del", "--help")
+    for verb in set(VERBS) - {"put", "get", "del"}:
+        assert ctl.text(verb, "-h") == ctl.text(verb, "--help")
+
+
+@pytest.mark.parametrize("words", [
+    "del -h", "get -h", "put -h", "get --hex -h", "--json del -h", "del -h --if-version 1",
+    "put k -h", "put -h v", "put -h -h", "put -h -- v"])
+def test_dash_h_in_place_of_data_shows_the_help_and_fails(ctl, words):
+    verb = next(word for word in words.split() if word in VERBS)
+    result = ctl.run(*words.split(), status=2)
+    shown, _, line = result.stderr.decode().rpartition("pangolinctl: ")
+    assert result.stdout == b"" and shown == ctl.text(verb, "--help")
+    assert "put -- before" in line and f"{verb} --help" in line
+
+
+@pytest.mark.parametrize("words", [
+    "del -- -h", "put k -- -h", "scan --prefix -h", "scan --start -h --end -hz", "inject --key -h",
+    "bench --prefix -h"])
+def test_dash_h_that_is_clearly_data_goes_to_the_server(ctl, words):
+    assert NOWHERE in ctl.error(4, *words.split())
 
 
 @pytest.mark.parametrize("words, cause", [
@@ -29,9 +53,7 @@ def test_help_lists_every_verb_and_each_has_examples(ctl):
     ("get a b", "not expected"),
     ("get k --bogus", "--bogus"),
     ("put k -hT9aZ", "put -- before"),
-    ("put k -h", "put -- before"),
     ("put k --help", "put -- before"),
-    ("put -h v", "put -- before"),
     ("del -hQx3", "put -- before"),
     ("get --help=x", "put -- before"),
     ("backup -hourly", "put -- before"),
