@@ -1,122 +1,164 @@
-"""Concurrent histories against the real daemon, with faults being injected."""
+"""Concurrent histories against the real daemon: under kills, under faults, and with it broken.
 
-import collections
-import random
-import time
+PANGOLIN_HISTORY_ROUNDS sets how many times the daemon is killed on each medium.
+"""
+
+import os
+import shutil
 
 import grpc
 import pytest
 
 from damage import KINDS, fill, inject_anywhere, scrub_without_loss
-from harness import TIMEOUT, Client, Code, error_code, repeating, wait_until
-from linearizability import Call, is_linearizable
-from protos import get, kv, put, remove
+from harness import Client, Code, repeating, wait_until
+from history_recorder import Recorder
+from linearizability import NEVER, Violation, check
+from protos import kv
 
-KEYS = [b"contended-%d" % i for i in range(3)]
-PUT_A = Call(0, 1, "put", b"a", 1)
-
-
-def test_the_checker_accepts_either_order_of_overlapping_calls():
-    writer = [PUT_A, Call(2, 9, "put", b"b", 2)]
-    assert is_linearizable([writer, [Call(3, 4, "get", b"a", 1), Call(5, 6, "get", b"b", 2)]])
-    assert is_linearizable([writer, [Call(3, 4, "delete", found=True)], [Call(10, 11, "get")]])
+ROUNDS = int(os.environ.get("PANGOLIN_HISTORY_ROUNDS", 5))
+WORKERS = 4
 
 
-@pytest.mark.parametrize("histories", [
-    pytest.param([[PUT_A], [Call(2, 3, "get")]], id="lost write"),
-    pytest.param([[PUT_A, Call(2, 3, "put", b"b", 2)], [Call(4, 5, "get", b"a", 1)]], id="stale"),
-    pytest.param([[PUT_A, Call(2, 9, "put", b"b", 2)], [Call(3, 4, "get", b"b", 2)],
-                  [Call(5, 6, "get", b"a", 1)]], id="new then old"),
-    pytest.param([[Call(2, 3, "put", b"a", 1)], [Call(0, 1, "get", b"a", 1)]], id="read too soon"),
-    pytest.param([[PUT_A], [Call(0, 3, "get", b"x", 1)]], id="wrong value"),
-    pytest.param([[Call(0, 5, "put", b"a", 1, expected=0)],
-                  [Call(0, 5, "put", b"b", 2, expected=0)]], id="two winners"),
-    pytest.param([[PUT_A, Call(2, 3, "put", expected=1, aborted=True)]], id="false abort"),
-    pytest.param([[PUT_A, Call(2, 3, "delete", found=True), Call(4, 5, "put", b"b", 1)]],
-                 id="version reused"),
-])
-def test_the_checker_rejects_a_bad_history(histories):
-    assert not is_linearizable(histories)
+class Crowd:
+    """Clients that contend for a few keys, each on a connection and a thread of its own."""
 
+    def __init__(self, name, rng, **options):
+        self.keys = [f"{name}/{i}".encode() for i in range(rng.randint(3, 6))]
+        self.recorders = [Recorder(None, self.keys, rng, **options) for _ in range(5)]
 
-class Recorder:
-    """A client that makes random calls of every shape, and writes down what it saw."""
+    def run(self, daemon, calls, then=lambda: None, until_killed=False, through=lambda stub: stub):
+        """Lets each make `calls` calls, and has them go on during `then`."""
+        clients = [Client(daemon.address) for _ in self.recorders]
+        goals = [len(recorder.history) + calls for recorder in self.recorders]
+        for recorder, client in zip(self.recorders, clients):
+            recorder.stub = through(client.kv)
+        with repeating(*(recorder.step for recorder in self.recorders), until_killed=until_killed):
+            wait_until(lambda: all(len(recorder.history) >= goal
+                                   for recorder, goal in zip(self.recorders, goals)))
+            then()
+        for client in clients:
+            client.channel.close()
 
-    def __init__(self, address, rng):
-        self.client = Client(address)
-        self.rng = random.Random(rng.random())
-        self.history = collections.defaultdict(list)
-        self.last_version = dict.fromkeys(KEYS, 0)
-        self.count = 0
+    def read_all(self, daemon):
+        self.recorders[0].stub = daemon.kv
+        self.recorders[0].read_all()
 
-    def operation(self):
-        key = self.rng.choice(KEYS)
-        condition = self.rng.choice([{}, {}, {"expected_version": self.last_version[key]}])
-        value = self.rng.randbytes(self.rng.choice([8, 300, 6000]))
-        return self.rng.choice(
-            [get(key), put(key, value, **condition)] * 3 + [remove(key, **condition)])
-
-    def alone(self, operation):
-        kind = operation.WhichOneof("kind")
-        stub = self.client.kv
-        method = {"put": stub.Put, "get": stub.Get, "remove": stub.Delete}[kind]
-        try:
-            if self.rng.random() < 0.3:
-                return self.client.txn([operation])[0]
-            return kv.Result(**{kind: method(getattr(operation, kind), TIMEOUT)})
-        except grpc.RpcError as error:
-            return kv.Result(error=kv.Error(code=error.code().value[0], message=error.details()))
-
-    def step(self):
-        operations = [self.operation() for _ in range(self.rng.choice([1, 1, 4]))]
-        began = time.monotonic_ns()
-        results = (self.client.pipeline(operations) if len(operations) > 1
-                   else [self.alone(operations[0])])
-        ended = time.monotonic_ns()
-        for operation, result in zip(operations, results, strict=True):
-            self.record(Call(began, ended, operation.WhichOneof("kind")), operation, result)
-
-    def record(self, call, operation, result):
-        assert error_code(result) in (Code.OK, Code.ABORTED), result
-        request = getattr(operation, call.kind)
-        if call.kind == "get":
-            call = call._replace(value=result.get.value if result.get.found else None,
-                                 version=result.get.version)
-        elif call.kind == "put":
-            call = call._replace(value=request.value, version=result.put.version)
-        else:
-            call = call._replace(kind="delete", found=result.remove.found)
-        if call.kind != "get" and request.HasField("expected_version"):
-            call = call._replace(expected=request.expected_version)
-        self.history[request.key].append(call._replace(aborted=result.HasField("error")))
-        self.last_version[request.key] = call.version
-        self.count += 1
+    def history(self):
+        return [call for recorder in self.recorders for call in recorder.history]
 
 
 @pytest.mark.both_media
-def test_histories_under_faults_are_linearizable(start, rng):
-    daemon = start(workers=3)
+def test_histories_across_kills_are_strictly_serializable(start, pool, rng):
+    # No other program can take this address while the daemon is down.
+    options = {"workers": WORKERS, "listen": f"unix:{pool.folder}/socket"}
+    daemon = start(**options)
+    # Each round has keys of its own, since a call that died stays open to the end of its history.
+    crowds = [Crowd(number, rng, impatient_calls=1) for number in range(ROUNDS)]
+    for crowd in crowds:
+        crowd.run(daemon, rng.randint(20, 60), then=daemon.process.kill, until_killed=True)
+        daemon.kill()
+        daemon = start(**options)
+        # Before a new write can hide the loss of an old one.
+        crowd.read_all(daemon)
+        crowd.run(daemon, 20)
+
+    for crowd in crowds:
+        crowd.read_all(daemon)
+        check(crowd.history())
+    calls = [call for crowd in crowds for call in crowd.history()]
+    txns = [step for call in calls if call.ended != NEVER for step in call.steps if step.ops[1:]]
+    assert {step.aborted for step in txns} == {False, True}
+    assert any(call.ended == NEVER for call in calls)
+
+
+@pytest.mark.both_media
+def test_histories_under_faults_are_strictly_serializable(start, rng):
+    daemon = start(workers=WORKERS)
     fill(daemon, rng, count=50)
-    recorders = [Recorder(daemon.address, rng) for _ in range(5)]
-    with repeating(*(recorder.step for recorder in recorders)):
+    crowd = Crowd("contended", rng)
+
+    def do_damage():
         for _ in range(60):
             inject_anywhere(daemon, rng)
             scrub_without_loss(daemon)
             try:
-                daemon.inject(rng.choice(KINDS), key=rng.choice(KEYS), seed=rng.getrandbits(63) + 1)
+                daemon.inject(rng.choice(KINDS), key=rng.choice(crowd.keys),
+                              seed=rng.getrandbits(63) + 1)
             except grpc.RpcError as error:
                 assert error.code() == Code.NOT_FOUND
             scrub_without_loss(daemon)
-        wait_until(lambda: all(recorder.count >= 300 for recorder in recorders))
-    assert daemon.status().faults.repaired > 30
 
-    for key in KEYS:
-        histories = [recorder.history[key] for recorder in recorders]
-        assert is_linearizable(histories), key
-        # The same history with one stale answer added must fail.
-        calls = [call for history in histories for call in history]
-        oldest = min((c for c in calls if c.kind == "put" and not c.aborted),
-                     key=lambda call: call.version)
-        end = max(call.ended for call in calls) + 1
-        assert not is_linearizable(
-            histories + [[Call(end, end, "get", oldest.value, oldest.version)]])
+    crowd.run(daemon, 20, then=do_damage)
+    assert daemon.status().faults.repaired > 30
+    crowd.read_all(daemon)
+    check(crowd.history())
+
+
+class Proxy:
+    """Passes calls on as they are. Each of those below breaks one promise."""
+
+    def __init__(self, stub):
+        self.stub = stub
+
+    def __getattr__(self, method):
+        return getattr(self.stub, method)
+
+
+class SplitsTxns(Proxy):
+    """Only those with no condition, so that nothing is left half done: it is only not isolated."""
+
+    def Txn(self, request, timeout):
+        if any(each.HasField("check") or each.put.HasField("expected_version")
+               or each.remove.HasField("expected_version") for each in request.operations):
+            return self.stub.Txn(request, timeout)
+        return kv.TxnResponse(results=[
+            self.stub.Txn(kv.TxnRequest(operations=[operation]), timeout).results[0]
+            for operation in request.operations])
+
+
+class CachesGets(Proxy):
+    def __init__(self, stub):
+        super().__init__(stub)
+        self.answers = {}
+
+    def Get(self, request, timeout):
+        if request.key in self.answers:
+            return self.answers.pop(request.key)
+        return self.answers.setdefault(request.key, self.stub.Get(request, timeout))
+
+
+class ReversesPipelines(Proxy):
+    def Pipeline(self, requests, timeout):
+        backwards = (kv.PipelineRequest(operations=each.operations[::-1]) for each in requests)
+        return [kv.PipelineResponse(results=response.results[::-1])
+                for response in self.stub.Pipeline(backwards, timeout)]
+
+
+@pytest.mark.parametrize("proxy", [SplitsTxns, CachesGets, ReversesPipelines])
+def test_a_proxy_that_breaks_a_promise_is_caught(start, rng, proxy):
+    daemon = start(workers=WORKERS)
+    with pytest.raises(Violation):
+        # The first round nearly always shows it, but that takes a race.
+        for number in range(100):
+            crowd = Crowd(number, rng)
+            crowd.run(daemon, 30, through=proxy)
+            check(crowd.history())
+
+
+def test_a_restart_from_an_older_copy_is_caught(start, pool, rng):
+    crowd, older = Crowd("contended", rng), pool.folder / "older"
+    daemon = start(workers=WORKERS)
+    crowd.run(daemon, 20)
+    daemon.stop()
+    shutil.copyfile(pool.path, older)
+    daemon = start(workers=WORKERS)
+    crowd.run(daemon, 20)
+    daemon.stop()
+    check(crowd.history())
+
+    older.replace(pool.path)
+    daemon = start(workers=WORKERS)
+    crowd.read_all(daemon)
+    crowd.run(daemon, 20)
+    with pytest.raises(Violation):
+        check(crowd.history())
