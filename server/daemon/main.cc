@@ -57,6 +57,14 @@ absl::StatusOr<Addresses> Prepare(const Config& config, Access& access,
   return addresses;
 }
 
+// Each arena of malloc keeps megabytes at its end that nothing gives back, and takes 64 MiB of
+// addresses. By default there are eight a core, and the threads of calls come to fill them all.
+void LimitArenas(const Options& options) {
+  const bool few_addresses = options.process.address_bytes != ProcessLimits::kNone;
+  // NOLINTNEXTLINE(concurrency-mt-unsafe): there is only one thread yet
+  mallopt(M_ARENA_MAX, 2 + static_cast<int>(few_addresses ? 0 : options.workers));
+}
+
 ExitStatus Main(int argc, char** argv) {
   const std::variant<Config, ExitStatus> loaded = LoadConfig(argc, argv);
   if (const auto* exit_status = std::get_if<ExitStatus>(&loaded)) return *exit_status;
@@ -73,9 +81,7 @@ ExitStatus Main(int argc, char** argv) {
     return std::cout ? ExitStatus::kFine : ExitStatus::kFailure;
   }
 
-  // Each arena of malloc takes 64 MiB of addresses, and each thread would get one.
-  // NOLINTNEXTLINE(concurrency-mt-unsafe): there is only one yet
-  if (options.process.address_bytes != ProcessLimits::kNone) mallopt(M_ARENA_MAX, 2);
+  LimitArenas(options);
   const sigset_t signals = BlockSignals();
   if (const absl::Status threads = CheckThreads(options); !threads.ok()) {
     return ReportBadConfig(threads);

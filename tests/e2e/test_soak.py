@@ -7,12 +7,13 @@ be answered within a second and memory must stay flat.
 import collections
 import os
 import random
+import statistics
 import time
 
 import grpc
 import pytest
 
-from harness import KIB, MIB, SANITIZED, TIMEOUT, Client, Code, error_code, repeating
+from harness import KIB, METRICS, MIB, SANITIZED, TIMEOUT, Client, Code, error_code, repeating
 from protos import admin, kv, put
 
 SOAK_SECONDS = float(os.environ.get("PANGOLIN_SOAK_SECONDS", 0))
@@ -105,21 +106,28 @@ def fill_nearly(daemon, rng):
 
 @pytest.mark.both_media
 def test_soak(start, shim, rng):
-    daemon = start(size="128MiB" if SOAK_SECONDS else "64MiB", scrub_interval="1m", flags=())
+    daemon = start(size="128MiB" if SOAK_SECONDS else "64MiB", scrub_interval="1m", flags=METRICS)
     load = Load(shim, fill_nearly(daemon, rng))
 
     def on_its_own(step):
         client, own_rng = Client(daemon.address), random.Random(rng.random())
         return lambda: step(client, own_rng)
 
-    seconds, memory = SOAK_SECONDS or 2, []
+    seconds, memory, cache = SOAK_SECONDS or 2, [], []
     with repeating(*map(on_its_own, (load.expiring, load.lasting, load.reading, load.giving_up,
                                      load.backing_up, load.stepping)), seconds=seconds + TIMEOUT):
-        for _ in range(200):
+        for sample in range(200):
             time.sleep(seconds / 200)
             memory.append(daemon.memory())
+            if sample % 20 == 19:
+                cache.append(int(daemon.metrics()["cache_bytes"]) // KIB)
     quarters = [max(memory[first:first + 50]) // MIB for first in range(0, 200, 50)]
     print(f"calls {dict(load.calls)}\nslowest {dict(load.slowest)}\nMiB by quarter {quarters}")
+    # A leak lifts the least and the median. The most depends on which large calls happen to meet.
+    for name, pick in (("least", min), ("median", statistics.median_low), ("most", max)):
+        tenths = [pick(memory[first:first + 20]) // MIB for first in range(0, 200, 20)]
+        print(f"{name} MiB by tenth {tenths}")
+    print(f"KiB of the cache of keys by tenth {cache}")
 
     contents = daemon.contents()
     assert contents.items() >= (load.ballast | load.owned).items()
