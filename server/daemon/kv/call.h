@@ -35,7 +35,7 @@ class Call : public Tag {
   virtual ~Call();
 
   // Whether nobody waits for its answer any more. Once true it stays so.
-  virtual bool IsAbandoned(RequestClock::time_point now) = 0;
+  virtual bool IsAbandoned() = 0;
   // Why that is so, if it is.
   virtual absl::Status CheckAwaited() = 0;
   [[nodiscard]] virtual std::string ClientName() const = 0;

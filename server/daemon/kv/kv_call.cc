@@ -63,9 +63,9 @@ void KvCall::EndTag::OnCompletion(bool /*ok*/) {
   if (call_.retired_) delete &call_;
 }
 
-bool KvCall::IsAbandoned(RequestClock::time_point now) {
+bool KvCall::IsAbandoned() {
   if (!abandonment_.ok()) return true;
-  if (now >= deadline_) {
+  if (deadline_ != RequestClock::time_point::max() && RoughlyNow() >= deadline_) {
     abandonment_ = absl::DeadlineExceededError("the call's deadline has passed");
   } else if (ended_) {
     abandonment_ = ClientLeftError();
@@ -83,9 +83,7 @@ bool KvCall::IsSuperseded() {
                            : sender_->epochs.streams < latest.streams;
 }
 
-absl::Status KvCall::CheckAwaited() {
-  return IsAbandoned(RoughlyNow()) ? abandonment_ : absl::OkStatus();
-}
+absl::Status KvCall::CheckAwaited() { return IsAbandoned() ? abandonment_ : absl::OkStatus(); }
 
 std::string KvCall::ClientName() const { return NameOfClient(context_); }
 

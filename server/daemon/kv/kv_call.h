@@ -19,7 +19,7 @@ class KvCall : public Call {
  public:
   ~KvCall() override;
 
-  bool IsAbandoned(RequestClock::time_point now) final;
+  bool IsAbandoned() final;
   absl::Status CheckAwaited() final;
   [[nodiscard]] std::string ClientName() const final;
   int64_t OnExecuted(Batch& batch) final;

@@ -156,15 +156,13 @@ bool Task::MayRead(uint64_t value_bytes) {
 }
 
 bool Task::IsAbandoned() {
-  RequestClock::time_point now = RoughlyNow();
   if (progress_.last_asked != RequestClock::time_point::max()) {
-    if (now - progress_.last_asked > KvThreads::kLongWait) {
+    if (RoughlyNow() - progress_.last_asked > KvThreads::kLongWait) {
       worker_.threads().HearOfCancellations();
-      now = RoughlyNow();
     }
-    progress_.last_asked = now;
+    progress_.last_asked = RoughlyNow();
   }
-  return call().IsAbandoned(now);
+  return call().IsAbandoned();
 }
 
 absl::Status Task::RefuseResponse() {
