@@ -104,13 +104,10 @@ absl::StatusOr<LostKeys> Store::ListLostKeys(size_t limit) {
 
 absl::Status Store::AcceptLoss(absl::FunctionRef<bool()> go_on) {
   PGL_RETURN_IF_ERROR(impl_->pool->Writable());
-  // The scrub finds all that is unreadable, and gives it a last chance.
+  // The scrub finds all that is unreadable, and gives it a last chance. An earlier one will not do:
+  // the device may have come back since.
   PGL_RETURN_IF_ERROR(impl_->pool->Scrub([&](const ScrubProgress&) { return go_on(); }).status());
   if (!go_on()) return absl::CancelledError("the scrub was stopped");
-  return AcceptFoundLoss(go_on);
-}
-
-absl::Status Store::AcceptFoundLoss(absl::FunctionRef<bool()> go_on) {
   PGL_RETURN_IF_ERROR(impl_->pool->GiveUpUnreadable());
   PGL_ASSIGN_OR_RETURN(const kv::Auditor::Outcome audit,
                        impl_->auditor.Run(kv::Auditor::Mode::kAcceptLoss, go_on));

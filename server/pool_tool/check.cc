@@ -104,7 +104,7 @@ absl::StatusOr<ExitStatus> RunCheck(const std::string& path, const CheckOptions&
   PrintFaults(store->pool(), options.repair);
   // After the scrub, so that nothing is given up that could be repaired.
   if (const PoolStatus found = store->pool().GetStatus(); options.accept_loss && HasLoss(found)) {
-    PGL_RETURN_IF_ERROR(store->AcceptFoundLoss());
+    PGL_RETURN_IF_ERROR(store->AcceptLoss());
     std::cout << "accepted " << DescribeHealth(found) << '\n';
   }
   const PoolStatus status = store->pool().GetStatus();

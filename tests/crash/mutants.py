@@ -230,7 +230,7 @@ MUTANTS = [
     Mutant("writers: claims last until the commit is in place", "kv/write/workspace.cc",
            "bool published = false;", "bool published = false; claims_.Release();", "Writers"),
     Mutant("writers: claiming a record that is only read", "kv/write/key_finder.cc",
-           "space_.Claim(link.id(), Purpose::kRead)", OK, "Skew"),
+           "space_.Claim(id, Purpose::kRead)", OK, "Skew"),
     Mutant("writers: claiming a record that the cache led to", "kv/write/key_finder.cc",
            "space_.Claim(hint.record, is_put ? Purpose::kChange : Purpose::kRead)", OK, "Skew"),
     Mutant("writers: claiming the leaf of an absent key", "kv/write/key_finder.cc",

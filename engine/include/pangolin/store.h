@@ -209,8 +209,6 @@ class Store {
   // operator's explicit choice should call it. `go_on` is asked often, on the calling thread, and
   // false gives kCancelled; the loss may have been accepted by then.
   absl::Status AcceptLoss(absl::FunctionRef<bool()> go_on = [] { return true; });
-  // The same without the scrub, for a caller that has just finished one.
-  absl::Status AcceptFoundLoss(absl::FunctionRef<bool()> go_on = [] { return true; });
   // kNotFound for a missing key; kFailedPrecondition if nothing is in use in the region.
   absl::StatusOr<FaultSite> InjectFault(const Injection& injection);
 

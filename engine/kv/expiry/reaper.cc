@@ -25,7 +25,7 @@ absl::StatusOr<bool> Reaper::ReapEntry(Cell entry, uint64_t& budget, uint64_t& f
 
 // The keys lie all over the store, so their cache misses are started together.
 void Reaper::LookAhead(const NodeView& leaf, size_t first, size_t end) {
-  space_.reader().PrefetchRecords(leaf, first, end);
+  space_.reader().PrefetchRecords(leaf, first, end, true);
   std::array<Hint, Reader::kMaxLookAhead> hints;
   while (first < end) {
     size_t count = 0;
@@ -33,7 +33,7 @@ void Reaper::LookAhead(const NodeView& leaf, size_t first, size_t end) {
       const std::optional<ObjectView> object =
           space_.pool().TryRead(leaf.link(first).id(), records_ahead_[count]);
       const std::optional<std::string_view> key = KeyOf(object.value_or(ObjectView()));
-      if (key) hints[count++] = {*key, Operation::Kind::kDelete};
+      if (key) hints[count++] = {*key, Operation::Kind::kNone};
     }
     space_.reader().LookAhead(std::span(hints).first(count));
   }

@@ -2,12 +2,23 @@
 
 #include <algorithm>
 #include <bit>
+#include <thread>
 
 namespace pangolin::kv {
 
+namespace {
+
+// Fewer words stay in a CPU's cache. More keep more writers from meeting by chance.
+uint64_t WordsFor(uint64_t pool_bytes) {
+  static const uint64_t kCpus = std::max(std::thread::hardware_concurrency(), 2U);
+  return std::bit_floor(std::clamp(std::min(pool_bytes / kPageBytes, kCpus * 4096),
+                                   uint64_t{1} << 10, uint64_t{1} << 16));
+}
+
+}  // namespace
+
 ObjectLocks::ObjectLocks(uint64_t pool_bytes)
-    : words_(std::bit_floor(std::clamp<uint64_t>(pool_bytes / kPageBytes, 1 << 10, 1 << 16))),
-      hash_shift_(64 - std::countr_zero(words_.size())) {}
+    : words_(WordsFor(pool_bytes)), hash_shift_(64 - std::countr_zero(words_.size())) {}
 
 bool ObjectLocks::CatchUp(ObjectId id) {
   const uint64_t word = WordOf(id);

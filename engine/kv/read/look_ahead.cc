@@ -51,7 +51,7 @@ void Reader::LookAheadInTree(std::span<Hint* const> hints) {
   for (size_t i = 0; i < kLeavesAhead; ++i) prefetch(i);
   for (size_t i = 0; i < hints.size(); ++i) {
     prefetch(i + kLeavesAhead);
-    if (leaves[i] == ObjectId::kNull) continue;
+    if (leaves[i] == ObjectId::kNull || hints[i]->kind == Operation::Kind::kNone) continue;
     const absl::StatusOr<NodeView> leaf = Node(leaves[i], 0);
     if (!leaf.ok()) continue;
     hints[i]->source = Hint::Source::kTree;
@@ -69,7 +69,7 @@ void Reader::LookAhead(std::span<Hint> hints) {
   size_t count = 0;
   for (Hint& hint : hints) {
     hint.source = Hint::Source::kCache;
-    hint.record = hint.kind == Operation::Kind::kDelete ? ObjectId::kNull : cache.Find(hint.hash);
+    hint.record = hint.NeedsLeaf() ? ObjectId::kNull : cache.Find(hint.hash);
     unknown[count] = &hint;
     count += hint.record == ObjectId::kNull ? 1 : 0;
   }
@@ -82,9 +82,9 @@ void Reader::LookAhead(std::span<Hint> hints) {
   records.Start();
 }
 
-void Reader::PrefetchRecords(const NodeView& leaf, size_t first, size_t end) const {
+void Reader::PrefetchRecords(const NodeView& leaf, size_t first, size_t end, bool to_change) const {
   Prefetcher records(store_);
-  for (size_t index = first; index < end; ++index) records.Add(leaf.link(index).id());
+  for (size_t index = first; index < end; ++index) records.Add(leaf.link(index).id(), to_change);
   records.Start();
 }
 

@@ -105,7 +105,7 @@ absl::StatusOr<ObjectView> Reader::Object(ObjectId id, ReadBuffer& buffer) {
 
 absl::StatusOr<ObjectView> Reader::FetchUnchecked(ObjectId id, ReadBuffer& buffer) {
   if (auditing_) PGL_RETURN_IF_ERROR(KnownDamage(pool_, id, buffer));
-  if (transaction_ != nullptr && (since_ == ObjectLocks::kAnyTime || claims_->Holds(id))) {
+  if (transaction_ != nullptr && (since_ == ObjectLocks::kAnyTime || IsInTransaction(id))) {
     return transaction_->Read(id, buffer);
   }
   if (has_repairs()) {
@@ -114,9 +114,11 @@ absl::StatusOr<ObjectView> Reader::FetchUnchecked(ObjectId id, ReadBuffer& buffe
       return found->second.object;
     }
   }
+  store_.locks().Prefetch(id);
   if (const std::optional<ObjectView> object = pool_.TryRead(id, buffer, verification_)) {
     return *object;
   }
+  if (claims_ != nullptr && claims_->Holds(id)) return transaction_->Read(id, buffer);
   return Stumble(IsUnchanged(id) ? Obstacle::Kind::kDamage : Obstacle::Kind::kChange, id);
 }
 

@@ -49,17 +49,17 @@ struct ReadBuffers {
 struct Hint {
   enum class Source : uint8_t { kCache, kTree };
 
+  // The cache is then of no use.
+  [[nodiscard]] bool NeedsLeaf() const {
+    return kind == Operation::Kind::kDelete || kind == Operation::Kind::kNone;
+  }
+
   std::string_view key;
-  Operation::Kind kind;  // a delete needs its leaf, so the cache is of no use to it
+  Operation::Kind kind;  // kNone only has the key's leaf fetched
   // Set by LookAhead. A null record from the tree means that the key was absent.
   Source source;
   ObjectId record;
   uint64_t hash;
-};
-
-struct KeyRecord {
-  Link link;
-  RecordView record;
 };
 
 absl::Status Inconsistent(ObjectId id);
@@ -116,7 +116,8 @@ class Reader {
   // `level` is what the node's must be, if that is known.
   absl::StatusOr<NodeView> Node(ObjectId id, std::optional<int> level, bool skip_cache = false);
   // Starts to fetch the records of a leaf's cells, from `first` up to `end`.
-  void PrefetchRecords(const NodeView& leaf, size_t first, size_t end) const;
+  void PrefetchRecords(const NodeView& leaf, size_t first, size_t end,
+                       bool to_change = false) const;
 
   absl::Status Descend(std::string_view key, Path& path, Tree tree = kKeyTree);
   absl::StatusOr<Link> Find(std::string_view key, Tree tree = kKeyTree);
@@ -131,16 +132,15 @@ class Reader {
   void LookAhead(std::span<Hint> hints);
   // The same for a key that has no others to overlap with.
   [[nodiscard]] Hint HintFor(std::string_view key, Operation::Kind kind) const {
-    const uint64_t hash = KeyCache::HashOf(key);
-    const bool needs_leaf = kind == Operation::Kind::kDelete;
-    return {key, kind, Hint::Source::kCache,
-            needs_leaf ? ObjectId::kNull : store_.keys().Find(hash), hash};
+    Hint hint{key, kind, Hint::Source::kCache, ObjectId::kNull, KeyCache::HashOf(key)};
+    if (!hint.NeedsLeaf()) hint.record = store_.keys().Find(hint.hash);
+    return hint;
   }
   // A key's one live record is its current one, however that was found. Empty if the hint does not
   // lead to it, and the tree must answer; the reader may have stumbled too.
-  std::optional<KeyRecord> Follow(const Hint& hint);
+  std::optional<RecordView> Follow(const Hint& hint);
   // The second half of that, for a caller that has fetched the hint's object by other means.
-  std::optional<KeyRecord> Confirm(const Hint& hint, const std::optional<ObjectView>& object);
+  std::optional<RecordView> Confirm(const Hint& hint, const std::optional<ObjectView>& object);
   // After damage it would only try the same page again, which may take a failing disk long.
   [[nodiscard]] bool MayFollow(const Hint& hint) const {
     return hint.record != ObjectId::kNull && !doubts().any() && !has_repairs();

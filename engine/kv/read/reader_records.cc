@@ -7,7 +7,7 @@
 
 namespace pangolin::kv {
 
-std::optional<KeyRecord> Reader::Follow(const Hint& hint) {
+std::optional<RecordView> Reader::Follow(const Hint& hint) {
   const ObjectId id = hint.record;
   if (!MayFollow(hint)) return Confirm(hint, std::nullopt);
   if (IsInTransaction(id)) return Confirm(hint, transaction_->Peek(id));
@@ -18,16 +18,14 @@ std::optional<KeyRecord> Reader::Follow(const Hint& hint) {
   return std::nullopt;
 }
 
-std::optional<KeyRecord> Reader::Confirm(const Hint& hint,
-                                         const std::optional<ObjectView>& object) {
-  const ObjectId id = hint.record;
-  std::optional<RecordView> record;
-  if (object && object->type == kRecordType) record = RecordView::Parse(object->bytes);
+std::optional<RecordView> Reader::Confirm(const Hint& hint,
+                                          const std::optional<ObjectView>& object) {
+  std::optional<RecordView> record =
+      object && object->type == kRecordType ? RecordView::Parse(object->bytes) : std::nullopt;
   if (record && record->key != hint.key) record.reset();
   ++(record && hint.source == Hint::Source::kCache ? hits_ : misses_);
-  if (!record) return std::nullopt;
-  if (hint.source == Hint::Source::kTree) Remember(hint, id);
-  return KeyRecord{LinkTo(id, *record), *record};
+  if (record && hint.source == Hint::Source::kTree) Remember(hint, hint.record);
+  return record;
 }
 
 absl::StatusOr<RecordView> Reader::Record(Link link, std::string_view key) {

@@ -118,8 +118,9 @@ absl::Status RunRead(Reader& reader, const Request& request, size_t index, const
                      LazyTime& time) {
   const Operation& operation = request.operations()[index];
   const Hint own = hint != nullptr ? *hint : reader.HintFor(operation.key, Operation::Kind::kGet);
-  std::optional<KeyRecord> found = reader.Follow(own);
-  if (!found) {
+  std::optional<RecordView> record = reader.Follow(own);
+  ObjectId id = own.record;
+  if (!record) {
     if (reader.stumbled()) return reader.Stumble(Obstacle::Kind::kChange);
     Link link;
     if (own.source != Hint::Source::kTree || own.record != ObjectId::kNull) {
@@ -129,15 +130,14 @@ absl::Status RunRead(Reader& reader, const Request& request, size_t index, const
       PGL_RETURN_IF_ERROR(reader.doubts().ConfirmAbsent(operation.key));
       return CheckVersion(operation, 0);
     }
-    PGL_ASSIGN_OR_RETURN(const RecordView record, reader.Record(link, operation.key));
-    reader.Remember(own, link.id());
-    found = {link, record};
+    PGL_ASSIGN_OR_RETURN(record, reader.Record(link, operation.key));
+    id = link.id();
+    reader.Remember(own, id);
   }
-  const RecordView& record = found->record;
-  if (record.header.expire_unix_millis == 0 || !record.IsExpiredAt(time.millis())) {
-    return AnswerRead(reader, request, index, record);
+  if (record->header.expire_unix_millis == 0 || !record->IsExpiredAt(time.millis())) {
+    return AnswerRead(reader, request, index, *record);
   }
-  PGL_RETURN_IF_ERROR(reader.ConfirmExpired(found->link.id()));
+  PGL_RETURN_IF_ERROR(reader.ConfirmExpired(id));
   return CheckVersion(operation, 0);
 }
 

@@ -3,8 +3,6 @@
 #include <algorithm>
 #include <cstring>
 
-#include <pangolin/store.h>
-
 namespace pangolin::kv {
 namespace {
 
@@ -17,20 +15,6 @@ uint64_t LargestExactFit(uint64_t limit) {
 }
 
 }  // namespace
-
-std::optional<RecordView> RecordView::Parse(Bytes bytes) {
-  if (bytes.size() < sizeof(RecordHeader)) return std::nullopt;
-  const auto header = LoadAs<RecordHeader>(bytes.data());
-  const Bytes rest = bytes.subspan(sizeof header);
-  const size_t id_bytes = header.piece_count * sizeof(ObjectId);
-  if (header.key_bytes == 0 || header.key_bytes > kMaxKeyBytes ||
-      header.key_bytes + id_bytes > rest.size() || header.value_bytes > kMaxValueBytes) {
-    return std::nullopt;
-  }
-  return RecordView{header, AsText(rest.first(header.key_bytes)),
-                    rest.subspan(header.key_bytes, id_bytes),
-                    AsText(rest.subspan(header.key_bytes + id_bytes))};
-}
 
 std::optional<size_t> RecordView::IndexOfPiece(ObjectId id) const {
   for (size_t index = 0; index < header.piece_count; ++index) {

@@ -8,6 +8,8 @@
 #include <string_view>
 #include <vector>
 
+#include <pangolin/store.h>
+
 #include "engine/base/bytes.h"
 #include "engine/kv/schema.h"
 
@@ -19,7 +21,20 @@ inline constexpr size_t kMaxTailBytes = 8 * kKiB;
 
 // A record or a draft.
 struct RecordView {
-  static std::optional<RecordView> Parse(Bytes bytes);
+  // Inline, or its result would go through memory in pieces that are slow to load again.
+  static std::optional<RecordView> Parse(Bytes bytes) {
+    if (bytes.size() < sizeof(RecordHeader)) return std::nullopt;
+    const auto fields = LoadAs<RecordHeader>(bytes.data());
+    const Bytes rest = bytes.subspan(sizeof fields);
+    const size_t id_bytes = fields.piece_count * sizeof(ObjectId);
+    if (fields.key_bytes == 0 || fields.key_bytes > kMaxKeyBytes ||
+        fields.key_bytes + id_bytes > rest.size() || fields.value_bytes > kMaxValueBytes) {
+      return std::nullopt;
+    }
+    return RecordView{fields, AsText(rest.first(fields.key_bytes)),
+                      rest.subspan(fields.key_bytes, id_bytes),
+                      AsText(rest.subspan(fields.key_bytes + id_bytes))};
+  }
 
   [[nodiscard]] ObjectId piece(size_t index) const {
     return LoadAs<ObjectId>(&piece_ids[index * sizeof(ObjectId)]);

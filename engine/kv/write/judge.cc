@@ -73,7 +73,8 @@ absl::Status Judge::JudgeInOrder(const Request& request, uint64_t next_version,
       PGL_RETURN_IF_ERROR(JudgeWritten(request, index, earlier->second, start_millis));
     } else if (NeedsJudging(operation)) {
       const Hint hint = space_.reader().HintFor(operation.key, Operation::Kind::kCheck);
-      PGL_ASSIGN_OR_RETURN(const Old old, finder_.Find(hint));
+      Old old;
+      PGL_RETURN_IF_ERROR(finder_.Find(hint, old));
       PGL_RETURN_IF_ERROR(JudgeOne(request, index, old));
     }
     if (IsWrite(operation) && index + 1 < end) {

@@ -23,8 +23,9 @@ class KeyFinder {
  public:
   explicit KeyFinder(Workspace& space) : space_(space), tree_(kKeyTree, space) {}
 
-  // Only for a put is the record worth a micro-buffer. Any other lasts until the next call.
-  absl::StatusOr<Old> Find(const Hint& hint);
+  // Fills in `old`, which must be new. Only for a put is the record worth a micro-buffer; any other
+  // lasts until the next call.
+  absl::Status Find(const Hint& hint, Old& old);
   // For the key that was found last, if its link is going to change.
   absl::Status ClaimLeaf(std::string_view key, const Old& old);
   // Then this changes it. Null removes the key.
@@ -33,10 +34,9 @@ class KeyFinder {
   }
 
  private:
-  // Empty if the tree must answer.
-  absl::StatusOr<std::optional<KeyRecord>> FindByHint(const Hint& hint);
-  absl::StatusOr<Old> FindInTree(const Hint& hint);
-  absl::StatusOr<Old> ClaimRecord(std::string_view key, Link link, Operation::Kind kind);
+  std::optional<RecordView> FindByHint(const Hint& hint);
+  absl::Status FindInTree(const Hint& hint, Old& old);
+  absl::Status ClaimRecord(const Hint& hint, Old& old);
 
   Workspace& space_;
   TreeWriter tree_;

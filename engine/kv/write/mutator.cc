@@ -47,7 +47,8 @@ absl::Status Mutator::RunOne(const Request& request, const Options& options) {
   const Hint hint = options.hint != nullptr
                         ? *options.hint
                         : space_.reader().HintFor(operation.key, operation.kind);
-  PGL_ASSIGN_OR_RETURN(const Old old, finder_.Find(hint));
+  Old old;
+  PGL_RETURN_IF_ERROR(finder_.Find(hint, old));
   PGL_RETURN_IF_ERROR(judge_.JudgeOne(request, 0, old));
   if (operation.kind == Operation::Kind::kPut) return Put(request, 0, hint, old, options);
   return operation.kind == Operation::Kind::kDelete ? Delete(hint, old) : absl::OkStatus();
@@ -59,7 +60,8 @@ absl::Status Mutator::RunSeveral(const Request& request, const Options& options)
     const Operation& operation = request.operations()[index];
     if (!IsWrite(operation)) continue;
     const Hint hint = space_.reader().HintFor(operation.key, operation.kind);
-    PGL_ASSIGN_OR_RETURN(const Old old, finder_.Find(hint));
+    Old old;
+    PGL_RETURN_IF_ERROR(finder_.Find(hint, old));
     PGL_RETURN_IF_ERROR(operation.kind == Operation::Kind::kPut
                             ? Put(request, index, hint, old, options)
                             : Delete(hint, old));
