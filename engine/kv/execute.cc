@@ -14,7 +14,7 @@ namespace pangolin {
 namespace {
 
 using Requests = std::span<const kv::Request>;
-using ReadCounts = absl::InlinedVector<uint64_t, 64>;  // of bytes, for each batch
+using ReadCounts = absl::InlinedVector<kv::ReadCount, 64>;
 
 Requests LeadingReads(Requests requests) {
   return {requests.begin(), std::ranges::find_if(requests, &kv::Request::Writes)};
@@ -23,16 +23,16 @@ Requests LeadingReads(Requests requests) {
 void RunBatches(Store::Impl& store, std::span<Batch* const> batches, bool resumes) {
   thread_local std::vector<kv::Request> requests;
   requests.clear();
-  ReadCounts read_bytes(batches.size());
+  ReadCounts read_counts(batches.size());
   for (size_t i = 0; i < batches.size(); ++i) {
     Batch& batch = *batches[i];
     if (resumes && batch.pending == 0) continue;
     const size_t first = resumes ? batch.operations.size() - batch.pending : 0;
-    kv::AddRequests(batch, first, read_bytes[i], requests);
+    kv::AddRequests(batch, first, read_counts[i], requests);
   }
   // Reads that come before the first write need no transaction.
   const Requests reads = LeadingReads(requests);
-  kv::RunReads(store.committed, reads);
+  kv::RunReads(store.committed, reads, kv::Patience::kAny);
   Requests rest = Requests(requests).subspan(reads.size());
   rest = rest.subspan(store.parallel_writers.Run(rest));
   if (!rest.empty()) store.serial_writer.Submit(rest);
@@ -62,16 +62,16 @@ void Store::TryExecute(std::span<Batch* const> batches) {
   thread_local std::vector<kv::Request> writes;
   reads.clear();
   writes.clear();
-  ReadCounts read_bytes(batches.size());
+  ReadCounts read_counts(batches.size());
   for (size_t i = 0; i < batches.size(); ++i) {
     const size_t first = reads.size();
-    kv::AddRequests(*batches[i], 0, read_bytes[i], reads);
+    kv::AddRequests(*batches[i], 0, read_counts[i], reads);
     const size_t end = first + LeadingReads(Requests(reads).subspan(first)).size();
     writes.insert(writes.end(), reads.begin() + static_cast<std::ptrdiff_t>(end), reads.end());
     reads.resize(end);
   }
   for (Requests rest = reads; !rest.empty();) {
-    rest = rest.subspan(kv::TryReads(impl_->committed, rest));
+    rest = rest.subspan(kv::RunReads(impl_->committed, rest, kv::Patience::kBrief));
     if (rest.empty()) break;
     const Batch* held_up = rest[0].batch;
     LeavePending(rest[0]);

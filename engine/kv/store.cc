@@ -61,7 +61,12 @@ absl::Status Store::Close() {
 
 absl::StatusOr<std::vector<ScanEntry>> Store::Scan(ScanCursor& cursor, size_t max_entries,
                                                    size_t max_bytes) {
-  return kv::ScanPage(impl_->committed, cursor, max_entries, max_bytes);
+  return kv::ScanPage(impl_->committed, cursor, max_entries, max_bytes, true);
+}
+
+absl::StatusOr<std::vector<ScanEntry>> Store::TryScan(ScanCursor& cursor, size_t max_entries,
+                                                      size_t max_bytes) {
+  return kv::ScanPage(impl_->committed, cursor, max_entries, max_bytes, false);
 }
 
 uint64_t Store::key_count() const { return impl_->pool->anchor(kv::kKeyCountAnchor); }

@@ -7,10 +7,12 @@
 #include <atomic>
 #include <stdexcept>
 
+#include <absl/cleanup/cleanup.h>
 #include <absl/strings/str_cat.h>
 #include <pangolin/backup.h>
 
 #include "engine/kv/backup/decoder.h"
+#include "engine/kv/read/reading.h"
 #include "engine/kv/store_impl.h"
 #include "tests/crash/scheduler.h"
 #include "tests/support/small_pool.h"
@@ -119,6 +121,8 @@ void Pairs(Stage& stage) {
 
 // Each writes only if the other has not: first by a key that is absent, then by one that is there.
 void Skew(Stage& stage) {
+  // With full leaves they would meet in the parent.
+  for (const uint64_t number : {8, 68}) Must(stage.store().Delete(Stage::Key(number)));
   for (const std::array<uint64_t, 2> keys : {std::array<uint64_t, 2>{1, 77}, {4, 72}}) {
     const std::vector<Result> before = stage.Get({keys[0], keys[1]});
     int done = 0;
@@ -158,6 +162,71 @@ void Splits(Stage& stage) {
     for (uint64_t number = 0; number < Stage::kKeys; number += 4) {
       Expect(all.contains(Stage::Key(number)), "a scan missed a key");
     }
+  });
+}
+
+// The last key has a leaf to itself, so when it goes, only the parent shows the change.
+void Edges(Stage& stage) {
+  stage.Run(3, 12, [&](size_t thread) {
+    if (thread > 0) {
+      const std::vector<Result> both = stage.Get({0, 4, 8, 99});
+      return Expect((both[0].value == "1") == both[3].found, "half a transaction was read");
+    }
+    const bool adds = stage.Below(2) == 0;
+    OwnedBatch work;
+    work.Add(OperationKind::kPut, Stage::Key(0), adds ? "1" : "0");
+    work.Add(adds ? OperationKind::kPut : OperationKind::kDelete, Stage::Key(99));
+    stage.Commit(work);
+  });
+}
+
+// As if the cache of nodes had no room, so that readers fill it while the root changes.
+void ColdNodes(Stage& stage) {
+  kv::Committed& committed = stage.store().impl().committed;
+  const auto compare_root = [&](kv::Reader& reader) {
+    ReadBuffer buffer;
+    const ObjectId root = Must(reader.Root());
+    const kv::CachedNode* cached = reader.cache().Find(root);
+    const Bytes stored = Must(reader.Object(root, buffer)).bytes;
+    Expect(cached == nullptr || SameBytes(cached->view().bytes(), stored),
+           "a cached node is stale");
+    return absl::OkStatus();
+  };
+  stage.Run(4, 1, [&](size_t thread) {
+    for (int left = 30; left > 0 && thread == 0; --left) {
+      Must(stage.store().Put(Stage::Key(99), ""));
+      Must(stage.store().Delete(Stage::Key(99)));
+    }
+    for (int left = 150; left > 0 && thread > 0; --left) {
+      committed.nodes().Clear();
+      stage.Get({1});
+      if (thread == 1) kv::Read(committed, compare_root, kv::Patience::kStill).IgnoreError();
+    }
+  });
+}
+
+// A read of a large value and a busy key must end, and be charged once.
+void LargeReads(Stage& stage) {
+  const std::string large(300'000, 'v');
+  Must(stage.store().Put("large", large));
+  bool done = false;
+  stage.Run(2, 1, [&](size_t thread) {
+    for (int left = 2000; thread == 0 && !done; --left) {
+      Expect(left > 0, "a read starves");
+      Must(stage.store().Put(Stage::Key(0), "1"));
+    }
+    if (thread == 0) return;
+    OwnedBatch work;
+    for (const std::string& key : {Stage::Key(4), std::string("large"), Stage::Key(0)}) {
+      work.Add(OperationKind::kGet, key);
+    }
+    uint64_t charged_bytes = 0;
+    work.batch.may_read = [&](uint64_t bytes) {
+      return (charged_bytes += bytes) <= large.size() + 2;
+    };
+    const absl::Cleanup stop = [&] { done = true; };
+    stage.Commit(work);
+    Expect(work.batch.results[1].value == large, "a large value reads wrong");
   });
 }
 
@@ -254,13 +323,14 @@ struct Race {
 
 class Races : public testing::TestWithParam<Race> {};
 
-INSTANTIATE_TEST_SUITE_P(Store, Races,
-                         testing::Values(Race{"Increments", Increments}, Race{"Pairs", Pairs},
-                                         Race{"Skew", Skew}, Race{"Versions", Versions},
-                                         Race{"Splits", Splits}, Race{"SerialWrites", SerialWrites},
-                                         Race{"Renewal", Renewal}, Race{"Audits", Audits},
-                                         Race{"Backups", Backups}, Race{"Burials", Burials}),
-                         [](const auto& race) { return race.param.name; });
+INSTANTIATE_TEST_SUITE_P(
+    Store, Races,
+    testing::Values(Race{"Increments", Increments}, Race{"Pairs", Pairs}, Race{"Skew", Skew},
+                    Race{"Versions", Versions}, Race{"Splits", Splits}, Race{"Edges", Edges},
+                    Race{"ColdNodes", ColdNodes}, Race{"LargeReads", LargeReads},
+                    Race{"SerialWrites", SerialWrites}, Race{"Renewal", Renewal},
+                    Race{"Audits", Audits}, Race{"Backups", Backups}, Race{"Burials", Burials}),
+    [](const auto& race) { return race.param.name; });
 
 TEST_P(Races, NoOrderBreaksAPromise) {
   const uint64_t seed = Seed();

@@ -80,6 +80,23 @@ TEST_F(FairnessTest, CommitsPassALargeGet) {
   EXPECT_GE(versions_seen.size(), 3);
 }
 
+// Each run of the read asks for the time, and has the second key changed under it.
+TEST_F(FairnessTest, ABusyKeyDoesNotHaveALargeValueBeforeItReadAgain) {
+  ASSERT_OK(store_->Put("large", std::string(kLargeValueBytes, 'v')));
+  ASSERT_OK(store_->Put("busy", ""));
+  int runs = 0;
+  on_read_ = [&] {
+    if (++runs <= 6) std::jthread([&] { EXPECT_OK(store_->Put("busy", "")); }).join();
+  };
+  OwnedBatch both;
+  both.batch.atomic = true;
+  both.Add(Operation::Kind::kGet, "large");
+  both.Add(Operation::Kind::kGet, "busy");
+  both.RunOn(*store_);
+  EXPECT_EQ(both.batch.results[0].value.size(), kLargeValueBytes);
+  EXPECT_EQ(runs, 7);
+}
+
 TEST_F(FairnessTest, AValueThatIsReplacedBetweenSlicesIsNeverMixed) {
   const auto generation = [](int number) {
     return std::string(kLargeValueBytes, static_cast<char>('a' + number));

@@ -99,6 +99,9 @@ TEST_P(ParallelTest, AnExpiredKeyWaitsOnlyForAWriteThatMayRenewIt) {
     const StuckWrite write(*this, renewal);
     now_ += 10;
     store_->TryExecute(std::array{&renewed.batch, &left.batch});
+    ScanCursor cursor;
+    EXPECT_TRUE(Must(store_->TryScan(cursor, 10, kMiB)).empty());
+    EXPECT_TRUE(cursor.pending);
   }
   EXPECT_EQ(left.batch.pending, 0);
   EXPECT_FALSE(left.batch.results[0].found);
@@ -121,7 +124,11 @@ TEST_P(ParallelTest, RepairsAndLargeValuesAreLeftPending) {
   EXPECT_EQ(get.batch.pending + put.batch.pending, 2);
   store_->Resume(std::array{&get.batch, &put.batch});
   EXPECT_EQ(get.batch.results[0].value, "value");
-  EXPECT_EQ(Must(CheckNow(*store_)).at("large").value.size(), 100'000);
+  ScanCursor cursor;
+  EXPECT_EQ(Must(store_->TryScan(cursor, 10, 1000)).size(), 1);
+  EXPECT_TRUE(cursor.pending);
+  EXPECT_EQ(Must(store_->Scan(cursor, 10, 1000)).at(0).value.size(), 100'000);
+  EXPECT_FALSE(cursor.pending);
 }
 
 TEST_P(ParallelTest, TransactionsThatAbortCostTheOthersNoFence) {

@@ -51,8 +51,8 @@ struct Batch {
   // A get that would take the batch's values past this fails with kResourceExhausted.
   uint64_t max_read_bytes = std::numeric_limits<uint64_t>::max();
   // If set, it is asked before a get copies its value, and false fails the get with
-  // kResourceExhausted. It may be asked again about a get that has to be run again. Calls for the
-  // batches of one Execute never overlap, but may come on another thread.
+  // kResourceExhausted. It may be asked again about a get that is resumed, or whose value has grown
+  // meanwhile. Calls for the batches of one Execute never overlap, but may come on another thread.
   std::function<bool(uint64_t value_bytes)> may_read;
   // If set, it is asked before operations run and again before they commit. Once it says true, all
   // that have not committed fail with kCancelled. It must be quick and must not use the store. It
@@ -87,6 +87,7 @@ struct ScanCursor {
   ScanOptions options;
   std::optional<std::string> last_key;
   bool done = false;
+  bool pending = false;  // set by TryScan: the next entry is one that only Scan will give
 };
 
 // What an entry counts for in a page besides its key and value. It covers the wire encoding.
@@ -186,6 +187,10 @@ class Store {
   // is lost; those before it come first.
   absl::StatusOr<std::vector<ScanEntry>> Scan(ScanCursor& cursor, size_t max_entries,
                                               size_t max_bytes);
+  // Scan for a thread that must not sleep. It stops at an entry that would wait for a sync or a
+  // repair, or that is larger than `max_bytes`.
+  absl::StatusOr<std::vector<ScanEntry>> TryScan(ScanCursor& cursor, size_t max_entries,
+                                                 size_t max_bytes);
 
   // Includes expired keys until they are freed.
   [[nodiscard]] uint64_t key_count() const;

@@ -22,8 +22,8 @@ class IndexCheck {
   absl::Status Run() {
     while (pass_.tally().next()) {
       PGL_RETURN_IF_ERROR(pass_.Yield());
-      absl::Status status =
-          ReadStill(space_.store(), [&](Reader& reader) { return Examine(reader); });
+      absl::Status status = Read(
+          space_.store(), [&](Reader& reader) { return Examine(reader); }, Patience::kStill);
       if (!status.ok() || flawed()) {
         const std::scoped_lock lock(space_);
         status = Examine(space_.reader());

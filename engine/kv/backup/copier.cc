@@ -60,9 +60,9 @@ absl::Status Copier::StoreGathered() {
   for (const StampedRecord& record : records_) {
     batch.operations.push_back({Operation::Kind::kPut, record.key, record.value});
   }
-  uint64_t read_bytes = 0;
+  ReadCount read_count;
   std::vector<Request> requests;
-  AddRequests(batch, 0, read_bytes, requests);
+  AddRequests(batch, 0, read_count, requests);
   for (Request& request : requests) request.stamp = &records_[request.first].stamp;
   to_.serial_writer.Submit(requests);
   std::vector<StampedRecord> refused;

@@ -26,7 +26,7 @@ absl::Status Walk::AddSlice(std::string& out) {
     place_ = std::move(place);
     return absl::OkStatus();
   };
-  PGL_RETURN_IF_ERROR(ReadStill(space_.store(), try_slice));
+  PGL_RETURN_IF_ERROR(Read(space_.store(), try_slice, Patience::kStill));
   if (passed) return absl::OkStatus();
 
   const std::scoped_lock lock(space_);

@@ -32,17 +32,16 @@ struct Obstacle {
 // What has been read of a large value. The next try goes on from here if the key is still at this
 // version.
 struct PartialValue {
+  // A smaller one is simply read again.
+  static constexpr size_t kLeastBytes = 128 * kKiB;
   // A value that keeps being replaced is at last read in one go.
-  static constexpr int kMaxBeginnings = 3;
-
-  [[nodiscard]] bool Continues(const RecordView& record) const {
-    return pieces > 0 && version == record.header.version;
-  }
+  static constexpr int kMaxRestarts = 2;
+  static constexpr size_t kWhole = SIZE_MAX;
 
   uint64_t version = 0;
-  size_t pieces = 0;
+  size_t pieces = 0;  // or kWhole, which includes the tail
   std::string bytes;
-  int beginnings = 0;
+  int restarts = 0;
 };
 
 // What came of the repair of an object. It stands in for one that is lost, or that lies on a page
@@ -54,7 +53,8 @@ struct Repair {
 };
 
 struct ReadProgress {
-  PartialValue partial;
+  bool advanced = false;  // the last try has done something that the next need not
+  absl::flat_hash_map<std::string, PartialValue> values;  // by key
   absl::flat_hash_map<ObjectId, Repair> repairs;
 };
 

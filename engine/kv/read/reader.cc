@@ -52,7 +52,7 @@ Reader::Reader(Committed& store, ReadBuffers& buffers, ObjectLocks::Time since,
       verification_(progress.repairs.empty() ? pool_.verification() : Verification::kEveryAccess),
       doubts_(&store.doubts()),
       progress_(&progress),
-      partial_(&progress.partial) {}
+      slices_(true) {}
 
 Reader::Reader(Committed& store, ReadBuffers& buffers, Transaction& transaction,
                const Claims& claims)

@@ -88,11 +88,12 @@ class Reader {
   // Returns the error to pass up.
   absl::Status Stumble(Obstacle::Kind kind, ObjectId id = ObjectId::kNull);
 
-  // Until this is called, the first large value is read in slices.
-  void StopSlicing() { partial_ = nullptr; }
-  [[nodiscard]] bool HasBegun(const RecordView& record) const {
-    return partial_ != nullptr && partial_->Continues(record);
-  }
+  // Until this is called, large values are read in slices.
+  void StopSlicing() { slices_ = false; }
+  // These two are for a reader that is not a writer's. The first says that a request or an entry is
+  // done, and the second gives back a value that the next try will want again.
+  void NoteProgress() { progress_->advanced = true; }
+  void KeepValue(std::string_view key, uint64_t version, std::string value);
 
   // Overrides a weaker policy of the pool.
   void VerifyAll() { verification_ = Verification::kEveryAccess; }
@@ -171,6 +172,8 @@ class Reader {
   }
   [[nodiscard]] bool IsInTransaction(ObjectId id) const;
   absl::StatusOr<ObjectView> FetchUnchecked(ObjectId id, ReadBuffer& buffer);
+  // Returns how many pieces an earlier try has left, which are then in `value`.
+  size_t ResumeValue(const RecordView& record, std::string& value, int& restarts);
   absl::Status AppendPiece(const RecordView& record, size_t index, std::string& value);
 
   // Null unless the cache has the node as this reader sees it.
@@ -191,8 +194,8 @@ class Reader {
   Transaction* transaction_ = nullptr;
   const Claims* claims_ = nullptr;
   const Doubts* doubts_ = nullptr;  // of its moment
-  const ReadProgress* progress_ = nullptr;
-  PartialValue* partial_ = nullptr;
+  ReadProgress* progress_ = nullptr;
+  bool slices_ = false;
 
   Obstacle obstacle_;
   bool auditing_ = false;

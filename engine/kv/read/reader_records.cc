@@ -54,38 +54,47 @@ absl::Status Reader::AppendPiece(const RecordView& record, size_t index, std::st
   return absl::OkStatus();
 }
 
+void Reader::KeepValue(std::string_view key, uint64_t version, std::string value) {
+  PartialValue& kept = progress_->values[std::string(key)];
+  kept = {version, PartialValue::kWhole, std::move(value), kept.restarts};
+}
+
+size_t Reader::ResumeValue(const RecordView& record, std::string& value, int& restarts) {
+  const auto found = progress_->values.find(std::string(record.key));
+  if (found == progress_->values.end()) return 0;
+  PartialValue kept = std::exchange(found->second, {});
+  const bool is_current = kept.version == record.header.version;
+  found->second.restarts = restarts = kept.restarts + (is_current ? 0 : 1);
+  if (!is_current) return 0;
+  value = std::move(kept.bytes);
+  return kept.pieces;
+}
+
 absl::Status Reader::Value(const RecordView& record, std::string& value) {
   constexpr size_t kPiecesPerSlice = 32;
   const size_t count = record.header.piece_count;
-  size_t next = 0;
-  size_t end = count;
+  const bool is_kept =
+      progress_ != nullptr && record.header.value_bytes >= PartialValue::kLeastBytes;
   value.clear();
-  // Only the first large value of a run is sliced: a pause in a later one would lose it.
-  PartialValue* partial = count > kPiecesPerSlice ? std::exchange(partial_, nullptr) : nullptr;
-  if (partial != nullptr) {
-    if (partial->Continues(record)) {
-      value.swap(partial->bytes);
-      next = std::exchange(partial->pieces, 0);
-    } else {
-      ++partial->beginnings;
-    }
-    if (partial->beginnings <= PartialValue::kMaxBeginnings) {
-      end = std::min(count, next + kPiecesPerSlice);
-    }
-  }
+  int restarts = 0;
+  const size_t first = is_kept ? ResumeValue(record, value, restarts) : 0;
+  if (first == PartialValue::kWhole) return absl::OkStatus();
+  const bool may_pause = is_kept && restarts <= PartialValue::kMaxRestarts;
   if (count > 0) {
     value.reserve(std::min<size_t>(record.header.value_bytes, (count + 1) * kMaxSlotObjectBytes));
   }
-  for (; next < count; ++next) {
-    absl::Status status =
-        next < end ? AppendPiece(record, next, value) : Stumble(Obstacle::Kind::kSlice);
+  for (size_t next = first; next < count; ++next) {
+    absl::Status status = may_pause && slices_ && next == first + kPiecesPerSlice
+                              ? Stumble(Obstacle::Kind::kSlice)
+                              : AppendPiece(record, next, value);
     if (status.ok()) continue;
-    if (partial != nullptr && stumbled()) {
-      *partial = {record.header.version, next, std::exchange(value, {}), partial->beginnings};
+    if (is_kept && stumbled()) {
+      progress_->values[std::string(record.key)] = {record.header.version, next,
+                                                    std::exchange(value, {}), restarts};
+      progress_->advanced |= may_pause && next > first;
     }
     return status;
   }
-  if (partial != nullptr) partial->beginnings = 0;
   value.append(record.tail);
   return value.size() == record.header.value_bytes ? absl::OkStatus() : Doubt(ObjectId::kNull);
 }

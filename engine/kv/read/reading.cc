@@ -15,53 +15,48 @@ Obstacle ReadOnce(Committed& store, absl::FunctionRef<void(Reader&)> read, ReadP
   return reader.TakeObstacle();
 }
 
-absl::Status ReadToTheEnd(Committed& store, absl::FunctionRef<absl::Status(Reader&)> read,
-                          ReadProgress& progress, bool always_still) {
-  constexpr int kMaxChanges = 4;
-  for (int changes = 0;;) {
-    absl::Status status;
-    Obstacle obstacle;
-    const auto run = [&](Reader& reader) { status = read(reader); };
-    if (always_still || changes >= kMaxChanges) {
-      store.HoldStill([&] { obstacle = ReadOnce(store, run, progress, true); });
-    } else {
-      obstacle = ReadOnce(store, run, progress, false);
-    }
-    if (!obstacle) return status;
-    if (obstacle.kind == Obstacle::Kind::kDamage) {
-      RepairObject(store, obstacle.id, progress);
-    } else if (obstacle.kind == Obstacle::Kind::kSlice) {
-      changes = 0;
-    } else {
-      ++changes;
-      Backoff backoff;
-      AwaitCommit(store, obstacle, backoff, false);
-    }
-  }
-}
-
-}  // namespace
-
-Obstacle TryRead(Committed& store, absl::FunctionRef<void(Reader&)> read, ReadProgress& progress) {
-  return ReadOnce(store, read, progress, false);
-}
-
-absl::Status Read(Committed& store, absl::FunctionRef<absl::Status(Reader&)> read,
-                  ReadProgress progress) {
-  return ReadToTheEnd(store, read, progress, false);
-}
-
-absl::Status ReadStill(Committed& store, absl::FunctionRef<absl::Status(Reader&)> read) {
-  ReadProgress progress;
-  return ReadToTheEnd(store, read, progress, true);
-}
-
 void RepairObject(Committed& store, ObjectId id, ReadProgress& progress) {
   Backoff backoff;
   AwaitCommit(store, {Obstacle::Kind::kChange, id}, backoff, false);
   Repair& repair = progress.repairs[id];
   repair.time = store.locks().now();
   repair.object = store.pool().Read(id, repair.buffer);
+}
+
+}  // namespace
+
+bool ReadThrough(Committed& store, absl::FunctionRef<void(Reader&)> read, ReadProgress& progress,
+                 Patience patience) {
+  constexpr int kMaxTriesInVain = 4;
+  const bool is_brief = patience == Patience::kBrief;
+  for (int in_vain = 0;;) {
+    Obstacle obstacle;
+    if (patience != Patience::kStill && in_vain < kMaxTriesInVain) {
+      obstacle = ReadOnce(store, read, progress, false);
+    } else if (is_brief) {
+      return false;
+    } else {
+      store.HoldStill([&] { obstacle = ReadOnce(store, read, progress, true); });
+    }
+    if (!obstacle) return true;
+    if (std::exchange(progress.advanced, false)) in_vain = 0;
+    if (obstacle.kind == Obstacle::Kind::kDamage) {
+      if (is_brief) return false;
+      RepairObject(store, obstacle.id, progress);
+    } else if (obstacle.kind != Obstacle::Kind::kSlice) {
+      ++in_vain;
+      if (Backoff backoff; !AwaitCommit(store, obstacle, backoff, is_brief)) return false;
+    }
+  }
+}
+
+absl::Status Read(Committed& store, absl::FunctionRef<absl::Status(Reader&)> read,
+                  Patience patience) {
+  absl::Status status;
+  ReadProgress progress;
+  ReadThrough(
+      store, [&](Reader& reader) { status = read(reader); }, progress, patience);
+  return status;
 }
 
 bool AwaitCommit(Committed& store, Obstacle obstacle, Backoff& backoff, bool may_give_up) {

@@ -1,6 +1,8 @@
 // Runs reads on committed state, beside the writers.
 #pragma once
 
+#include <cstdint>
+
 #include <absl/functional/function_ref.h>
 #include <absl/status/status.h>
 
@@ -8,19 +10,20 @@
 
 namespace pangolin::kv {
 
-// Runs `read` once. It waits for nothing, and what it did counts only up to the obstacle, if any.
-Obstacle TryRead(Committed& store, absl::FunctionRef<void(Reader&)> read, ReadProgress& progress);
+enum class Patience : uint8_t {
+  kBrief,  // gives up rather than wait long, repair, or hold the store still
+  kAny,    // does all of that; the last only if commits keep overtaking it
+  kStill,  // holds the store still in every run, for a walk that tells the writers its place
+};
 
-// Runs `read` until it meets no obstacle, waiting and repairing in between. Its last run gives the
-// answer. One that commits keep overtaking is run with the store held still.
+// Runs `read` until it meets no obstacle. What a run does counts only up to its obstacle, and the
+// last one gives the answer. Returns false if it has given up.
+bool ReadThrough(Committed& store, absl::FunctionRef<void(Reader&)> read, ReadProgress& progress,
+                 Patience patience);
+
+// The same, for a read whose last run's status is all that it gives.
 absl::Status Read(Committed& store, absl::FunctionRef<absl::Status(Reader&)> read,
-                  ReadProgress progress = {});
-
-// Read with the store held still in every run, for a walk that has to tell the writers its place.
-absl::Status ReadStill(Committed& store, absl::FunctionRef<absl::Status(Reader&)> read);
-
-// Lets the next try get past an obstacle of damage.
-void RepairObject(Committed& store, ObjectId id, ReadProgress& progress);
+                  Patience patience = Patience::kAny);
 
 // Waits for the commit that is in the way. With `may_give_up`, returns false once the wait is long.
 bool AwaitCommit(Committed& store, Obstacle obstacle, Backoff& backoff, bool may_give_up);

@@ -3,7 +3,6 @@
 #include <utility>
 
 #include "engine/base/status.h"
-#include "engine/kv/read/reading.h"
 
 namespace pangolin::kv {
 namespace {
@@ -19,6 +18,18 @@ absl::Status ReadOperations(Reader& reader, const Request& request, const Hint* 
   return absl::OkStatus();
 }
 
+// Its large values are kept, or a busy key after one would have it read again and again.
+void TakeBack(Reader& reader, const Request& request) {
+  for (size_t index = 0; index < request.count; ++index) {
+    Result& result = request.results()[index];
+    if (!result.found || result.value.size() < PartialValue::kLeastBytes) continue;
+    request.read_count->bytes -= result.value.size();
+    reader.KeepValue(request.operations()[index].key, result.version,
+                     std::exchange(result.value, {}));
+  }
+  request.Reset();
+}
+
 // Runs requests until one meets an obstacle, and returns how many came before it.
 size_t ReadWindow(Reader& reader, std::span<const Request> requests) {
   LazyTime time(reader.clock());
@@ -31,55 +42,27 @@ size_t ReadWindow(Reader& reader, std::span<const Request> requests) {
     const absl::Status status =
         ReadOperations(reader, request, window.HintFor(reader, requests.subspan(done)), time);
     if (reader.stumbled()) {
-      request.Reset();
+      TakeBack(reader, request);
       break;
     }
+    reader.NoteProgress();
     if (!status.ok()) request.Fail(status);
   } while (++done < window.size());
   return done;
 }
 
-// Leaves in `progress` and `obstacle` what it knows of the request at which it stops.
-size_t ReadWithoutWaiting(Committed& store, std::span<const Request> requests,
-                          ReadProgress& progress, Obstacle& obstacle) {
-  constexpr int kMaxTriesInVain = 4;
-  size_t done = 0;
-  for (int tries = 0; done < requests.size() && tries < kMaxTriesInVain;) {
-    size_t some = 0;
-    obstacle = TryRead(
-        store, [&](Reader& reader) { some = ReadWindow(reader, requests.subspan(done)); },
-        progress);
-    done += some;
-    tries = some > 0 || obstacle.kind == Obstacle::Kind::kSlice ? 0 : tries + 1;
-    if (obstacle.kind == Obstacle::Kind::kDamage) break;
-    if (!obstacle || obstacle.kind == Obstacle::Kind::kSlice) continue;
-    if (Backoff backoff; !AwaitCommit(store, obstacle, backoff, true)) break;
-  }
-  return done;
-}
-
 }  // namespace
 
-void RunReads(Committed& store, std::span<const Request> requests) {
-  while (!requests.empty()) {
+size_t RunReads(Committed& store, std::span<const Request> requests, Patience patience) {
+  size_t done = 0;
+  const auto read_window = [&](Reader& reader) {
+    done += ReadWindow(reader, requests.subspan(done));
+  };
+  while (done < requests.size()) {
     ReadProgress progress;
-    Obstacle obstacle;
-    requests = requests.subspan(ReadWithoutWaiting(store, requests, progress, obstacle));
-    if (requests.empty()) break;
-    if (obstacle.kind == Obstacle::Kind::kDamage) RepairObject(store, obstacle.id, progress);
-    const auto read_first = [&](Reader& reader) {
-      ReadWindow(reader, requests.first(1));
-      return absl::OkStatus();  // any error is in its result
-    };
-    Read(store, read_first, std::move(progress)).IgnoreError();
-    requests = requests.subspan(1);
+    if (!ReadThrough(store, read_window, progress, patience)) break;
   }
-}
-
-size_t TryReads(Committed& store, std::span<const Request> requests) {
-  ReadProgress progress;
-  Obstacle obstacle;
-  return ReadWithoutWaiting(store, requests, progress, obstacle);
+  return done;
 }
 
 }  // namespace pangolin::kv

@@ -3,15 +3,12 @@
 
 #include <span>
 
-#include "engine/kv/read/committed.h"
+#include "engine/kv/read/reading.h"
 #include "engine/kv/read/request.h"
 
 namespace pangolin::kv {
 
-void RunReads(Committed& store, std::span<const Request> requests);
-
-// Stops at the first that would have to wait long, repair, or hold the store still. Returns how
-// many it has run.
-size_t TryReads(Committed& store, std::span<const Request> requests);
+// Returns how many of the first it has run, which is all unless it may give up.
+size_t RunReads(Committed& store, std::span<const Request> requests, Patience patience);
 
 }  // namespace pangolin::kv

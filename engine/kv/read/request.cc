@@ -44,7 +44,7 @@ absl::Status Validate(const Operation& operation) {
 void Request::Reset() const {
   if (batch->atomic) batch->status = absl::OkStatus();
   for (Result& result : results()) {
-    if (result.found) *read_bytes -= result.value.size();
+    if (result.found) read_count->bytes -= result.value.size();
     Clear(result);
   }
 }
@@ -55,13 +55,16 @@ void Request::Fail(const absl::Status& status) const {
   for (Result& result : results()) result.status = status;
 }
 
-void AddRequests(Batch& batch, size_t first, uint64_t& read_bytes, std::vector<Request>& requests) {
+void AddRequests(Batch& batch, size_t first, ReadCount& read_count,
+                 std::vector<Request>& requests) {
   const auto count = static_cast<uint32_t>(batch.operations.size());
   batch.status = absl::OkStatus();
   batch.pending = 0;
   batch.results.resize(count);
-  for (size_t index = 0; index < first; ++index) read_bytes += batch.results[index].value.size();
-  const Request whole{&batch, &read_bytes, 0, count};
+  for (size_t index = 0; index < first; ++index)
+    read_count.bytes += batch.results[index].value.size();
+  read_count.admitted_bytes = read_count.bytes;
+  const Request whole{&batch, &read_count, 0, count};
   for (size_t index = first; index < count; ++index) Clear(batch.results[index]);
   for (auto index = static_cast<uint32_t>(first); index < count; ++index) {
     const absl::Status valid = Validate(batch.operations[index]);
@@ -72,7 +75,7 @@ void AddRequests(Batch& batch, size_t first, uint64_t& read_bytes, std::vector<R
     if (!valid.ok()) {
       batch.results[index].status = valid;
     } else if (!batch.atomic) {
-      requests.push_back({&batch, &read_bytes, index, 1});
+      requests.push_back({&batch, &read_count, index, 1});
     }
   }
   if (batch.atomic && count > 0) requests.push_back(whole);
@@ -103,14 +106,19 @@ absl::Status CheckVersion(const Operation& operation, uint64_t version) {
                                          describe(operation.expected_version.value_or(0))));
 }
 
-absl::Status AdmitValue(const Request& request, uint64_t value_bytes, bool asked_before) {
-  if (value_bytes > request.batch->max_read_bytes - *request.read_bytes) {
+absl::Status AdmitValue(const Request& request, uint64_t value_bytes) {
+  if (value_bytes > request.batch->max_read_bytes - request.read_count->bytes) {
     return absl::ResourceExhaustedError(absl::StrCat(kReadLimitMessage, " its size limit"));
   }
-  if (request.batch->may_read && !asked_before && !request.batch->may_read(value_bytes)) {
+  auto& [bytes, admitted_bytes] = *request.read_count;
+  if (!request.batch->may_read || (value_bytes > 0 && bytes + value_bytes <= admitted_bytes)) {
+    return absl::OkStatus();
+  }
+  if (!request.batch->may_read(value_bytes)) {
     return absl::ResourceExhaustedError(
         absl::StrCat(kReadLimitMessage, " the limit on bytes in flight"));
   }
+  admitted_bytes += value_bytes;
   return absl::OkStatus();
 }
 
@@ -146,10 +154,10 @@ absl::Status AnswerRead(Reader& reader, const Request& request, size_t index,
   const Operation& operation = request.operations()[index];
   PGL_RETURN_IF_ERROR(CheckVersion(operation, record.header.version));
   if (operation.kind != Operation::Kind::kGet) return absl::OkStatus();
-  PGL_RETURN_IF_ERROR(AdmitValue(request, record.header.value_bytes, reader.HasBegun(record)));
+  PGL_RETURN_IF_ERROR(AdmitValue(request, record.header.value_bytes));
   Result& result = request.results()[index];
   PGL_RETURN_IF_ERROR(reader.Value(record, result.value));
-  *request.read_bytes += result.value.size();
+  request.read_count->bytes += result.value.size();
   result.found = true;
   result.version = record.header.version;
   result.expire_unix_millis = reader.UnixExpiry(record.header.expire_unix_millis);

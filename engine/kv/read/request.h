@@ -24,10 +24,16 @@ inline bool IsWrite(const Operation& operation) {
   return operation.kind == Operation::Kind::kPut || operation.kind == Operation::Kind::kDelete;
 }
 
+// The values of one batch.
+struct ReadCount {
+  uint64_t bytes = 0;           // in its results
+  uint64_t admitted_bytes = 0;  // by `may_read`, which so counts none twice when a get is run again
+};
+
 // One operation of a batch, or all of an atomic one.
 struct Request {
   Batch* batch = nullptr;
-  uint64_t* read_bytes = nullptr;  // so far, in the batch
+  ReadCount* read_count = nullptr;
   uint32_t first = 0;
   uint32_t count = 0;
   const Stamp* stamp = nullptr;
@@ -52,7 +58,7 @@ struct Request {
 
 // Adds the requests for the batch's operations from `first` on, and clears their results. What is
 // malformed fails here, and gets none.
-void AddRequests(Batch& batch, size_t first, uint64_t& read_bytes, std::vector<Request>& requests);
+void AddRequests(Batch& batch, size_t first, ReadCount& read_count, std::vector<Request>& requests);
 
 // Looks the keys of a few requests up together.
 class Window {
@@ -72,7 +78,7 @@ class Window {
 // `version` is 0 for a key that is absent.
 absl::Status CheckVersion(const Operation& operation, uint64_t version);
 // Whether the request's batch may read so much more.
-absl::Status AdmitValue(const Request& request, uint64_t value_bytes, bool asked_before);
+absl::Status AdmitValue(const Request& request, uint64_t value_bytes);
 
 // Runs a get or a check. `hint` is the key's from the same read, or null.
 absl::Status RunRead(Reader& reader, const Request& request, size_t index, const Hint* hint,

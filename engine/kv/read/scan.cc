@@ -24,12 +24,14 @@ std::optional<std::string> PrefixEnd(std::string prefix) {
 // Every leaf is found from the root by key, so the tree may change between any two of them.
 class PageFiller {
  public:
-  PageFiller(ScanCursor& cursor, size_t max_entries, size_t max_bytes, uint64_t now_millis)
+  PageFiller(ScanCursor& cursor, size_t max_entries, size_t max_bytes, uint64_t now_millis,
+             bool takes_large)
       : cursor_(cursor),
         options_(cursor.options),
         max_entries_(max_entries),
         max_bytes_(max_bytes),
         now_millis_(now_millis),
+        takes_large_(takes_large),
         first_(std::max(options_.start_key, options_.prefix)),
         end_(PrefixEnd(options_.prefix)) {
     if (!options_.end_key.empty() && (!end_ || options_.end_key < *end_)) end_ = options_.end_key;
@@ -39,6 +41,7 @@ class PageFiller {
   }
 
   [[nodiscard]] bool finished() const { return full_ || cursor_.done; }
+  [[nodiscard]] size_t examined() const { return examined_; }
   std::vector<ScanEntry>& entries() { return entries_; }
 
   // After an error it can be called again, and goes on where it was.
@@ -104,7 +107,8 @@ class PageFiller {
     } else {
       const size_t bytes = kScanEntryOverheadBytes + cell.key.size() +
                            (options_.keys_only ? 0 : record.header.value_bytes);
-      full_ = !entries_.empty() && bytes_ + bytes > max_bytes_;
+      cursor_.pending = !takes_large_ && bytes > max_bytes_;
+      full_ = cursor_.pending || (!entries_.empty() && bytes_ + bytes > max_bytes_);
       if (full_) return absl::OkStatus();
       ScanEntry entry{.key = std::string(cell.key),
                       .version = record.header.version,
@@ -114,7 +118,7 @@ class PageFiller {
       bytes_ += bytes;
     }
     Pass(cell.key);
-    full_ = entries_.size() >= max_entries_ || ++examined_ >= kMaxKeysExamined;
+    full_ = ++examined_ >= kMaxKeysExamined || entries_.size() >= max_entries_;
     return absl::OkStatus();
   }
 
@@ -123,6 +127,7 @@ class PageFiller {
   const size_t max_entries_;
   const size_t max_bytes_;
   const uint64_t now_millis_;
+  const bool takes_large_;
   // What is left of the range.
   std::string first_;
   std::optional<std::string> end_;
@@ -136,10 +141,22 @@ class PageFiller {
 }  // namespace
 
 absl::StatusOr<std::vector<ScanEntry>> ScanPage(Committed& store, ScanCursor& cursor,
-                                                size_t max_entries, size_t max_bytes) {
-  PageFiller page(cursor, max_entries, max_bytes, store.clock().Now());
+                                                size_t max_entries, size_t max_bytes,
+                                                bool may_wait) {
+  cursor.pending = false;
+  PageFiller page(cursor, max_entries, max_bytes, store.clock().Now(), may_wait);
   while (!page.finished()) {
-    const absl::Status status = Read(store, [&](Reader& reader) { return page.ReadLeaf(reader); });
+    absl::Status status;
+    ReadProgress progress;
+    const auto read_leaf = [&](Reader& reader) {
+      const size_t before = page.examined();
+      status = page.ReadLeaf(reader);
+      if (page.examined() > before) reader.NoteProgress();
+    };
+    if (!ReadThrough(store, read_leaf, progress, may_wait ? Patience::kAny : Patience::kBrief)) {
+      cursor.pending = true;
+      break;
+    }
     if (status.ok()) continue;
     if (page.entries().empty()) return status;
     break;  // the next page meets the same error

@@ -9,8 +9,9 @@
 
 namespace pangolin::kv {
 
-// See Store::Scan.
+// See Store::Scan, and without `may_wait` Store::TryScan.
 absl::StatusOr<std::vector<ScanEntry>> ScanPage(Committed& store, ScanCursor& cursor,
-                                                size_t max_entries, size_t max_bytes);
+                                                size_t max_entries, size_t max_bytes,
+                                                bool may_wait);
 
 }  // namespace pangolin::kv

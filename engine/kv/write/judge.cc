@@ -51,9 +51,9 @@ absl::Status Judge::JudgeWritten(const Request& request, size_t index, Written w
   Result& result = request.results()[index];
   if (operation.kind == Operation::Kind::kDelete) result.found = written.version != 0;
   if (operation.kind != Operation::Kind::kGet || written.version == 0) return absl::OkStatus();
-  PGL_RETURN_IF_ERROR(AdmitValue(request, written.operation->value.size(), false));
+  PGL_RETURN_IF_ERROR(AdmitValue(request, written.operation->value.size()));
   result.value = written.operation->value;
-  *request.read_bytes += result.value.size();
+  request.read_count->bytes += result.value.size();
   result.found = true;
   result.version = written.version;
   result.expire_unix_millis =

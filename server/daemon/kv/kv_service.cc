@@ -176,20 +176,14 @@ class ScanCall final : public KvCall {
   }
 
   void OnTurn() override {
-    // A scan may wait for a repair, and a repair for the disk.
-    const bool stuck = state().telemetry.writes_stalled();
-    page_bytes_ = stuck ? 0 : EstimatePageBytes(state().store, plan_);
-    if (stuck || page_bytes_ > kLargeValueBytes) {
+    if (plan_.cursor.pending) {
       worker().AskForSideTurn(*this, Worker::Side::kRead);
     } else {
       OnReady(EncodePage(worker().budget()));
     }
   }
 
-  absl::Status OnSideTurn(Task& task) override {
-    if (page_bytes_ == 0) page_bytes_ = EstimatePageBytes(state().store, plan_);
-    return EncodePage(task.budget());
-  }
+  absl::Status OnSideTurn(Task& task) override { return EncodePage(task.budget()); }
 
   void OnReady(const absl::Status& refusal) override {
     if (!refusal.ok()) {
@@ -220,7 +214,7 @@ class ScanCall final : public KvCall {
   absl::Status EncodePage(ResponseBudget& budget) {
     PGL_RETURN_IF_ERROR(CheckAwaited());
     PGL_RETURN_IF_ERROR(Authorize(Role::kRead, "Scan"));
-    if (!budget.HasRoomFor(static_cast<int64_t>(page_bytes_))) {
+    if (!budget.HasRoomFor(static_cast<int64_t>(EstimatePageBytes(state().store, plan_)))) {
       return RefuseBytes(
           Rpc::kScan, [this] { return ClientName(); }, state().telemetry);
     }
@@ -259,7 +253,6 @@ class ScanCall final : public KvCall {
   KvService& service_;
   grpc::ServerAsyncWriter<grpc::ByteBuffer> writer_;
   ScanPlan plan_;
-  uint64_t page_bytes_ = 0;
   State state_ = State::kAccepting;
 };
 

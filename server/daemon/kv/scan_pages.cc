@@ -12,11 +12,10 @@ constexpr uint64_t kScanPageEntries = 1024;
 
 }  // namespace
 
-// Only a page's first entry can be larger than the page. Two lookups cost far less than reading
-// every page on another thread would.
+// Only a page's first entry can be larger than the page, and that leaves the cursor pending.
 uint64_t EstimatePageBytes(Store& store, const ScanPlan& plan) {
   uint64_t bytes = kScanPageBytes;
-  if (plan.cursor.options.keys_only) return bytes;
+  if (!plan.cursor.pending || plan.cursor.options.keys_only) return bytes;
   ScanCursor ahead = plan.cursor;
   ahead.options.keys_only = true;
   const absl::StatusOr<std::vector<ScanEntry>> first = store.Scan(ahead, 1, kScanPageBytes);
@@ -27,14 +26,15 @@ uint64_t EstimatePageBytes(Store& store, const ScanPlan& plan) {
     bytes = std::max(bytes, value_bytes);
     return false;
   };
-  store.TryExecute(std::array{&probe});
-  // What has to wait counts as large, which takes it off the worker.
-  return probe.pending > 0 ? std::max<uint64_t>(bytes, 2 * kScanPageBytes) : bytes;
+  store.Execute(std::array{&probe});
+  return bytes;
 }
 
 absl::StatusOr<std::vector<ScanEntry>> ReadPage(Store& store, ScanPlan& plan) {
+  const size_t most = std::min(plan.entries_left, kScanPageEntries);
   absl::StatusOr<std::vector<ScanEntry>> page =
-      store.Scan(plan.cursor, std::min(plan.entries_left, kScanPageEntries), kScanPageBytes);
+      plan.cursor.pending ? store.Scan(plan.cursor, most, kScanPageBytes)
+                          : store.TryScan(plan.cursor, most, kScanPageBytes);
   if (page.ok()) plan.entries_left -= page->size();
   return page;
 }

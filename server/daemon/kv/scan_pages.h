@@ -11,6 +11,8 @@
 
 namespace pangolin::server {
 
+// If the plan's cursor is pending, these may wait, and must not run on a worker.
+
 // About the most that the next page will hold: 1 MiB, or a single larger value. It reads no value.
 uint64_t EstimatePageBytes(Store& store, const ScanPlan& plan);
 
