@@ -11,7 +11,7 @@ import grpc
 import pytest
 
 from harness import (BIN, KIB, METRICS, MIB, SMALL_WINDOW, TIMEOUT, Client, Code, error_code,
-                     fails_with, wait_until)
+                     fails_with, repeating, wait_until)
 from protos import admin, get, kv, put
 
 LIMIT = 128 * MIB
@@ -112,6 +112,25 @@ def test_an_oversized_request_is_not_buffered_whole(start):
         with fails_with(Code.RESOURCE_EXHAUSTED):
             daemon.channel.unary_unary("/pangolin.v1.Kv/Put")(bytes(200 * MIB), TIMEOUT)
     assert Client(daemon.address).put(b"k", b"v")
+
+
+def test_small_requests_are_freed_safely_while_grpcs_quota_is_used_up(start):
+    daemon = start(workers=2, flags=("--max-bytes-in-flight", "16MiB"))
+    readers = [Client(daemon.address) for _ in range(3)]
+    oversized = bytes(40 * MIB)
+    codes = set()
+
+    def read():
+        calls = [reader.kv.Get.future(kv.GetRequest(key=bytes(500)), TIMEOUT)
+                 for reader in readers * 30]
+        codes.update(call.code() for call in calls)
+
+    with repeating(read, read):
+        for _ in range(40):
+            put_raw = Client(daemon.address).channel.unary_unary("/pangolin.v1.Kv/Put")
+            codes.add(put_raw.future(oversized, TIMEOUT).code())
+    assert {Code.OK, Code.RESOURCE_EXHAUSTED} <= codes
+    assert daemon.process.poll() is None and Client(daemon.address).put(b"k", b"v")
 
 
 def test_unknown_fields_to_other_services_take_bounded_memory(daemon):

@@ -97,6 +97,22 @@ def test_waiting_writes_are_bounded_and_dead_ones_make_room(start, shim):
     assert daemon.contents().keys() == {b"first", b"second"}
 
 
+def test_large_writes_that_wait_leave_room_for_reads(start, shim):
+    daemon = start(flags=("--max-bytes-in-flight", "128MiB", *METRICS))
+    with shim.stuck_in_sync(lambda: begin_put(daemon, b"first")):
+        calls = []
+        for _ in range(60):
+            calls.append(begin_put(daemon, b"large", bytes(3 * MIB)))
+            assert not daemon.get(b"any").found
+            time.sleep(0.02)
+        wait_until(lambda: calls[-1].done())
+    outcomes = [(call.code(), call.details() or "") for call in calls]
+    assert set(outcomes) == {
+        (Code.OK, ""),
+        (Code.RESOURCE_EXHAUSTED, "too many writes are waiting for the pool already")}
+    assert 30 <= outcomes.count((Code.OK, "")) <= 34
+
+
 def test_a_stop_lets_the_waiting_writes_finish(start, shim):
     daemon = start(flags=("--drain-timeout", "100s"))
     values = {b"small": b"v", b"large": bytes(100 * KIB)}
@@ -121,3 +137,18 @@ def test_writes_that_a_stop_has_cut_off_do_not_land(start, shim):
             assert {write.code() for write in writes} == {Code.UNAVAILABLE}
     daemon.wait_for_clean_exit()
     assert start().value(b"late") is None
+
+
+def test_a_scan_that_must_wait_for_a_renewal_does_so_off_its_worker(start, shim):
+    daemon = start(workers=1)
+    daemon.put(b"other", b"1")
+    held = daemon.kv.Put(kv.PutRequest(key=b"lease", ttl_millis=2000), TIMEOUT).version
+    expired = time.monotonic() + 2
+    time.sleep(1.2)  # so that the scan comes before the stall is declared
+    renewal = kv.PutRequest(key=b"lease", value=b"renewed", expected_version=held)
+    with shim.stuck_in_sync(lambda: daemon.kv.Put.future(renewal, TIMEOUT)):
+        time.sleep(max(expired - time.monotonic(), 0))
+        scan = daemon.kv.Scan(kv.ScanRequest(), TIMEOUT)
+        time.sleep(0.2)
+        assert daemon.value(b"other") == b"1" and daemon.serving()
+    assert {entry.key: entry.value for page in scan for entry in page.entries} == daemon.contents()

@@ -39,6 +39,7 @@ class Call : public Tag {
   // Why that is so, if it is.
   virtual absl::Status CheckAwaited() = 0;
   [[nodiscard]] virtual std::string ClientName() const = 0;
+  [[nodiscard]] virtual size_t RequestBytes() const = 0;
   // Its batch has been executed. Returns the size of its response.
   virtual int64_t OnExecuted(Batch& batch) = 0;
   // The turn that it asked for has come.

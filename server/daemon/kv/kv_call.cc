@@ -118,20 +118,21 @@ absl::Status KvCall::Admit() {
 
 absl::StatusOr<std::string_view> KvCall::Flatten() {
   // A request that was put off has been here before.
-  if (request_.size() == 0) {
-    if (!request_buffer_.TrySingleSlice(&request_).ok() &&
-        !request_buffer_.DumpToSingleSlice(&request_).ok()) {
+  if (request_.size() == 0 && !request_buffer_.TrySingleSlice(&request_).ok()) {
+    if (!request_buffer_.DumpToSingleSlice(&request_).ok()) {
       return absl::InvalidArgumentError("the request is malformed: gRPC cannot unpack it");
     }
-    request_buffer_.Clear();
+    request_buffer_.Clear();  // it was copied
   }
   return std::string_view(reinterpret_cast<const char*>(request_.begin()), request_.size());
 }
 
 void KvCall::ReleaseRequest() {
-  request_buffer_.Clear();
   request_ = grpc::Slice();
+  request_buffer_.Clear();
 }
+
+size_t KvCall::RequestBytes() const { return std::max(request_.size(), request_buffer_.Length()); }
 
 void KvCall::Submit() {
   absl::Status status = Admit();

@@ -22,6 +22,7 @@ class KvCall : public Call {
   bool IsAbandoned() final;
   absl::Status CheckAwaited() final;
   [[nodiscard]] std::string ClientName() const final;
+  [[nodiscard]] size_t RequestBytes() const final;
   int64_t OnExecuted(Batch& batch) final;
   absl::Status OnSideTurn(Task& task) override { return Fill(task); }
   void OnShortage(RequestClock::time_point too_old) final;
@@ -103,6 +104,8 @@ class KvCall : public Call {
   uint64_t sender_changes_seen_ = 0;
   absl::Status abandonment_;
 
+  // The slice may share gRPC's read buffer, and must go first. When its quota is used up, gRPC 1.51
+  // crashes if a Slice frees that memory; a ByteBuffer sets up the context that it needs.
   grpc::ByteBuffer request_buffer_;
   grpc::Slice request_;
   RequestClock::time_point admitted_;

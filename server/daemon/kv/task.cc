@@ -32,16 +32,8 @@ void Task::Begin(Call& call) {
 absl::Status Task::Accept(Rpc rpc, size_t request_bytes) {
   progress_.rpc = rpc;
   progress_.request_bytes = request_bytes;
-  // Only here is it certain that nothing has been written. Half of the limit is left to reads,
-  // since what waits also counts against gRPC's quota and the budget.
-  const auto most_waiting = static_cast<int64_t>(state_.options.limits.max_bytes_in_flight / 2);
-  if (state_.waiting_write_bytes.load(std::memory_order_relaxed) > most_waiting &&
-      !progress_.aside && Writes()) {
-    constexpr const char* kCause = "too many writes are waiting for the pool already";
-    state_.telemetry.Refuse(Refusal::kWaitingWrites, std::string(RuleOf(rpc).name()), kCause,
-                            [this] { return call().ClientName(); });
-    return absl::ResourceExhaustedError(kCause);
-  }
+  // Only here is it certain that nothing has been written.
+  if (!progress_.aside && IsCrowded() && Writes()) return RefuseToWait(RuleOf(rpc).name());
   const auto overhead = static_cast<int64_t>(batch_.operations.size() * kResultOverheadBytes);
   if (!budget_->TryTake(overhead, 0)) return RefuseResponse();
   progress_.taken_bytes = overhead;
@@ -52,6 +44,20 @@ absl::Status Task::Accept(Rpc rpc, size_t request_bytes) {
     batch_.abandoned = [this] { return IsAbandoned(); };
   }
   return absl::OkStatus();
+}
+
+// Half of the limit is left to reads, since what waits also counts against gRPC's quota and the
+// budget.
+bool Task::IsCrowded() const {
+  return state_.waiting_write_bytes.load(std::memory_order_relaxed) >
+         static_cast<int64_t>(state_.options.limits.max_bytes_in_flight / 2);
+}
+
+absl::Status Task::RefuseToWait(std::string_view what) {
+  constexpr const char* kCause = "too many writes are waiting for the pool already";
+  state_.telemetry.Refuse(Refusal::kWaitingWrites, std::string(what), kCause,
+                          [this] { return call().ClientName(); });
+  return absl::ResourceExhaustedError(kCause);
 }
 
 bool Task::Writes() const { return std::ranges::any_of(batch_.operations, IsWrite); }
@@ -78,11 +84,17 @@ size_t Task::PendingJobBytes() const {
 
 void Task::BeginWaiting(RequestClock::time_point now) {
   progress_.waiting_since = progress_.last_asked = now;
-  if (!progress_.accepted) return;  // gRPC still has the request, and bounds it
-  progress_.waiting_bytes =
-      progress_.taken_bytes +
-      static_cast<int64_t>(kCallBytes + progress_.request_bytes +
-                           batch_.operations.size() * (sizeof(Operation) + sizeof(Result)));
+  if (progress_.accepted) {
+    progress_.waiting_bytes =
+        progress_.taken_bytes +
+        static_cast<int64_t>(kCallBytes + progress_.request_bytes +
+                             batch_.operations.size() * (sizeof(Operation) + sizeof(Result)));
+  } else {
+    // These hold nothing but gRPC's quota, so they may fill three quarters of it. One alone, of any
+    // size, leaves room for others.
+    progress_.waiting_bytes = static_cast<int64_t>(std::min<uint64_t>(
+        call().RequestBytes() / 3 * 2, state_.options.limits.max_bytes_in_flight / 3));
+  }
   state_.waiting_write_bytes.fetch_add(progress_.waiting_bytes, std::memory_order_relaxed);
 }
 

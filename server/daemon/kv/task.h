@@ -4,6 +4,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <memory>
+#include <string_view>
 #include <vector>
 
 #include <absl/status/status.h>
@@ -58,6 +59,9 @@ class Task {
   // What the pending part counts for against kMaxShortJobBytes; more than that if it is long alone.
   [[nodiscard]] size_t PendingJobBytes() const;
 
+  // Whether so many writes wait that no more may, and the answer to one that would.
+  [[nodiscard]] bool IsCrowded() const;
+  absl::Status RefuseToWait(std::string_view what);
   // It leaves its worker to wait for the store's writer, and has come back.
   void BeginWaiting(RequestClock::time_point now);
   void EndWaiting();

@@ -199,15 +199,19 @@ void Worker::PutAside(std::unique_ptr<Task> task, Side side) {
   Tasks& leaving = writes ? for_large_writes_ : for_slow_reads_;
   const size_t waiting = (writes ? threads_.large_writes() : threads_.slow_reads()).size();
   const size_t most = kMaxWaitingForSideTurn * state_.options.workers;
-  if (waiting + leaving.size() < most) {
+  constexpr const char* kWhat = "a large request";
+  if (writes && task->IsCrowded()) {
+    task->Refuse(task->RefuseToWait(kWhat));
+  } else if (waiting + leaving.size() >= most) {
+    const std::string cause = absl::StrCat(most, " large requests are waiting already");
+    state_.telemetry.Refuse(Refusal::kStreams, kWhat, cause,
+                            [&] { return task->call().ClientName(); });
+    task->Refuse(absl::ResourceExhaustedError(cause));
+  } else {
     if (writes) task->BeginWaiting(RoughlyNow());
     leaving.push_back(std::move(task));
     return;
   }
-  const std::string cause = absl::StrCat(most, " large requests are waiting already");
-  state_.telemetry.Refuse(Refusal::kStreams, "a large request", cause,
-                          [&] { return task->call().ClientName(); });
-  task->Refuse(absl::ResourceExhaustedError(cause));
   Answer(std::move(task));
 }
 
