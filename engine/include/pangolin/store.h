@@ -138,7 +138,7 @@ struct StoreOptions {
   // Commits that run side by side take up to about 1 MiB each besides.
   uint64_t max_transaction_bytes = std::numeric_limits<uint64_t>::max();
   // Bounds the cache that leads from a key straight to its record; zero turns it off. It takes
-  // about 20 bytes for each key that has been used. Every answer is verified in the pool all the
+  // about 24 bytes for each key that has been used. Every answer is verified in the pool all the
   // same.
   uint64_t cache_bytes = uint64_t{256} << 20;
 };

@@ -22,7 +22,7 @@ namespace pangolin::kv {
 // record with its key there. So no race can do harm, and lookups and changes take no lock.
 //
 // It starts small, and splits a few buckets whenever one overflows (linear hashing). So its memory
-// follows the keys in use, at about 20 bytes each, and no call rehashes all of them.
+// follows the keys in use, at about 24 bytes each, and no call rehashes all of them.
 class KeyCache {
  public:
   // Zero turns it off.
