@@ -40,7 +40,7 @@ TEST_F(CacheTest, ItFillsAsKeysAreUsedAndKeepsToItsBound) {
   for (const uint64_t bytes : {0, 3000}) {
     Reopen(bytes);
     GetAll(kKeys);
-    EXPECT_LE(GetAll(kKeys), static_cast<double>(bytes / sizeof(uint64_t)) / kKeys);
+    EXPECT_LE(GetAll(kKeys), static_cast<double>(bytes) / sizeof(uint64_t) / kKeys);
     EXPECT_LE(store_->cache_status().memory_bytes, bytes);
   }
 }

@@ -49,10 +49,11 @@ class ParallelWriters::Writer {
     size_t value_bytes = 0;
     const size_t most = std::min(requests.size(), kMaxGroupRequests);
     for (size_t count = 0; count < most; ++count) {
-      if ((operations += requests[count].count) > kMaxGroupOperations) return count;
+      operations += requests[count].count;
+      if (operations > kMaxGroupOperations) return count;
       for (const Operation& operation : requests[count].operations()) {
-        if (IsLargePut(operation) ||
-            (value_bytes += operation.value.size()) > kMaxGroupValueBytes ||
+        value_bytes += operation.value.size();
+        if (IsLargePut(operation) || value_bytes > kMaxGroupValueBytes ||
             (operation.ttl_millis != 0 && coordinator_.IsReapingOwed())) {
           return count;
         }

@@ -68,10 +68,10 @@ void Reader::End() {
 }
 
 absl::Status Reader::Stumble(Obstacle::Kind kind, ObjectId id) {
-  static const absl::Status& kStumbled =
+  static const absl::Status& stumbled =
       *new absl::Status(absl::InternalError("a read was cut short"));
   if (!obstacle_) obstacle_ = {kind, id};
-  return kStumbled;
+  return stumbled;
 }
 
 // Bytes that were not verified may only be in need of repair.
