@@ -44,10 +44,11 @@ void LeavePending(const kv::Request& request) {
 }
 
 // The batch is the thread's own, which spares each call two allocations.
-Result& ExecuteOne(Store& store, const Operation& operation) {
+Result& ExecuteOne(Store::Impl& store, const Operation& operation) {
+  store.committed.keys().Prefetch(kv::KeyCache::HashOf(operation.key));
   thread_local Batch batch{.operations = {{}}};
   batch.operations[0] = operation;
-  store.Execute(std::array{&batch});
+  RunBatches(store, std::array{&batch}, false);
   return batch.results[0];
 }
 
@@ -84,13 +85,13 @@ void Store::TryExecute(std::span<Batch* const> batches) {
 }
 
 absl::StatusOr<uint64_t> Store::Put(std::string_view key, std::string_view value) {
-  const Result& result = ExecuteOne(*this, {Operation::Kind::kPut, key, value});
+  const Result& result = ExecuteOne(*impl_, {Operation::Kind::kPut, key, value});
   PGL_RETURN_IF_ERROR(result.status);
   return result.version;
 }
 
 absl::StatusOr<std::optional<std::string>> Store::Get(std::string_view key) {
-  Result& result = ExecuteOne(*this, {Operation::Kind::kGet, key});
+  Result& result = ExecuteOne(*impl_, {Operation::Kind::kGet, key});
   std::string value = std::move(result.value);  // a get that fails may have left part of it
   PGL_RETURN_IF_ERROR(result.status);
   if (!result.found) return std::nullopt;
@@ -98,7 +99,7 @@ absl::StatusOr<std::optional<std::string>> Store::Get(std::string_view key) {
 }
 
 absl::StatusOr<bool> Store::Delete(std::string_view key) {
-  const Result& result = ExecuteOne(*this, {Operation::Kind::kDelete, key});
+  const Result& result = ExecuteOne(*impl_, {Operation::Kind::kDelete, key});
   PGL_RETURN_IF_ERROR(result.status);
   return result.found;
 }
