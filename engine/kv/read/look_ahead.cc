@@ -60,7 +60,10 @@ void Reader::LookAheadInTree(std::span<Hint* const> hints) {
 }
 
 void Reader::LookAhead(std::span<Hint> hints) {
-  if (hints.size() == 1) hints[0] = HintFor(hints[0].key, hints[0].kind);
+  if (hints.size() == 1) {
+    hints[0] = HintFor(hints[0].key, hints[0].kind);
+    pool_.Prefetch(hints[0].record);
+  }
   if (hints.size() < 2) return;
   const KeyCache& cache = store_.keys();
   for (Hint& hint : hints) hint.hash = KeyCache::HashOf(hint.key);
