@@ -35,6 +35,20 @@ bool Submit(Trial& trial, OwnedBatch& work, bool has_rivals = false) {
     }
     return list;
   };
+  // In an outage one operation may fail and a later one succeed, so each is in flight by itself.
+  if (trial.life().known.outage && !batch.atomic) {
+    std::vector<uint64_t> tickets;
+    for (const Change& change : changes(false)) tickets.push_back(model.Begin({change}));
+    work.RunOn(trial.life().store());
+    const std::vector<Change> answered = changes(true);
+    absl::Status first_error;
+    for (size_t i = 0; i < tickets.size(); ++i) {
+      if (batch.results[i].status.ok()) model.Answer(tickets[i], answered[i]);
+      first_error.Update(batch.results[i].status);
+    }
+    trial.life().Require(first_error);
+    return true;
+  }
   const uint64_t ticket = model.Begin(changes(false));
   work.RunOn(trial.life().store());
   const bool lost_race = has_rivals && absl::IsAborted(batch.status);
