@@ -27,6 +27,8 @@ struct Evidence {
   // be the mirror that has been overwritten.
   uint64_t data_offset = 0;
   bool has_data_and_is_first = false;
+  // A young pool may have all its writes in its log. One that was closed without slots has none.
+  bool was_left_open = false;
   int metadata_pages = 0;  // that verify
   bool is_mirror = false;  // far more gets written over the front of a file than into its middle
 
@@ -58,6 +60,7 @@ Evidence Weigh(const Media& media, const Superblock& block, bool is_first, bool 
         continue;
       }
       ++evidence.metadata_pages;
+      evidence.was_left_open |= found.clean_shutdown == 0;
       evidence.fits |= found.pool_bytes <= media.size();
       evidence.fills |= found.pool_bytes == media.size();
     }
@@ -69,6 +72,7 @@ Evidence Weigh(const Media& media, const Superblock& block, bool is_first, bool 
   if (with_data && HasSlots(media, zone, sums)) {
     evidence.data_offset = zone.data().offset;
     evidence.has_data_and_is_first = is_first;
+    evidence.was_left_open = false;
   }
   return evidence;
 }

@@ -54,6 +54,9 @@ bool Life::LosePage(uint64_t page, Loss loss, bool after_crash) {
                                                          : Protection::kMlpc;
   if (!world_.Has(needed)) return false;
 
+  // A limit in docs/faults.md: with another pool's bytes there, it is just as well that pool.
+  const bool spans_mirror = range.Contains(world_.geometry.mirror_distance()) &&
+                            range.Contains(world_.geometry.zones()[0].data().offset);
   Page bytes{};
   if (loss == Loss::kPoisoned) {
     Require(front().PoisonPage(page));
@@ -65,7 +68,7 @@ bool Life::LosePage(uint64_t page, Loss loss, bool after_crash) {
   } else if (loss == Loss::kZeroed) {
     if (media_->Read(page, bytes) && bytes == Page{}) return false;
     media_->Scribble(page, Page{});
-  } else if (world_.OneIn(3) && known.added.wanted == 0) {
+  } else if (world_.OneIn(3) && known.added.wanted == 0 && !spans_mirror) {
     media_->Scribble(range.offset, AsBytes(world_.ForeignBytes(range)));
     if (range.offset == 0) ++world_.tally["another pool's bytes at the front"];
   } else {

@@ -292,7 +292,8 @@ TEST(ForeignBytes, OverEitherSuperblockAreDamageLikeAnyOther) {
     const auto other = make(theirs, true);
     for (const bool in_place : {true, false}) {
       for (const uint64_t offset : {uint64_t{0}, zone.mirror_distance()}) {
-        for (const uint64_t length : {kPageBytes, kLogOffset, zone.row_bytes * 9 / 10}) {
+        for (const uint64_t length :
+             {kPageBytes, kLogOffset, zone.meta_bytes, zone.row_bytes * 9 / 10}) {
           const Range range = Range{offset, length}.Intersect({0, other->size()});
           // The limits in docs/faults.md: what is left is just as well the other pool, with damage.
           if (length > zone.meta_bytes && theirs.pool_bytes == ours.pool_bytes &&
