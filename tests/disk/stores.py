@@ -20,6 +20,10 @@ class Refused(Exception):
 
 
 class Daemon(harness.Daemon):
+    def __init__(self, *arguments, **settings):
+        # The model must see every call that a stop cuts off, so gRPC may not send one again.
+        super().__init__(*arguments, options=[("grpc.enable_retries", 0)], **settings)
+
     def wait_for_log(self, pattern):
         def search():
             if self.process.poll() is not None:
