@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <memory>
 #include <random>
+#include <vector>
 
 #include "engine/base/status.h"
 #include "engine/log/journal.h"
@@ -42,6 +43,10 @@ absl::Status WritePage(Volume& volume, uint64_t offset, Bytes page) {
 // A device may hold anything, so the mark goes first: without it a crash would leave bytes that
 // look like somebody else's.
 absl::Status WipeMetadataAndParity(Volume& volume) {
+  // A page whose write-back failed in an earlier try might not reach the device again.
+  if (PageCache* cache = volume.media.page_cache()) {
+    cache->Drop(std::vector<Range>{{0, volume.media.size()}});
+  }
   Page mark{};
   StoreAs(mark.data(), kCreatingMagic);
   PGL_RETURN_IF_ERROR(WritePage(volume, 0, mark));
