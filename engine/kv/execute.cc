@@ -45,7 +45,6 @@ void LeavePending(const kv::Request& request) {
 
 // The batch is the thread's own, which spares each call two allocations.
 Result& ExecuteOne(Store::Impl& store, const Operation& operation) {
-  store.committed.keys().Prefetch(kv::KeyCache::HashOf(operation.key));
   thread_local Batch batch{.operations = {{}}};
   batch.operations[0] = operation;
   RunBatches(store, std::array{&batch}, false);
@@ -85,12 +84,14 @@ void Store::TryExecute(std::span<Batch* const> batches) {
 }
 
 absl::StatusOr<uint64_t> Store::Put(std::string_view key, std::string_view value) {
+  impl_->committed.keys().Prefetch(kv::KeyCache::HashOf(key));  // while the transaction is set up
   const Result& result = ExecuteOne(*impl_, {Operation::Kind::kPut, key, value});
   PGL_RETURN_IF_ERROR(result.status);
   return result.version;
 }
 
 absl::StatusOr<std::optional<std::string>> Store::Get(std::string_view key) {
+  if (const auto value = kv::TryQuickGet(impl_->committed, key)) return std::string(*value);
   Result& result = ExecuteOne(*impl_, {Operation::Kind::kGet, key});
   std::string value = std::move(result.value);  // a get that fails may have left part of it
   PGL_RETURN_IF_ERROR(result.status);

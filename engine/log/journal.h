@@ -3,6 +3,7 @@
 
 #include <array>
 #include <atomic>
+#include <bit>
 #include <cstdint>
 #include <limits>
 #include <mutex>
@@ -56,6 +57,12 @@ class Journal {
   // The epoch cannot change while the caller holds a lane's gate.
   [[nodiscard]] uint64_t epoch() const { return checkpoint_.epoch; }
   [[nodiscard]] uint64_t max_record_bytes() const { return volume_.superblock.log_bytes / 2; }
+
+  // Every lane changes these, so their cache lines are usually with another core.
+  void PrefetchTail() const { PrefetchForStore(&tail_); }
+  void PrefetchAnchors(uint32_t bits) const {
+    for (; bits != 0; bits &= bits - 1) PrefetchForStore(&anchors_[std::countr_zero(bits)]);
+  }
 
   // Claims a place in the log, which is also the record's place in the order of replay. Call it
   // with the record's columns locked. Empty if it is time for a checkpoint.

@@ -15,6 +15,7 @@
 namespace pangolin {
 
 size_t Committer::Plan(ChangeSet& changes) {
+  journal_.PrefetchTail();
   builder_.Plan(changes);
   if (sizeof(LogHeader) + builder_.entry_bytes() <= journal_.max_record_bytes()) return 0;
   return DivideUp(builder_.entry_bytes(), kChunkBytes);
@@ -78,6 +79,7 @@ absl::StatusOr<bool> Committer::TryCommit(CommitHooks& hooks, std::span<Overflow
     PGL_RETURN_IF_ERROR(WriteOverflow(volume_, overflow, entries));
     CopyTo(body.data(), std::as_bytes(overflow));
   }
+  journal_.PrefetchAnchors(builder_.anchors_set());
   PGL_RETURN_IF_ERROR(journal_.Append(lane_, *position, record, body_bytes,
                                       overflow.empty() ? 0 : LogHeader::kOverflow));
 

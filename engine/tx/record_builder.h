@@ -20,6 +20,7 @@ class RecordBuilder {
   void Plan(ChangeSet& changes);
   [[nodiscard]] ColumnSet& columns() { return columns_; }
   [[nodiscard]] uint64_t entry_bytes() const { return entry_bytes_; }
+  [[nodiscard]] uint32_t anchors_set() const { return changes_->anchors_set; }
   // Edits that skip the log. They fill fresh space, which nothing else names until the commit.
   [[nodiscard]] const std::vector<const Edit*>& unlogged() const { return unlogged_; }
 

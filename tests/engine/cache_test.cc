@@ -55,11 +55,11 @@ TEST_F(CacheTest, ItGrowsWithTheKeysAndKeepsThem) {
     return static_cast<double>(kept) / kKeys;
   };
   kv::KeyCache roomy(kGiB);
-  EXPECT_GT(share_kept(roomy), 0.95);
+  EXPECT_GT(share_kept(roomy), 0.99);
   EXPECT_LT(roomy.memory_bytes(), 25 * kKeys);
-  kv::KeyCache tight(1'000'000);
+  kv::KeyCache tight(1'024'000);
   EXPECT_GT(share_kept(tight), 0.5);
-  EXPECT_EQ(tight.memory_bytes(), 1'000'000);
+  EXPECT_EQ(tight.memory_bytes(), 1'024'000);
 }
 
 TEST_F(CacheTest, NoWrongGuessChangesAnAnswer) {

@@ -10,8 +10,9 @@ namespace pangolin::kv {
 
 // Past 16 GiB, too few bits of a tag would be left to tell the keys of a bucket apart.
 KeyCache::KeyCache(uint64_t max_bytes)
-    : is_on_(max_bytes >= sizeof(Bucket)),
-      max_count_(std::clamp<uint64_t>(max_bytes, sizeof(Bucket), 16 * kGiB) / sizeof(Bucket)) {
+    : is_on_(max_bytes >= 2 * sizeof(Bucket)),
+      max_count_(
+          RoundDown(std::clamp(max_bytes, 2 * sizeof(Bucket), 16 * kGiB) / sizeof(Bucket), 2)) {
   for (uint64_t left = DivideUp(max_count_, kSegmentBuckets); left > 0; --left) {
     segments_.emplace_back(nullptr, &std::free);
   }
@@ -24,7 +25,7 @@ bool KeyCache::AddSegment(size_t index) {
   const uint64_t bytes =
       std::min(kSegmentBuckets, max_count_ - index * kSegmentBuckets) * sizeof(Bucket);
   const bool huge = index > 0 && bytes == kSegmentBuckets * sizeof(Bucket);
-  void* memory = std::aligned_alloc(huge ? bytes : sizeof(Bucket), bytes);
+  void* memory = std::aligned_alloc(huge ? bytes : 2 * sizeof(Bucket), bytes);
   if (memory != nullptr && huge) madvise(memory, bytes, MADV_HUGEPAGE);
   segments_[index].reset(static_cast<Bucket*>(memory));
   return memory != nullptr;
@@ -45,19 +46,27 @@ void KeyCache::Set(uint64_t hash, ObjectId record) {
   const uint64_t id = static_cast<uint64_t>(record) / kIdUnit;
   if (!is_on_ || id > kIdMask) return;
   uint64_t wanted = id == 0 ? 0 : TagOf(hash) << kIdBits | id;
-  auto& entries = BucketFor(hash).entries;
-  std::atomic<uint64_t>* vacant = nullptr;
-  for (std::atomic<uint64_t>& slot : entries) {
-    const uint64_t entry = slot.load(std::memory_order_relaxed);
-    if (entry == 0) {
-      vacant = &slot;
-    } else if (entry >> kIdBits == TagOf(hash)) {
-      slot.store(std::exchange(wanted, 0), std::memory_order_relaxed);
+  const uint64_t index = IndexFor(hash);
+  // Replaces what the bucket has for the key, and returns a vacant entry.
+  const auto update = [&](Bucket& bucket) {
+    std::atomic<uint64_t>* vacant = nullptr;
+    for (std::atomic<uint64_t>& slot : bucket.entries) {
+      const uint64_t entry = slot.load(std::memory_order_relaxed);
+      if (entry == 0) {
+        vacant = &slot;
+      } else if (entry >> kIdBits == TagOf(hash)) {
+        slot.store(std::exchange(wanted, 0), std::memory_order_relaxed);
+      }
     }
-  }
+    return vacant;
+  };
+  std::atomic<uint64_t>* const own = update(BucketAt(index));
+  std::atomic<uint64_t>* const other = update(BucketAt(index ^ 1));
   if (wanted == 0) return;
-  (vacant != nullptr ? *vacant : entries[hash >> 61]).store(wanted, std::memory_order_relaxed);
-  if (vacant == nullptr && count_.load(std::memory_order_relaxed) < max_count_) Grow();
+  std::atomic<uint64_t>* const vacant = own != nullptr ? own : other;
+  (vacant != nullptr ? *vacant : BucketAt(index).entries[hash >> 61])
+      .store(wanted, std::memory_order_relaxed);
+  if (own == nullptr && count_.load(std::memory_order_relaxed) < max_count_) Grow();
 }
 
 // More splits for each overflow would mean fewer keys pushed out, and more memory for each.

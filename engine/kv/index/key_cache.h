@@ -22,7 +22,8 @@ namespace pangolin::kv {
 // record with its key there. So no race can do harm, and lookups and changes take no lock.
 //
 // It starts small, and splits a few buckets whenever one overflows (linear hashing). So its memory
-// follows the keys in use, at about 24 bytes each, and no call rehashes all of them.
+// follows the keys in use, at about 24 bytes each, and no call rehashes all of them. Buckets come
+// in pairs, and a key whose own is full goes into the other.
 class KeyCache {
  public:
   // Zero turns it off.
@@ -30,16 +31,12 @@ class KeyCache {
 
   static uint64_t HashOf(std::string_view key) { return std::hash<std::string_view>()(key); }
 
-  void Prefetch(uint64_t hash) const { __builtin_prefetch(&BucketFor(hash)); }
+  void Prefetch(uint64_t hash) const { __builtin_prefetch(&BucketAt(IndexFor(hash))); }
   // kNull if it has no guess.
   [[nodiscard]] ObjectId Find(uint64_t hash) const {
-    // With no branch that depends on the bucket, the lookups of a batch overlap.
-    uint64_t found = 0;
-    for (const std::atomic<uint64_t>& slot : BucketFor(hash).entries) {
-      const uint64_t entry = slot.load(std::memory_order_relaxed);
-      found = entry >> kIdBits == TagOf(hash) ? entry : found;
-    }
-    return ObjectId{(found & kIdMask) * kIdUnit};
+    const uint64_t index = IndexFor(hash);
+    const ObjectId found = FindIn(BucketAt(index), hash);
+    return found != ObjectId::kNull ? found : FindIn(BucketAt(index ^ 1), hash);
   }
   // kNull forgets the key.
   void Set(uint64_t hash, ObjectId record);
@@ -65,11 +62,20 @@ class KeyCache {
   [[nodiscard]] Bucket& BucketAt(uint64_t index) const {
     return segments_[index / kSegmentBuckets].get()[index % kSegmentBuckets];
   }
-  [[nodiscard]] Bucket& BucketFor(uint64_t hash) const {
+  [[nodiscard]] uint64_t IndexFor(uint64_t hash) const {
     const uint64_t count = count_.load(std::memory_order_acquire);
     const uint64_t half = std::bit_floor(count);
     const uint64_t index = hash & (2 * half - 1);
-    return BucketAt(index - (index < count ? 0 : half));
+    return index - (index < count ? 0 : half);
+  }
+  // With no branch that depends on the bucket, the lookups of a batch overlap.
+  static ObjectId FindIn(const Bucket& bucket, uint64_t hash) {
+    uint64_t found = 0;
+    for (const std::atomic<uint64_t>& slot : bucket.entries) {
+      const uint64_t entry = slot.load(std::memory_order_relaxed);
+      found = entry >> kIdBits == TagOf(hash) ? entry : found;
+    }
+    return ObjectId{(found & kIdMask) * kIdUnit};
   }
   // Returns false if there is no memory for it.
   bool AddSegment(size_t index);

@@ -40,6 +40,7 @@ class ObjectLocks {
   bool CatchUp(ObjectId id);
   [[nodiscard]] bool IsClaimed(ObjectId id) const { return (WordOf(id) & kOwnerBits) != 0; }
   void Prefetch(ObjectId id) const { __builtin_prefetch(&WordOf(id)); }
+  void PrefetchToClaim(ObjectId id) const { PrefetchForStore(&WordOf(id)); }
 
  private:
   friend class Claims;

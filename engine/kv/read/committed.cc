@@ -24,6 +24,7 @@ void Committed::SetDoubts(Doubts doubts) {
   if (own_doubts_->any()) keys_.Clear();
   std::shared_ptr<const Doubts> old =
       std::exchange(own_doubts_, std::make_shared<Doubts>(std::move(doubts)));
+  has_doubts_ = own_doubts_->any();
   doubts_ = own_doubts_.get();
   graveyard_.Bury(std::move(old));
 }

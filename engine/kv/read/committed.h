@@ -39,6 +39,8 @@ class Committed {
   // found them replaces them.
   Graveyard& graveyard() { return graveyard_; }
   [[nodiscard]] const Doubts& doubts() const { return *doubts_.load(std::memory_order_acquire); }
+  // This needs no pin.
+  [[nodiscard]] bool has_doubts() const { return has_doubts_.load(std::memory_order_acquire); }
   // These two are the serial writer's.
   void SetDoubts(Doubts doubts);
   void ClearCaches();
@@ -68,6 +70,7 @@ class Committed {
   KeyCache keys_;
   std::shared_ptr<const Doubts> own_doubts_ = std::make_shared<Doubts>();
   std::atomic<const Doubts*> doubts_{own_doubts_.get()};
+  std::atomic<bool> has_doubts_{false};
   std::atomic<bool> index_suspect_{false};
   ObjectLocks locks_;
   Graveyard graveyard_;

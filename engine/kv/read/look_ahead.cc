@@ -63,6 +63,7 @@ void Reader::LookAhead(std::span<Hint> hints) {
   if (hints.size() == 1) {
     hints[0] = HintFor(hints[0].key, hints[0].kind);
     pool_.Prefetch(hints[0].record);
+    if (claims_ != nullptr) store_.locks().PrefetchToClaim(hints[0].record);
   }
   if (hints.size() < 2) return;
   const KeyCache& cache = store_.keys();

@@ -12,7 +12,7 @@ void Prefetcher::Add(ObjectId id, bool to_change) {
   const Volume& volume = store_.pool().impl().engine->volume;
   const std::optional<Slot> slot = LocateSlot(volume, id);
   if (!slot) return;
-  store_.locks().Prefetch(id);
+  to_change ? store_.locks().PrefetchToClaim(id) : store_.locks().Prefetch(id);
   ranges_[count_++] = slot->range;
   if (to_change) {
     ranges_[count_++] = {volume.geometry.ParityOf(slot->range.offset),

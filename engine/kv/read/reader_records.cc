@@ -20,9 +20,7 @@ std::optional<RecordView> Reader::Follow(const Hint& hint) {
 
 std::optional<RecordView> Reader::Confirm(const Hint& hint,
                                           const std::optional<ObjectView>& object) {
-  std::optional<RecordView> record =
-      object && object->type == kRecordType ? RecordView::Parse(object->bytes) : std::nullopt;
-  if (record && record->key != hint.key) record.reset();
+  const std::optional<RecordView> record = RecordView::Of(hint.key, object);
   ++(record && hint.source == Hint::Source::kCache ? hits_ : misses_);
   if (record && hint.source == Hint::Source::kTree) Remember(hint, hint.record);
   return record;

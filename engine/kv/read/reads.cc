@@ -65,4 +65,22 @@ size_t RunReads(Committed& store, std::span<const Request> requests, Patience pa
   return done;
 }
 
+// All that this leaves out lies between the two cache misses of one get and those of the next.
+std::optional<std::string_view> TryQuickGet(Committed& store, std::string_view key) {
+  thread_local ReadBuffer buffer;
+  if (store.has_doubts()) return std::nullopt;
+  const ObjectLocks::Time since = store.locks().now();
+  const ObjectId id = store.keys().Find(KeyCache::HashOf(key));
+  store.locks().Prefetch(id);
+  const Pool& pool = store.pool();
+  const std::optional<RecordView> record =
+      RecordView::Of(key, pool.TryRead(id, buffer, pool.verification()));
+  if (!record || !store.locks().IsUnchanged(id, since) || record->header.expire_unix_millis != 0 ||
+      record->header.value_bytes != record->tail.size()) {
+    return std::nullopt;
+  }
+  store.CountLookups(1, 0);
+  return record->tail;
+}
+
 }  // namespace pangolin::kv

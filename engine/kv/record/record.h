@@ -36,6 +36,15 @@ struct RecordView {
                       AsText(rest.subspan(fields.key_bytes + id_bytes))};
   }
 
+  // Empty unless there is an object, and it is a record of this key.
+  static std::optional<RecordView> Of(std::string_view key,
+                                      const std::optional<ObjectView>& object) {
+    std::optional<RecordView> record =
+        object && object->type == kRecordType ? Parse(object->bytes) : std::nullopt;
+    if (record && record->key != key) record.reset();
+    return record;
+  }
+
   [[nodiscard]] ObjectId piece(size_t index) const {
     return LoadAs<ObjectId>(&piece_ids[index * sizeof(ObjectId)]);
   }

@@ -19,6 +19,7 @@ class Coordinator {
   // Parallel writers are inside while they have a transaction. The serial writer closes it.
   Gate& gate() { return gate_; }
 
+  void PrefetchVersions() const { PrefetchForStore(&last_version_); }
   // Returns the first of so many.
   uint64_t DrawVersions(uint64_t count) { return last_version_.fetch_add(count) + 1; }
   void SkipVersionsTo(uint64_t last) {

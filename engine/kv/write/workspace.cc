@@ -17,6 +17,7 @@ Workspace::Workspace(Committed& store, Coordinator& coordinator, size_t seat)
 
 void Workspace::Begin() {
   if (is_serial()) return;
+  coordinator_.PrefetchVersions();
   pin_.emplace(store_.graveyard());
   reader_.Begin(store_.locks().now());
 }

@@ -188,6 +188,11 @@ class ScanCall final : public KvCall {
   void OnReady(const absl::Status& refusal) override {
     if (!refusal.ok()) {
       End(refusal);
+    } else if (has_response() && is_over()) {
+      // Most scans have one page, and this spares them a second write to the socket.
+      Count(absl::OkStatus());
+      state_ = State::kFinishing;
+      writer_.WriteAndFinish(TakeResponse(), {}, grpc::Status::OK, tag());
     } else if (has_response()) {
       NoteProgress();
       writer_.Write(TakeResponse(), tag());
@@ -231,8 +236,10 @@ class ScanCall final : public KvCall {
     return absl::OkStatus();
   }
 
+  [[nodiscard]] bool is_over() const { return plan_.cursor.done || plan_.entries_left == 0; }
+
   void Continue() {
-    if (plan_.cursor.done || plan_.entries_left == 0) {
+    if (is_over()) {
       End(absl::OkStatus());
     } else {
       worker().AskForTurn(*this);
