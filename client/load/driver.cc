@@ -6,6 +6,7 @@
 #include <optional>
 #include <vector>
 
+#include "client/load/metronome.h"
 #include "client/load/routes.h"
 #include "client/load/schedule.h"
 #include "pangolin/v1/admin.grpc.pb.h"
@@ -17,9 +18,6 @@ using client::Clock;
 using client::Deadline;
 
 constexpr std::chrono::milliseconds kObserveInterval{200};
-// gRPC rounds a wait up to whole milliseconds, which would count as latency. So the driver spins
-// through this last part of one.
-constexpr std::chrono::milliseconds kSpin{3};
 
 template <typename Request, typename Response>
 bool CallAndWait(Link& link,
@@ -88,6 +86,33 @@ class Drill {
   };
 };
 
+// A schedule, and what wakes the driver for it.
+class Beat {
+ public:
+  Beat(Deadline start, double calls_per_second, grpc::CompletionQueue& queue)
+      : schedule(start, calls_per_second) {
+    // Calls that follow each other more closely leave no time to sleep.
+    if (std::chrono::duration<double>(1 / calls_per_second) > 2 * Metronome::kLead) {
+      metronome_.emplace(schedule, queue, this);
+    }
+  }
+
+  [[nodiscard]] bool MustSpin(Deadline now) const {
+    return !metronome_ || now >= schedule.due() - Metronome::kLead;
+  }
+  // Returns whether `tag` was its own.
+  bool Hear(const void* tag) {
+    if (tag != this || !metronome_) return false;
+    metronome_->Heard();
+    return true;
+  }
+
+  Schedule schedule;
+
+ private:
+  std::optional<Metronome> metronome_;
+};
+
 class Driver {
  public:
   Driver(const client::Options& connection, Workload& workload, const Shape& shape)
@@ -96,6 +121,8 @@ class Driver {
   Driver& operator=(const Driver&) = delete;
 
   ~Driver() {
+    beat_.reset();
+    drill_beat_.reset();
     for (const auto& route : routes_) route->Cancel();
     drill_.Cancel();
     link_.queue.Shutdown();
@@ -114,8 +141,9 @@ class Driver {
     OpenRoutes();
     const Deadline start = Clock::now();
     end_ = start + std::min(shape_.duration, client::kLongestTimeout);
-    if (shape_.rate > 0) schedule_.emplace(start, static_cast<double>(shape_.rate) / shape_.batch);
-    if (shape_.repair_rate > 0) drill_schedule_.emplace(start, shape_.repair_rate);
+    if (shape_.rate > 0)
+      beat_.emplace(start, static_cast<double>(shape_.rate) / shape_.batch, link_.queue);
+    if (shape_.repair_rate > 0) drill_beat_.emplace(start, shape_.repair_rate, link_.queue);
 
     last_progress_ = start;
     for (Deadline observed = start; link_.status.ok();) {
@@ -133,8 +161,8 @@ class Driver {
       Poll(now);
     }
     if (!link_.status.ok()) return link_.status;
-    if (schedule_) {
-      tally_.unsent = schedule_->Abandon(end_, Clock::now(), shape_.batch, tally_.latency);
+    if (beat_) {
+      tally_.unsent = beat_->schedule.Abandon(end_, Clock::now(), shape_.batch, tally_.latency);
     }
     tally_.repairs = drill_.repairs();
     if (shape_.repair_rate > 0 && !drill_.DeleteKey()) return link_.status;
@@ -155,7 +183,7 @@ class Driver {
   }
 
   void SendWhatIsDue(Deadline now) {
-    while (!idle_.empty() && (!schedule_ || schedule_->due() <= now)) {
+    while (!idle_.empty() && (!beat_ || beat_->schedule.due() <= now)) {
       Call& call = *idle_.front();
       for (Step step; call.steps.size() < shape_.batch && link_.workload.Next(step);) {
         call.steps.push_back(step);
@@ -165,11 +193,11 @@ class Driver {
         return;
       }
       idle_.pop_front();
-      call.due = schedule_ ? schedule_->Take() : Clock::now();
+      call.due = beat_ ? beat_->schedule.Take() : Clock::now();
       call.route->Send(call);
     }
-    if (drill_schedule_ && !drill_.busy() && drill_schedule_->due() <= now) {
-      drill_schedule_->Take();
+    if (drill_beat_ && !drill_.busy() && drill_beat_->schedule.due() <= now) {
+      drill_beat_->schedule.Take();
       drill_.Start();
     }
   }
@@ -190,14 +218,15 @@ class Driver {
     Deadline wake = now + kObserveInterval;
     if (now < end_) {
       wake = std::min(wake, end_);
-      if (schedule_ && !idle_.empty()) wake = std::min(wake, schedule_->due() - kSpin);
-      if (drill_schedule_ && !drill_.busy()) wake = std::min(wake, drill_schedule_->due() - kSpin);
+      if (beat_ && !idle_.empty() && beat_->MustSpin(now)) wake = now;
+      if (drill_beat_ && !drill_.busy() && drill_beat_->MustSpin(now)) wake = now;
     }
     const gpr_timespec deadline =
         wake <= now ? gpr_inf_past(GPR_CLOCK_MONOTONIC) : client::ToTimespec(wake);
     void* tag = nullptr;
     bool ok = false;
-    if (link_.queue.AsyncNext(&tag, &ok, deadline) == grpc::CompletionQueue::GOT_EVENT) {
+    if (link_.queue.AsyncNext(&tag, &ok, deadline) == grpc::CompletionQueue::GOT_EVENT &&
+        !(beat_ && beat_->Hear(tag)) && !(drill_beat_ && drill_beat_->Hear(tag))) {
       last_progress_ = now;
       (*static_cast<Handler*>(tag))(ok);
     } else if (now - last_progress_ > std::min(link_.options.timeout, client::kLongestTimeout)) {
@@ -211,8 +240,8 @@ class Driver {
   std::vector<std::unique_ptr<Route>> routes_;
   std::vector<Call> calls_;
   std::deque<Call*> idle_;
-  std::optional<Schedule> schedule_;
-  std::optional<Schedule> drill_schedule_;
+  std::optional<Beat> beat_;
+  std::optional<Beat> drill_beat_;
   Deadline end_;
   Deadline last_progress_;
   Tally tally_;
