@@ -17,22 +17,23 @@ pangolin_library(pangolin_redundancy
   SOURCES redundancy/bad_page.cc redundancy/checksum.cc redundancy/chunk_inspection.cc
           redundancy/column.cc redundancy/device.cc redundancy/fault_ledger.cc
           redundancy/fault_lists.cc redundancy/mirrored_page.cc redundancy/page_proof.cc
-          redundancy/parity.cc
+          redundancy/parity.cc redundancy/read_ahead.cc
           redundancy/unit_repair.cc redundancy/volume.cc
   DEPS pangolin_format pangolin_media PkgConfig::ISAL)
 
 pangolin_library(pangolin_log
-  SOURCES log/chunk_table.cc log/journal.cc log/log_scan.cc log/overflow.cc
+  SOURCES log/borrower.cc log/checkpoint.cc log/chunk_table.cc log/flusher.cc log/journal.cc
+          log/log_scan.cc log/overflow.cc
   DEPS pangolin_redundancy)
 
 pangolin_library(pangolin_heap
-  SOURCES heap/entry_guess.cc heap/heap.cc heap/slot_cache.cc
+  SOURCES heap/entry_guess.cc heap/free_chunks.cc heap/heap.cc heap/slot_cache.cc
   DEPS pangolin_redundancy absl::btree)
 
 pangolin_library(pangolin_tx
   SOURCES tx/apply.cc tx/change_set.cc tx/committer.cc tx/direct_reader.cc
           tx/engine.cc tx/extent_buffer.cc
-          tx/mender.cc tx/record_builder.cc tx/recovery.cc tx/slot_buffer.cc
+          tx/mender.cc tx/record_builder.cc tx/recovery.cc tx/replay.cc tx/slot_buffer.cc
           tx/transaction_impl.cc tx/unreadable_retry.cc tx/verified_read.cc
   DEPS pangolin_heap pangolin_log)
 
@@ -40,7 +41,7 @@ pangolin_library(pangolin_scrub SOURCES scrub/scrub_pass.cc scrub/scrubber.cc DE
 
 pangolin_library(pangolin_pool
   SOURCES pool/blank_zone.cc pool/find_superblock.cc pool/growth.cc pool/injection.cc pool/open.cc
-          pool/pool.cc pool/superblock.cc pool/transaction.cc pool/watchman.cc
+          pool/pacer.cc pool/pool.cc pool/superblock.cc pool/transaction.cc pool/watchman.cc
   DEPS pangolin_scrub)
 
 add_subdirectory(kv)

@@ -60,6 +60,14 @@ bool Geometry::IsInRows(Range range) const {
          (zone.data().Intersect(range) == range || zone.parity().Intersect(range) == range);
 }
 
+bool Geometry::IsValidLoan(LogLoan loan) const {
+  return loan.chunks == 0 ||
+         (loan.first_chunk < chunk_count() && loan.chunks <= kMaxLoanBytes / kChunkBytes &&
+          loan.chunks <= loan.distance_chunks &&
+          uint64_t{loan.first_chunk} + loan.distance_chunks + loan.chunks <=
+              ZoneOf(loan.first_chunk).end_chunk());
+}
+
 uint64_t Geometry::FirstCopyOf(uint64_t offset) const {
   const Zone& zone = ZoneAt(offset);
   const Range second_copy{zone.parity().end(), zone.meta_bytes};

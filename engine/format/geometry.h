@@ -95,6 +95,7 @@ class Geometry {
     const Zone& zone = ZoneOf(chunk);
     return entry.IsValidAt(chunk - zone.first_chunk, zone.data_chunks);
   }
+  [[nodiscard]] bool IsValidLoan(LogLoan loan) const;
 
  private:
   [[nodiscard]] size_t zone_count() const {

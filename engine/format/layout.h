@@ -70,15 +70,31 @@ static_assert(sizeof(RecordFrame) == 16);
 
 inline constexpr size_t kAnchorCount = 16;
 
+// Two ranges of free chunks in one zone, which hold the two copies of an epoch's log.
+struct LogLoan {
+  uint32_t first_chunk;
+  uint32_t distance_chunks;  // from the first range to the second
+  uint32_t chunks;           // in each; 0 if the epoch's records lie in the pool's own log
+
+  bool operator==(const LogLoan&) const = default;
+};
+inline constexpr uint64_t kMaxLoanBytes = 256 * kMiB;  // of each range
+inline constexpr uint64_t kMaxEpochs = 4;
+
 struct CheckpointPage {
+  // Only the log records of so many epochs count, from `epoch` on.
+  [[nodiscard]] uint64_t epoch_count() const { return uint64_t{2} + extra_epochs; }
+
   RecordFrame frame;
-  uint64_t epoch;  // only log records of this epoch count
+  uint64_t epoch;
   uint64_t pool_bytes;
   uint64_t replication_epoch;
   uint32_t clean_shutdown;
   uint32_t zone_count;
   std::array<uint64_t, kAnchorCount> anchors;
-  std::array<std::byte, 80> reserved;
+  uint32_t extra_epochs;
+  std::array<LogLoan, kMaxEpochs> loans;  // for each epoch
+  std::array<std::byte, 28> reserved;
   std::array<uint32_t, kMaxZones> zone_chunks;
 };
 static_assert(sizeof(CheckpointPage) == kPageBytes && offsetof(CheckpointPage, zone_chunks) == 256);
@@ -142,10 +158,10 @@ struct LogHeader {
   uint32_t checksum;  // over the rest of the header, and the body
   uint32_t body_bytes;
   uint64_t epoch;
-  uint32_t position;      // of this record, in bytes from the start of the log
+  uint32_t position;      // of this record, in bytes from the start of the log or of its loan
   uint32_t previous_end;  // where its lane's last record of this epoch ended, or 0
   uint32_t flags;
-  uint32_t reserved;
+  uint32_t earlier_records;  // how many the epoch before has
 };
 static_assert(sizeof(LogHeader) == 32);
 

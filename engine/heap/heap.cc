@@ -8,6 +8,14 @@
 #include "engine/redundancy/chunk_inspection.h"
 
 namespace pangolin {
+namespace {
+
+std::array<FreeChunks::Span, 2> CopiesOf(LogLoan loan) {
+  return {
+      {{loan.first_chunk, loan.chunks}, {loan.first_chunk + loan.distance_chunks, loan.chunks}}};
+}
+
+}  // namespace
 
 void Heap::Build() {
   MakeRoomFor(volume_.geometry.chunk_count());
@@ -19,13 +27,37 @@ void Heap::MakeRoomFor(ChunkIndex count) {
   states_.resize(count);
 }
 
+// Free chunks are listed a range at a time, and growth lets others have the lock in between.
 void Heap::ListFrom(ChunkIndex first) {
-  const std::scoped_lock lock(mutex_);
-  for (ChunkIndex chunk = first; chunk < states_.size(); ++chunk) {
-    const ChunkEntry entry = volume_.chunks.Get(chunk);
-    states_[chunk].unscanned = entry.is_run() && entry.live() < entry.used();
-    List(chunk);
+  constexpr ChunkIndex kChunksPerSlice = 16384;
+  const auto is_free = [&](ChunkIndex chunk) {
+    return volume_.chunks.Get(chunk).kind() == ChunkEntry::Kind::kFree && !states_[chunk].claimed &&
+           !states_[chunk].free;
+  };
+  for (ChunkIndex chunk = first; chunk < volume_.geometry.chunk_count();) {
+    const std::scoped_lock lock(mutex_);
+    const ChunkIndex end =
+        std::min(chunk + kChunksPerSlice, volume_.geometry.ZoneOf(chunk).end_chunk());
+    while (chunk < end) {
+      const ChunkIndex start = chunk;
+      while (chunk < end && is_free(chunk)) ++chunk;
+      if (chunk > start) ListFree({start, chunk - start});
+      if (chunk == end) break;
+      const ChunkEntry entry = volume_.chunks.Get(chunk);
+      states_[chunk].unscanned = entry.is_run() && entry.live() < entry.used();
+      List(chunk++);
+    }
   }
+}
+
+void Heap::ListFree(FreeChunks::Span chunks) {
+  std::fill_n(states_.begin() + chunks.first, chunks.count, ChunkState{.free = true});
+  free_.Add(chunks);
+}
+
+void Heap::TakeFree(FreeChunks::Span chunks) {
+  std::fill_n(states_.begin() + chunks.first, chunks.count, ChunkState{.claimed = true});
+  free_.Remove(chunks);
 }
 
 void Heap::List(ChunkIndex chunk) {
@@ -33,9 +65,7 @@ void Heap::List(ChunkIndex chunk) {
   if (state.claimed) return;
   const ChunkEntry entry = volume_.chunks.Get(chunk);
   if (entry.kind() == ChunkEntry::Kind::kFree) {
-    if (!state.free) ++free_count_;
-    state = {.free = true};
-    free_from_ = std::min(free_from_, chunk);
+    if (!state.free) ListFree({chunk, 1});
     if (!dead_.empty()) dead_.erase(chunk);
   } else if (entry.kind() == ChunkEntry::Kind::kDeadExtent) {
     empty_.insert(chunk);
@@ -50,13 +80,9 @@ void Heap::List(ChunkIndex chunk) {
 
 void Heap::Take(ChunkIndex chunk) {
   ChunkState& state = states_[chunk];
+  if (state.free) return TakeFree({chunk, 1});
   state.claimed = true;
   state.with_room = false;
-  if (state.free) {
-    state.free = false;
-    --free_count_;
-    return;
-  }
   const ChunkEntry entry = volume_.chunks.Get(chunk);
   if (entry.is_run()) with_room_[SizeClassOf(entry.slot_bytes())].erase(chunk);
   empty_.erase(chunk);
@@ -83,12 +109,6 @@ void Heap::SetDead(ChunkIndex chunk, uint32_t index) {
   bits[index / 64] |= uint64_t{1} << index % 64;
 }
 
-std::optional<ChunkIndex> Heap::LowestFree() {
-  if (free_count_ == 0) return std::nullopt;
-  while (!states_[free_from_].free) ++free_from_;
-  return free_from_;
-}
-
 // A write there may need a page that cannot be read, and then fails.
 bool Heap::IsBlocked(ChunkIndex chunk) const {
   return volume_.ledger.any_unreadable() &&
@@ -108,14 +128,9 @@ std::optional<ChunkIndex> Heap::AwayFromUnreadable(uint32_t size_class,
     if (!IsBlocked(chunk)) return chunk;
     if (!blocked) blocked = chunk;
   }
-  looks = 0;
-  for (ChunkIndex chunk = free_from_;
-       may_take_free_chunk && free_count_ > 0 && chunk < states_.size() && looks < kMaxLooks;
-       ++chunk) {
-    if (!states_[chunk].free) continue;
+  for (const ChunkIndex chunk : free_.Lowest(may_take_free_chunk ? kMaxLooks : 0)) {
     if (!IsBlocked(chunk)) return chunk;
     if (!blocked) blocked = chunk;
-    ++looks;
   }
   return blocked;
 }
@@ -138,7 +153,7 @@ std::optional<Claim> Heap::ClaimRun(uint32_t size_class, bool may_take_free_chun
   std::optional<ChunkIndex> chunk;
   if (volume_.ledger.any_unreadable()) chunk = AwayFromUnreadable(size_class, may_take_free_chunk);
   if (!chunk && !with_room_[size_class].empty()) chunk = *with_room_[size_class].begin();
-  if (!chunk && may_take_free_chunk) chunk = LowestFree();
+  if (!chunk && may_take_free_chunk && free_.count() > 0) chunk = free_.Lowest(1)[0];
   if (!chunk) return std::nullopt;
   Take(*chunk);
   if (states_[*chunk].unscanned) {
@@ -182,34 +197,31 @@ void Heap::Release(ChunkIndex chunk) { Release({.chunk = chunk}, false); }
 std::optional<ChunkIndex> Heap::ClaimExtent(uint32_t chunks) {
   const std::unique_lock lock = Lock();
   SetAsideStuckChunks();
-  if (free_count_ < chunks) return std::nullopt;
-  for (const Zone& zone : volume_.geometry.zones()) {
-    uint32_t adjacent = 0;
-    const ChunkIndex end = zone.first_chunk + zone.data_chunks;
-    for (ChunkIndex chunk = std::max(zone.first_chunk, free_from_); chunk < end; ++chunk) {
-      adjacent = states_[chunk].free && !IsBlocked(chunk) ? adjacent + 1 : 0;
-      if (adjacent < chunks) continue;
-      const ChunkIndex first = chunk + 1 - chunks;
-      for (ChunkIndex taken = first; taken <= chunk; ++taken) Take(taken);
-      return first;
+  // Only unreadable pages make it look at single chunks, and then at so many at most.
+  int64_t looks_left = int64_t{chunks} + 65536;
+  std::optional<ChunkIndex> found;
+  free_.ForEachFit(chunks, [&](FreeChunks::Span range) {
+    ChunkIndex first = range.first;
+    for (ChunkIndex chunk = first; volume_.ledger.any_unreadable() && chunk < first + chunks;
+         ++chunk) {
+      if (IsBlocked(chunk)) first = chunk + 1;
+      if (--looks_left < 0 || first + chunks > range.end()) return looks_left >= 0;
     }
-  }
-  return std::nullopt;
+    found = first;
+    return false;
+  });
+  if (found) TakeFree({*found, chunks});
+  return found;
 }
 
 std::vector<OverflowPiece> Heap::ClaimOverflow(size_t pieces) {
   const std::unique_lock lock = Lock();
   SetAsideStuckChunks();
-  if (free_count_ < 2 * pieces) return {};
+  if (free_.count() < 2 * pieces) return {};
+  const std::vector<ChunkIndex> low = free_.Lowest(pieces);
+  const std::vector<ChunkIndex> high = free_.Highest(pieces);
   std::vector<OverflowPiece> claimed(pieces);
-  ChunkIndex low = free_from_;
-  ChunkIndex high = states_.size() - 1;
-  for (size_t i = 0; i < pieces; ++i) {
-    while (!states_[low].free) ++low;
-    while (!states_[high].free) --high;
-    claimed[i].chunks[0] = low++;
-    claimed[pieces - 1 - i].chunks[1] = high--;
-  }
+  for (size_t i = 0; i < pieces; ++i) claimed[i].chunks = {low[i], high[pieces - 1 - i]};
   // Between the data of two zones lies all of the later one's parity row.
   const auto far_apart = [&](const OverflowPiece& piece) {
     const auto [first, second] = piece.chunks;
@@ -238,6 +250,13 @@ std::vector<ChunkIndex> Heap::ClaimEmpty(size_t limit) {
   return claimed;
 }
 
+// Each has a free slot, and no run has more slots than half of these.
+std::vector<ChunkIndex> Heap::RunsToThin(uint32_t size_class) const {
+  constexpr size_t kMaxRuns = 2 * kChunkBytes / kSlotSizes[0];
+  const auto& runs = with_room_[size_class];
+  return {std::prev(runs.end(), std::min<size_t>(runs.size(), kMaxRuns)), runs.end()};
+}
+
 std::vector<ChunkIndex> Heap::ClaimSparse(size_t limit) {
   const std::unique_lock lock = Lock();
   using Candidate = std::pair<uint64_t, ChunkIndex>;  // the bytes to move, and from where
@@ -245,7 +264,7 @@ std::vector<ChunkIndex> Heap::ClaimSparse(size_t limit) {
   for (uint32_t size_class = 0; size_class < kSizeClasses; ++size_class) {
     std::vector<Candidate> runs;
     uint64_t live_slots = 0;
-    for (const ChunkIndex chunk : with_room_[size_class]) {
+    for (const ChunkIndex chunk : RunsToThin(size_class)) {
       const ChunkEntry entry = volume_.chunks.Get(chunk);
       live_slots += entry.live();
       if (entry.live() > 0) runs.emplace_back(entry.allocated_bytes(), chunk);
@@ -272,13 +291,42 @@ std::optional<ChunkIndex> Heap::ClaimSpare() {
   const auto live = [&](ChunkIndex chunk) { return volume_.chunks.Get(chunk).live(); };
   for (uint32_t size_class = kSizeClasses; size_class-- > 0;) {
     const uint32_t slots = SlotsPerChunk(kSlotSizes[size_class]);
-    for (const ChunkIndex chunk : with_room_[size_class]) free_slots += slots - live(chunk);
-    for (const ChunkIndex chunk : with_room_[size_class]) {
+    const std::vector<ChunkIndex> runs = RunsToThin(size_class);
+    for (const ChunkIndex chunk : runs) free_slots += slots - live(chunk);
+    for (const ChunkIndex chunk : runs) {
       if (free_slots >= slots && (!best || live(chunk) < live(*best))) best = chunk;
     }
   }
   if (best) Take(*best);
   return best;
+}
+
+uint64_t Heap::FreeChunkCount() {
+  const std::unique_lock lock = Lock();
+  return free_.count();
+}
+
+// From the top, since runs are taken from the bottom.
+LogLoan Heap::Lend(uint32_t chunks, uint64_t record_bytes) {
+  const std::unique_lock lock = Lock();
+  SetAsideStuckChunks();
+  const FreeChunks::Span range = free_.LargestRange();
+  const uint64_t apart_bytes = volume_.geometry.ZoneOf(range.first).row_bytes + record_bytes;
+  const auto distance = std::max<uint32_t>(chunks, DivideUp(apart_bytes, kChunkBytes));
+  if (range.count < distance + chunks) return {};
+  const LogLoan loan{range.end() - chunks - distance, distance, chunks};
+  for (const FreeChunks::Span copy : CopiesOf(loan)) TakeFree(copy);
+  return loan;
+}
+
+void Heap::Renew(LogLoan loan) {
+  const std::unique_lock lock = Lock();
+  for (const FreeChunks::Span copy : CopiesOf(loan)) TakeFree(copy);
+}
+
+void Heap::TakeBack(LogLoan loan) {
+  const std::unique_lock lock = Lock();
+  for (const FreeChunks::Span copy : CopiesOf(loan)) ListFree(copy);
 }
 
 // Filing a slot takes a few cache misses, which overlap if many are filed together.

@@ -13,6 +13,8 @@
 #include <absl/container/inlined_vector.h>
 
 #include "engine/format/extent.h"
+#include "engine/heap/free_chunks.h"
+#include "engine/log/log_area.h"
 #include "engine/redundancy/volume.h"
 
 namespace pangolin {
@@ -33,7 +35,7 @@ struct FreedSlot {
 
 // Hands out chunks; changes nothing in the pool. What is claimed belongs to its claimant until it
 // is released, whether or not a commit has changed its entry meanwhile. Thread-safe.
-class Heap {
+class Heap final : public Lender {
  public:
   explicit Heap(Volume& volume) : volume_(volume) {}
 
@@ -60,6 +62,11 @@ class Heap {
   std::optional<ChunkIndex> ClaimSpare();
   void Release(ChunkIndex chunk);
 
+  [[nodiscard]] uint64_t FreeChunkCount() override;
+  LogLoan Lend(uint32_t chunks, uint64_t record_bytes) override;
+  void Renew(LogLoan loan) override;
+  void TakeBack(LogLoan loan) override;
+
   // Call these with the chunks' columns locked, after their entries have changed.
   void NoteFreed(std::span<const FreedSlot> slots);
   void NoteDeadExtent(ChunkIndex first, uint32_t chunks);
@@ -80,9 +87,13 @@ class Heap {
   void FileFreed();
   void List(ChunkIndex chunk);
   void Take(ChunkIndex chunk);
+  // These two are for adjacent chunks that the table calls free.
+  void ListFree(FreeChunks::Span chunks);
+  void TakeFree(FreeChunks::Span chunks);
+  // The highest of the runs of a class that have room: so many that some of them can be emptied.
+  [[nodiscard]] std::vector<ChunkIndex> RunsToThin(uint32_t size_class) const;
   void SetAsideStuckChunks();
   void SetDead(ChunkIndex chunk, uint32_t index);
-  std::optional<ChunkIndex> LowestFree();
   [[nodiscard]] bool IsBlocked(ChunkIndex chunk) const;
   [[nodiscard]] std::optional<ChunkIndex> AwayFromUnreadable(uint32_t size_class,
                                                              bool may_take_free_chunk) const;
@@ -91,8 +102,7 @@ class Heap {
   Volume& volume_;
   std::mutex mutex_;
   std::vector<ChunkState> states_;
-  ChunkIndex free_from_ = 0;  // no chunk below it is free
-  size_t free_count_ = 0;
+  FreeChunks free_{volume_.geometry};  // those that are not claimed
   ChunkIndex prefaulted_end_ = 0;
   // Chunks that are not claimed. Taking the lowest first lets the highest drain.
   std::array<absl::btree_set<ChunkIndex>, kSizeClasses> with_room_;

@@ -1,6 +1,7 @@
 #include "engine/log/chunk_table.h"
 
 #include <algorithm>
+#include <functional>
 #include <optional>
 
 #include "engine/base/status.h"
@@ -85,25 +86,34 @@ TableDamage LoadChunkTable(Volume& volume) {
       }
     }
   }
-  volume.chunks.MarkAllClean();
+  volume.chunks.TakeDirty();
+  volume.chunks.NoteWritten();
   for (const ChunkIndex chunk : stale) volume.chunks.MarkDirty(chunk);
   return damage;
 }
 
-absl::StatusOr<uint64_t> WriteChunkTable(Volume& volume) {
-  uint64_t pages = 0;
-  for (const Zone& zone : volume.geometry.zones()) {
-    for (uint64_t at = zone.table().offset; at < zone.table().end(); at += kPageBytes) {
-      const PageChunks chunks = ChunksOn(zone, at);
-      if (!volume.chunks.AnyDirty(chunks.first, chunks.count)) continue;
-      const Page page = Encode(volume, chunks);
-      PGL_RETURN_IF_ERROR(StreamMetadata(volume, at, page));
-      PGL_RETURN_IF_ERROR(StreamMetadata(volume, at + zone.mirror_distance(), page));
-      ++pages;
+// Groups are counted from the pool's first chunk, and pages from each zone's.
+std::vector<uint64_t> TakeChangedPages(Volume& volume) {
+  const Geometry& geometry = volume.geometry;
+  std::vector<uint64_t> pages;
+  for (ChunkIndex chunk : volume.chunks.TakeDirty()) {
+    const uint64_t end = std::min<uint64_t>(chunk + ChunkMap::kDirtyGroup, geometry.chunk_count());
+    while (chunk < end) {
+      pages.push_back(RoundDown(TableOffsetOf(geometry, chunk), kPageBytes));
+      const PageChunks chunks = ChunksOn(geometry.ZoneOf(chunk), pages.back());
+      chunk = chunks.first + chunks.count;
     }
   }
-  volume.chunks.MarkAllClean();
+  std::ranges::sort(pages, std::greater());
+  pages.erase(std::unique(pages.begin(), pages.end()), pages.end());
   return pages;
+}
+
+absl::Status WriteTablePage(Volume& volume, uint64_t at) {
+  const Zone& zone = volume.geometry.ZoneAt(at);
+  const Page page = Encode(volume, ChunksOn(zone, at));
+  PGL_RETURN_IF_ERROR(StreamMetadata(volume, at, page));
+  return StreamMetadata(volume, at + zone.mirror_distance(), page);
 }
 
 absl::Status ScrubTablePage(Volume& volume, const Zone& zone, uint64_t page, bool report) {

@@ -21,9 +21,10 @@ struct TableDamage {
 // Sets every entry of the chunk map, and leaves dirty those that need to be written back.
 TableDamage LoadChunkTable(Volume& volume);
 
-// Stores and flushes the dirty pages of both copies. No commit may be running.
-// Returns the number of pages.
-absl::StatusOr<uint64_t> WriteChunkTable(Volume& volume);
+// The pages of the first copy that are behind DRAM, highest first. No commit may be running.
+std::vector<uint64_t> TakeChangedPages(Volume& volume);
+// Stores and flushes one of them, in both copies. Commits may be running.
+absl::Status WriteTablePage(Volume& volume, uint64_t at);
 
 // Checks one page of a zone's table, in both copies, against DRAM. No commit may be running.
 absl::Status ScrubTablePage(Volume& volume, const Zone& zone, uint64_t page, bool report);

@@ -3,57 +3,34 @@
 #include <algorithm>
 
 #include "engine/base/status.h"
-#include "engine/base/unreadable.h"
-#include "engine/log/chunk_table.h"
 #include "engine/redundancy/bad_page.h"
 #include "engine/redundancy/device.h"
 
 namespace pangolin {
-namespace {
-
-// Replay takes a page fault for each range, so in a large pool a full log would be slow to recover.
-// On persistent memory a checkpoint has little to do but the chunk table, and may come as often as
-// that stays a small part of the work. On a disk it writes every dirty page, so it waits.
-uint64_t MaxLaneRanges(const Volume& volume, uint64_t table_pages_written) {
-  if (volume.media.durability() == Durability::kMsync) return std::numeric_limits<uint64_t>::max();
-  return 4096 + 64 * table_pages_written + volume.geometry.chunk_count() / kEntriesPerTablePage;
-}
-
-}  // namespace
-
-Journal::Pause::Pause(Journal& journal) : journal_(journal) {
-  for (Lane& lane : journal_.lanes_) lane.gate.lock();
-}
-
-Journal::Pause::~Pause() {
-  for (Lane& lane : journal_.lanes_) lane.gate.unlock();
-}
-
-absl::Status Journal::Format(const CheckpointPage& first) {
-  checkpoint_ = first;
-  return Checkpoint(Pause(*this), true);
-}
-
-absl::Status Journal::Load() {
-  // The checkpoints on either side of a clean one have the same anchors and zones.
-  if (!page_.Load(offsetof(CheckpointPage, anchors))) {
-    if (page_.may_be_hidden()) return UnreadableError("the checkpoint; try again when it does");
-    return absl::DataLossError("all four copies of the checkpoint are damaged");
-  }
-  checkpoint_ = LoadAs<CheckpointPage>(page_.contents().data());
-  for (size_t i = 0; i < kAnchorCount; ++i) anchors_[i].word = checkpoint_.anchors[i];
-  return absl::OkStatus();
-}
-
-absl::Status Journal::RestoreCheckpoint(const Pause& /*pause*/, bool report) {
-  return page_.Restore(report);
-}
 
 std::optional<uint32_t> Journal::Reserve(const Lane& lane, uint64_t record_bytes) {
+  if (area_.is_loan()) return ReserveOnLoan(record_bytes);
   if (lane.flushed_ranges > max_lane_ranges_) return std::nullopt;
-  const uint64_t position = tail_.fetch_add(record_bytes, std::memory_order_relaxed);
-  if (position + record_bytes > volume_.superblock.log_bytes) return std::nullopt;
-  return static_cast<uint32_t>(position);
+  const uint64_t start = tail_.fetch_add(record_bytes, std::memory_order_relaxed);
+  if (start + record_bytes > area_.positions.length) return std::nullopt;
+  return static_cast<uint32_t>(area_.positions.offset + start);
+}
+
+// A loan is not cached, so whoever comes first to a page blanks it and spares the read. If a page
+// with earlier records cannot be read any more, the rest of it is left a gap.
+std::optional<uint32_t> Journal::ReserveOnLoan(uint64_t record_bytes) {
+  const std::scoped_lock lock(placing_);
+  uint64_t start = tail_;
+  const auto holds = [&](Range page) { return volume_.media.Hold(page); };
+  if (start % kPageBytes != 0 && !std::ranges::all_of(area_.CopiesOf({start, 1}), holds)) {
+    start = RoundUp(start, kPageBytes);
+  }
+  if (start + record_bytes > area_.positions.length) return std::nullopt;
+  for (uint64_t at = RoundUp(start, kPageBytes); at < start + record_bytes; at += kPageBytes) {
+    for (const Range page : area_.CopiesOf({at, kPageBytes})) backlog_->HoldBlank(page.offset);
+  }
+  tail_ = start + record_bytes;
+  return static_cast<uint32_t>(start);
 }
 
 bool Journal::HoldPlace(Range pages) {
@@ -67,16 +44,17 @@ bool Journal::HoldPlace(Range pages) {
   return true;
 }
 
-uint32_t Journal::ChecksumOf(uint32_t position, Bytes header_and_body) const {
-  return volume_.sums.Sum(kLogOffset + position,
+uint32_t Journal::ChecksumOf(const LogArea& area, uint32_t position, Bytes header_and_body) const {
+  return volume_.sums.Sum(area.offset + position,
                           header_and_body.subspan(sizeof(LogHeader::checksum)));
 }
 
-absl::Status Journal::StreamRecord(uint32_t position, Bytes record, StreamCopy stream) {
-  const uint64_t first = kLogOffset + position;
+absl::Status Journal::StreamRecord(const LogArea& area, uint32_t position, Bytes record,
+                                   StreamCopy stream) {
+  const uint64_t first = area.offset + position;
   PGL_RETURN_IF_ERROR(stream(volume_, first, record));
   if (!volume_.features.mirrored_log) return absl::OkStatus();
-  return stream(volume_, first + volume_.geometry.mirror_distance(), record);
+  return stream(volume_, first + area.distance, record);
 }
 
 absl::Status Journal::Append(Lane& lane, uint32_t position, MutableBytes record,
@@ -96,53 +74,17 @@ absl::Status Journal::Append(Lane& lane, uint32_t position, MutableBytes record,
                    .epoch = epoch(),
                    .position = position,
                    .previous_end = lane.previous_end,
-                   .flags = flags};
+                   .flags = flags,
+                   .earlier_records = earlier_records_};
   StoreAs(record.data(), header);
-  header.checksum = ChecksumOf(position, record.first(sizeof header + body_bytes));
+  header.checksum = ChecksumOf(area_, position, record.first(sizeof header + body_bytes));
   StoreAs(record.data(), header.checksum);
-  PGL_RETURN_IF_ERROR(StreamRecord(position, record, StreamMetadata));
+  PGL_RETURN_IF_ERROR(StreamRecord(area_, position, record, StreamMetadata));
   lane.previous_end = position + record.size();
+  ++lane.records;
 
-  const uint64_t first = kLogOffset + position;
-  const std::array<Range, 2> copies{
-      {{first, record.size()}, {first + volume_.geometry.mirror_distance(), record.size()}}};
+  const std::array<Range, 2> copies = area_.CopiesOf({position, record.size()});
   return volume_.Fence(std::span(copies).first(volume_.features.mirrored_log ? 2 : 1));
-}
-
-absl::Status Journal::Checkpoint(const Pause& /*pause*/, bool clean_shutdown) {
-  PGL_RETURN_IF_ERROR(volume_.ledger.Writable());
-  // A fence covers only its own thread's flushes, so this thread flushes for every lane.
-  for (Lane& lane : lanes_) {
-    volume_.media.Flush(lane.unflushed);
-    lane.unflushed.clear();
-    lane.flushed_ranges = 0;
-    lane.previous_end = 0;
-  }
-  PGL_ASSIGN_OR_RETURN(const uint64_t table_pages, WriteChunkTable(volume_));
-  max_lane_ranges_ = MaxLaneRanges(volume_, table_pages);
-  PGL_RETURN_IF_ERROR(volume_.FenceAll());
-  if (volume_.ledger.TakeDeferralsChanged()) PGL_RETURN_IF_ERROR(volume_.SaveLedger());
-
-  ++checkpoint_.epoch;
-  checkpoint_.clean_shutdown = clean_shutdown ? 1 : 0;
-  for (size_t i = 0; i < kAnchorCount; ++i) checkpoint_.anchors[i] = anchor(i);
-  PGL_RETURN_IF_ERROR(page_.Write(BytesOf(checkpoint_)));
-  tail_.store(0, std::memory_order_relaxed);
-  return absl::OkStatus();
-}
-
-// A checkpoint that fails leaves the pool read-only, so no later one can name these zones.
-absl::Status Journal::CheckpointZones(const Pause& pause, std::span<const uint32_t> zone_chunks,
-                                      uint64_t pool_bytes) {
-  checkpoint_.pool_bytes = pool_bytes;
-  checkpoint_.zone_count = zone_chunks.size();
-  std::ranges::copy(zone_chunks, checkpoint_.zone_chunks.begin());
-  return Checkpoint(pause);
-}
-
-absl::Status Journal::MakeRoom(uint64_t full_epoch) {
-  const Pause pause(*this);
-  return epoch() == full_epoch ? Checkpoint(pause) : absl::OkStatus();
 }
 
 absl::Status Journal::Mend(const Pause& pause, Range range, bool report) {
@@ -157,8 +99,9 @@ absl::Status Journal::Mend(const Pause& pause, Range range, bool report) {
     const bool agree =
         volume_.features.mirrored_log ? first == second : !volume_.ledger.IsMending(page);
     if (first_read && second_read && agree) continue;
-    if (!is_empty()) PGL_RETURN_IF_ERROR(Checkpoint(pause));
-    PGL_RETURN_IF_ERROR(StreamRecord(page - kLogOffset, Page{}, StreamMetadata));
+    if (UsesOwnLog()) PGL_RETURN_IF_ERROR(Checkpoint(pause));
+    PGL_RETURN_IF_ERROR(
+        StreamRecord(LogArea::Own(volume_.geometry), page - kLogOffset, Page{}, StreamMetadata));
     // A pool with one copy does not write the other. The ledger has the page if it stays bad.
     if (!second_read) ClearMetadataPage(volume_, page + distance).IgnoreError();
     mended = true;

@@ -1,4 +1,4 @@
-// Finds the records of the current epoch in either copy of the log.
+// Finds the records that the last checkpoint has not covered, in either copy of the log.
 #pragma once
 
 #include <cstdint>
@@ -11,10 +11,18 @@
 namespace pangolin {
 
 struct FoundRecord {
-  uint32_t position = 0;
+  [[nodiscard]] LogHeader header() const { return LoadAs<LogHeader>(stored.data()); }
+  // Every one is well formed and in bounds.
+  [[nodiscard]] Bytes entries() const {
+    if (!pieces.empty()) return overflow;
+    return Bytes(stored).subspan(sizeof(LogHeader), header().body_bytes);
+  }
+
+  LogArea area;
   std::vector<std::byte> stored;  // as it lies in the log, padding included
+  bool in_both_copies = false;    // only looked into on a loan
   std::vector<OverflowPiece> pieces;
-  std::vector<std::byte> entries;  // every one is well formed and in bounds
+  std::vector<std::byte> overflow;
 };
 
 struct LogContents {
@@ -23,6 +31,10 @@ struct LogContents {
   absl::Status loss;
   // Set if pages that may come back could hold more records, or mend that loss.
   absl::Status unreadable;
+  bool met_bad_page = false;
+  // Only if there are loans: where commits that were cut short have left headers, or have left the
+  // copies of the pool's own log apart.
+  std::vector<Range> debris;
 };
 
 // Changes nothing.

@@ -77,6 +77,11 @@ class MappedMedia : public Media {
     if (view_ != nullptr) use(*view_);
   }
 
+  [[nodiscard]] bool IsInjected(Range pages) const {
+    const std::lock_guard lock(poison_mutex_);
+    return HasInjectedPoison(pages);
+  }
+
   // Gives madvise the whole pages of `range`. It is a hint, so errors are dropped.
   void Advise(Range range, int advice) const;
 

@@ -10,6 +10,7 @@
 #include <pangolin/health.h>
 
 #include "engine/base/bytes.h"
+#include "engine/media/disk/backlog.h"
 #include "engine/media/disk/page_cache.h"
 
 namespace pangolin {
@@ -26,6 +27,8 @@ class Readable {
   [[nodiscard]] virtual bool Read(uint64_t offset, MutableBytes out) const = 0;
   // Sets `out` to the XOR of the pages at these offsets; zeros if there are none.
   [[nodiscard]] virtual bool XorPages(std::span<const uint64_t> pages, Page& out) const = 0;
+  // Whether a read is likely not to wait for a disk. It asks the disk for nothing.
+  [[nodiscard]] virtual bool IsCached(Range /*range*/) const { return true; }
 };
 
 // A page that reads well from the cache, and differently or not at all from the device.
@@ -48,6 +51,9 @@ class Media : public Readable {
   [[nodiscard]] virtual bool Hold(Range /*range*/) { return true; }
   // Stores through the cache: other threads see the bytes at once. Does not flush.
   [[nodiscard]] virtual bool Write(uint64_t offset, Bytes bytes) = 0;
+  // The same, but on a disk it may keep only these bytes, and waits for no read. So it is
+  // Backlog::WriteBack that meets a bad one, and the caller needs a log that has the bytes.
+  [[nodiscard]] virtual bool Patch(uint64_t offset, Bytes bytes) { return Write(offset, bytes); }
   // Stores and flushes. Other threads may not see the bytes until this thread's next fence.
   [[nodiscard]] virtual bool Stream(uint64_t offset, Bytes bytes) = 0;
   // XOR `delta` into the pool, within one page, without flushing. The first takes whole words and
@@ -80,6 +86,8 @@ class Media : public Readable {
     std::array<std::byte, kPageBytes> scratch;  // poison is per cache line, so touch them all
     return !Read(page, scratch);
   }
+  // True if a disk has shown that none of these is bad, without caching them. False means nothing.
+  [[nodiscard]] virtual bool SurelyReads(Range /*pages*/) const { return false; }
   // kDataLoss if what a bad page held is sure to be gone, as under poison. kUnavailable if it may
   // come back: a disk gives the same error for a bad sector as for a cable that is out for a
   // second. kOutOfRange if the file was truncated.
@@ -99,6 +107,8 @@ class Media : public Readable {
 
   // Null if loads come straight from the medium.
   [[nodiscard]] virtual PageCache* page_cache() const { return nullptr; }
+  // Null unless changes wait in memory of ours until they are written to a disk.
+  [[nodiscard]] virtual Backlog* backlog() { return nullptr; }
   // Compares these bytes with the device's, in the pages that have not changed since their fence.
   virtual std::vector<StalePage> FindStalePages(Range /*range*/) { return {}; }
   // Has the page's next fence write it to the device again, as it reads now.
@@ -123,6 +133,9 @@ class Media : public Readable {
   // had.
   [[nodiscard]] virtual const std::byte* view() const { return nullptr; }
   virtual void Reveal(uint64_t /*page*/) {}
+
+  // Asks a disk for what is not cached, and does not wait for it.
+  virtual void Fetch(Range /*range*/) const {}
 
   // Hints: into the CPU's cache, and into the page table ahead of a first write.
   virtual void Prefetch(Range /*range*/) const {}

@@ -100,8 +100,7 @@ absl::Status AppendZones(Pool::Impl& pool, std::span<const uint32_t> added_chunk
     PGL_RETURN_IF_ERROR(WriteBlankZone(volume, zone, zeros_from));
   }
   PGL_RETURN_IF_ERROR(GrowTables(engine, grown.chunk_count()));
-  PGL_RETURN_IF_ERROR(
-      engine.journal.CheckpointZones(Journal::Pause(engine.journal), zone_chunks, pool_bytes));
+  PGL_RETURN_IF_ERROR(engine.journal.SaveZones(zone_chunks, pool_bytes));
   PublishZones(pool, grown, pool_bytes);
 
   // The new space may have pages on the kernel's list. Status says if there is no list.

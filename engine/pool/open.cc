@@ -1,4 +1,6 @@
 // Creating, opening and closing a pool.
+#include <unistd.h>
+
 #include <algorithm>
 #include <chrono>
 #include <utility>
@@ -6,7 +8,9 @@
 #include <absl/strings/str_cat.h>
 
 #include "engine/base/status.h"
+#include "engine/media/disk/disk_media.h"
 #include "engine/pool/find_superblock.h"
+#include "engine/pool/pacer.h"
 #include "engine/pool/pool_impl.h"
 #include "engine/pool/superblock.h"
 #include "engine/tx/recovery.h"
@@ -32,11 +36,33 @@ void LookAfter(Pool::Impl& pool, std::chrono::steady_clock::time_point& next_ret
   next_retry = start + 10 * (std::chrono::steady_clock::now() - start);
 }
 
+absl::Status StartWatchmen(Pool::Impl& pool) {
+  constexpr std::chrono::seconds kPeriod{1};
+  const auto look_after = [&pool, kPeriod,
+                           next_retry = std::chrono::steady_clock::now()]() mutable {
+    LookAfter(pool, next_retry);
+    return kPeriod;
+  };
+  PGL_ASSIGN_OR_RETURN(pool.watchman, Watchman::Start(kPeriod, look_after));
+  if (pool.engine->volume.media.backlog() == nullptr) return absl::OkStatus();
+  const auto pace = [pacer = Pacer(*pool.engine)]() mutable { return pacer.Round(); };
+  PGL_ASSIGN_OR_RETURN(pool.pacer, Watchman::Start(std::chrono::milliseconds(10), pace));
+  return absl::OkStatus();
+}
+
+uint64_t MemoryBytes(const PoolOptions& options) {
+  if (options.memory_bytes != 0) return options.memory_bytes;
+  return static_cast<uint64_t>(sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE));
+}
+
 absl::StatusOr<std::unique_ptr<Pool>> OpenFile(const std::string& path,
                                                std::unique_ptr<PoolFile> file,
                                                const PoolOptions& options,
                                                const Superblock* unfinished = nullptr) {
   Media& media = file->media();
+  if (Backlog* backlog = media.backlog()) {
+    backlog->set_bound(std::clamp(MemoryBytes(options) / 8, 16 * kMiB, kMaxHeldBytes));
+  }
   absl::StatusOr<std::unique_ptr<Pool>> pool =
       Pool::Impl::Open(media, options, std::move(file), unfinished);
   if (pool.ok()) return pool;
@@ -125,6 +151,7 @@ absl::StatusOr<std::unique_ptr<Pool>> Pool::Impl::Open(Media& media, const PoolO
                                           std::move(first_zone), options.on_fault);
   Engine& engine = *impl->engine;
   engine.verification = options.verification;
+  engine.volume.memory_bytes = MemoryBytes(options);
   engine.volume.atomic_xor_max_bytes = options.atomic_xor_max_bytes;
   if (options.detect_conflicts) engine.conflicts.emplace();
   PGL_RETURN_IF_ERROR(LoadCheckpoint(engine));
@@ -143,12 +170,7 @@ absl::StatusOr<std::unique_ptr<Pool>> Pool::Impl::Open(Media& media, const PoolO
   impl->recovery.duration_micros =
       (std::chrono::steady_clock::now() - start) / std::chrono::microseconds(1);
   if (impl->file) impl->file_system_warning = impl->file->FileSystemWarning();
-  if (impl->file && !options.dry_run) {
-    PGL_ASSIGN_OR_RETURN(impl->watchman,
-                         Watchman::Start([&pool = *impl, next_retry = start]() mutable {
-                           LookAfter(pool, next_retry);
-                         }));
-  }
+  if (impl->file && !options.dry_run) PGL_RETURN_IF_ERROR(StartWatchmen(*impl));
   impl->scrubber = std::make_unique<Scrubber>(engine, options);
   return std::make_unique<Pool>(std::move(impl));
 }
@@ -188,6 +210,7 @@ Pool::~Pool() { Close().IgnoreError(); }
 absl::Status Pool::Close() {
   if (impl_->closed.exchange(true)) return absl::OkStatus();
   impl_->watchman.reset();
+  impl_->pacer.reset();
   impl_->scrubber->Stop();
   Engine& engine = *impl_->engine;
   engine.mender.Settle();

@@ -8,6 +8,7 @@
 #include "engine/base/status.h"
 #include "engine/pool/pool_impl.h"
 #include "engine/redundancy/chunk_inspection.h"
+#include "engine/redundancy/read_ahead.h"
 #include "engine/tx/verified_read.h"
 
 namespace pangolin {
@@ -101,9 +102,22 @@ void Pool::Prefetch(ObjectId id) const {
 
 absl::Status Pool::ForEachObject(absl::FunctionRef<absl::Status(ObjectId, ObjectView)> visit) {
   Engine& engine = *impl_->engine;
-  for (ChunkIndex chunk = 0; chunk < engine.volume.geometry.chunk_count(); ++chunk) {
-    const ChunkEntry entry = engine.volume.chunks.Get(chunk);
-    if (!entry.is_run() || entry.live() == 0) continue;
+  const Volume& volume = engine.volume;
+  const auto has_objects = [&](ChunkIndex chunk) {
+    const ChunkEntry entry = volume.chunks.Get(chunk);
+    return entry.is_run() && entry.live() > 0;
+  };
+  constexpr ChunkIndex kChunksAhead = 64;
+  std::optional<ReadAhead> ahead;
+  for (ChunkIndex chunk = 0; chunk < volume.geometry.chunk_count(); ++chunk) {
+    if (chunk % kChunksAhead == 0) {
+      ahead.emplace(volume);
+      const ChunkIndex end = std::min(chunk + kChunksAhead, volume.geometry.chunk_count());
+      for (ChunkIndex next = chunk; next < end; ++next) {
+        if (has_objects(next)) ahead->Add(volume.geometry.ChunkRange(next));
+      }
+    }
+    if (!has_objects(chunk)) continue;
     PGL_ASSIGN_OR_RETURN(const LiveSlots live, LiveSlotsOf(engine, chunk));
     engine.mender.Settle();
     for (const ObjectId id : live.ids) {
@@ -130,6 +144,9 @@ std::vector<ObjectId> Pool::LostObjects() const {
 absl::StatusOr<uint64_t> Pool::Compact(
     uint64_t wanted_bytes, absl::FunctionRef<absl::Status(std::span<const ObjectId>)> relocate) {
   Engine& engine = *impl_->engine;
+  // What the log has borrowed was free already, and is no gain.
+  const Borrower::Recall recall(engine.journal.borrower());
+  PGL_RETURN_IF_ERROR(engine.journal.RepayLoans().status());
   // Empty runs come first. They serve only their own size, and writes to them need more log.
   uint64_t gained_bytes = 0;
   for (uint64_t reclaimed = 1; reclaimed > 0 && gained_bytes < wanted_bytes;) {
@@ -190,8 +207,15 @@ PoolStatus Pool::GetStatus() const {
   const uint64_t at_last_scrub = impl_->engine->unverified_bytes_at_last_scrub;
   status.unverified_bytes = impl_->engine->unverified_bytes;
   status.unverified_bytes_since_scrub = status.unverified_bytes - at_last_scrub;
+  status.borrowed_log_bytes = impl_->engine->journal.borrower().chunks_held() * kChunkBytes;
+  if (const Backlog* backlog = volume.media.backlog()) status.unwritten_bytes = backlog->bytes();
   status.file_system_warning = impl_->file_system_warning;
   volume.ledger.Report(status);
+  if (impl_->engine->journal.is_held_up() && status.health != Health::kReadOnly) {
+    status.health = std::max(status.health, Health::kDegraded);
+    absl::StrAppend(&status.health_detail, status.health_detail.empty() ? "" : "; ",
+                    "a checkpoint waits for the device, so writes fail once the log is full");
+  }
 
   const std::scoped_lock lock(impl_->publishing);
   if (impl_->contents_health != Health::kOk && impl_->contents_health >= status.health) {

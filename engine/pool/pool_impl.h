@@ -43,6 +43,7 @@ class Pool::Impl {
   std::unique_ptr<Engine> engine;
   std::unique_ptr<Scrubber> scrubber;
   std::unique_ptr<Watchman> watchman;  // only for a file that is open for writing
+  std::unique_ptr<Watchman> pacer;     // and only on a disk
   std::string file_system_warning;
   RecoveryReport recovery;
   absl::Status bad_block_list;

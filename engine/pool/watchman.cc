@@ -15,11 +15,11 @@
 namespace pangolin {
 
 struct Watchman::Shift {
-  void Run(const std::function<void()>& round) {
+  void Run(Duration rest, const Round& round) {
     std::unique_lock lock(mutex);
-    while (!wake.wait_for(lock, kPeriod, [this] { return over; })) {
+    while (!wake.wait_for(lock, rest, [this] { return over; })) {
       lock.unlock();
-      round();
+      rest = round();
       lock.lock();
     }
   }
@@ -32,7 +32,7 @@ struct Watchman::Shift {
 
 Watchman::Watchman() : process_(getpid()), shift_(std::make_unique<Shift>()) {}
 
-absl::StatusOr<std::unique_ptr<Watchman>> Watchman::Start(std::function<void()> round) {
+absl::StatusOr<std::unique_ptr<Watchman>> Watchman::Start(Duration first_rest, Round round) {
   // The thread must not take a signal that the program blocks later in order to wait for it. It
   // inherits this mask, which leaves out the signals of faults.
   sigset_t blocked;
@@ -44,7 +44,8 @@ absl::StatusOr<std::unique_ptr<Watchman>> Watchman::Start(std::function<void()> 
 
   auto watchman = std::make_unique<Watchman>();
   try {
-    watchman->shift_->thread = std::thread(&Shift::Run, watchman->shift_.get(), std::move(round));
+    watchman->shift_->thread =
+        std::thread(&Shift::Run, watchman->shift_.get(), first_rest, std::move(round));
   } catch (const std::system_error& error) {
     return absl::ResourceExhaustedError(
         absl::StrCat("cannot start a thread to watch the pool (see ulimit -u): ", error.what()));

@@ -1,4 +1,4 @@
-// Looks after a pool once a second, whether or not anything else is going on.
+// Looks after a pool in rounds, whether or not anything else is going on.
 #pragma once
 
 #include <sys/types.h>
@@ -15,10 +15,12 @@ namespace pangolin {
 // no such thread, and may destroy its copy all the same.
 class Watchman {
  public:
-  static constexpr std::chrono::seconds kPeriod{1};
+  using Duration = std::chrono::steady_clock::duration;
+  // Returns how long to rest before the next.
+  using Round = std::function<Duration()>;
 
   // kResourceExhausted if the process may have no more threads.
-  static absl::StatusOr<std::unique_ptr<Watchman>> Start(std::function<void()> round);
+  static absl::StatusOr<std::unique_ptr<Watchman>> Start(Duration first_rest, Round round);
 
   Watchman();
   Watchman(const Watchman&) = delete;

@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <atomic>
 #include <cstdint>
+#include <mutex>
 #include <optional>
 #include <span>
 #include <utility>
@@ -16,17 +17,21 @@ namespace pangolin {
 // Holds only what is committed. Set needs a lane and the chunk's column lock; Get needs none.
 class ChunkMap {
  public:
+  static constexpr uint64_t kDirtyGroup = kEntriesPerTablePage;
+
   // Room for the entries of `count` chunks, all free and clean.
   struct Table {
     explicit Table(uint64_t count) : entries(count), dirty(DivideUp(count, kDirtyGroup)) {}
 
     std::vector<std::atomic<uint64_t>> entries;
-    std::vector<std::atomic<bool>> dirty;
+    std::vector<std::atomic<uint8_t>> dirty;
   };
 
   // Makes every chunk free and clean.
   void Reset(ChunkIndex count) {
     tables_.clear();
+    dirty_groups_.clear();
+    owed_groups_.clear();
     MoveTo(Table(count));
     allocated_bytes_ = 0;
   }
@@ -63,17 +68,33 @@ class ChunkMap {
 
   // Dirty entries, and their neighbours, are written to the table at the next checkpoint.
   void MarkDirty(ChunkIndex chunk) {
-    std::atomic<bool>& dirty = dirty_[chunk / kDirtyGroup];
-    if (!dirty.load(std::memory_order_relaxed)) dirty.store(true, std::memory_order_relaxed);
+    std::atomic<uint8_t>& state = dirty_[chunk / kDirtyGroup];
+    if ((state.load(std::memory_order_relaxed) & kDirty) != 0) return;
+    const std::scoped_lock lock(marking_);
+    if ((state.fetch_or(kDirty) & kDirty) == 0) dirty_groups_.push_back(chunk / kDirtyGroup);
   }
+  // Whether the table may be behind for any of these.
   [[nodiscard]] bool AnyDirty(ChunkIndex first, uint32_t count) const {
     for (uint64_t group = first / kDirtyGroup; group * kDirtyGroup < first + count; ++group) {
-      if (dirty_[group].load(std::memory_order_relaxed)) return true;
+      if (dirty_[group].load(std::memory_order_relaxed) != 0) return true;
     }
     return false;
   }
-  void MarkAllClean() {
-    for (std::atomic<bool>& dirty : dirty_) dirty.store(false, std::memory_order_relaxed);
+
+  // These two need all commits held up. The second gives the first chunk of each dirty group. Those
+  // count as dirty until NoteWritten, and for longer if they are marked again.
+  [[nodiscard]] size_t dirty_groups() const { return dirty_groups_.size(); }
+  std::vector<ChunkIndex> TakeDirty() {
+    std::vector<ChunkIndex> firsts;
+    for (const uint32_t group : std::exchange(dirty_groups_, {})) {
+      dirty_[group].store(kOwed, std::memory_order_relaxed);
+      owed_groups_.push_back(group);
+      firsts.push_back(group * kDirtyGroup);
+    }
+    return firsts;
+  }
+  void NoteWritten() {
+    for (const uint32_t group : std::exchange(owed_groups_, {})) dirty_[group].fetch_and(kDirty);
   }
 
   [[nodiscard]] uint64_t allocated_bytes() const {
@@ -81,7 +102,8 @@ class ChunkMap {
   }
 
  private:
-  static constexpr uint64_t kDirtyGroup = kEntriesPerTablePage;
+  static constexpr uint8_t kDirty = 1;
+  static constexpr uint8_t kOwed = 2;  // by a checkpoint that is under way
 
   [[nodiscard]] std::atomic<uint64_t>* entries() const {
     return entries_.load(std::memory_order_acquire);
@@ -95,8 +117,11 @@ class ChunkMap {
 
   // These two lead into the last of the tables.
   std::atomic<std::atomic<uint64_t>*> entries_{nullptr};
-  std::span<std::atomic<bool>> dirty_;
+  std::span<std::atomic<uint8_t>> dirty_;
   std::vector<Table> tables_;
+  std::mutex marking_;  // held to add to dirty_groups_
+  std::vector<uint32_t> dirty_groups_;
+  std::vector<uint32_t> owed_groups_;
   alignas(kCacheLineBytes) std::atomic<uint64_t> allocated_bytes_{0};
 };
 

@@ -145,6 +145,8 @@ absl::Status RepairColumn(Volume& volume, uint64_t page, uint64_t focus) {
 
 absl::Status RepairFreePage(Volume& volume, uint64_t page, bool spared) {
   const RepairClock clock;
+  // It may hold the last copy of a record. The log does not need it again until it overwrites it.
+  if (volume.loans.Contains(page)) return absl::OkStatus();
   // A chunk whose entry was lost may hold anything. A pool that is read-only would hold the cleared
   // page in memory for good.
   const std::optional<ChunkIndex> chunk = volume.geometry.ChunkAt(page);
@@ -245,6 +247,7 @@ absl::Status GiveUpColumn(Volume& volume, uint64_t page, absl::FunctionRef<bool(
 
 absl::Status RepairListedPage(Volume& volume, uint64_t page) {
   const RepairClock clock;
+  if (volume.loans.Contains(page)) return absl::OkStatus();  // commits write there with no lock
   Page saved;
   if (!volume.media.Read(page, saved)) return RepairBadPage(volume, page, 0);
   const RepairWatch::Repair repair(volume.repairs);

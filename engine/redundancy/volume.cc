@@ -35,7 +35,8 @@ Region Volume::RegionAt(uint64_t offset) const {
   if (zone.parity().Contains(offset)) return Region::kParity;
   if (zone.data().Contains(offset)) {
     const bool covered = offset % kChunkBytes < chunks.Get(zone.ChunkOf(offset)).covered_bytes();
-    return covered ? Region::kValue : Region::kFreeSpace;
+    if (covered) return Region::kValue;
+    return loans.Contains(offset) ? Region::kLog : Region::kFreeSpace;
   }
   const uint64_t first_copy = geometry.FirstCopyOf(offset);
   if (first_copy < kLogOffset) return Region::kSuperblock;

@@ -14,12 +14,14 @@
 #include "engine/redundancy/chunk_map.h"
 #include "engine/redundancy/column_locks.h"
 #include "engine/redundancy/fault_ledger.h"
+#include "engine/redundancy/loans.h"
 #include "engine/redundancy/mirrored_page.h"
 #include "engine/redundancy/repair_watch.h"
 
 namespace pangolin {
 
-// Locks are taken in this order: maintenance, lanes, columns, then the heap's or the ledger's.
+// Locks are taken in this order: maintenance, checkpoints, lanes, columns, then the heap's or the
+// ledger's.
 struct Volume {
   Volume(Media& medium, const Superblock& block, Geometry first_zone,
          std::function<void(const FaultEvent&)> on_fault);
@@ -64,9 +66,11 @@ struct Volume {
   const Checksums sums;
   Geometry geometry;  // recovery adds the zones after the first, and growth more
   uint32_t atomic_xor_max_bytes = 0;
+  uint64_t memory_bytes = UINT64_MAX;  // see PoolOptions
   // Set during a replay that the operator wants done at any price: no bad page is waited for.
   bool gives_up_pages = false;
   ChunkMap chunks;
+  Loans loans;
   alignas(kCacheLineBytes) ColumnLocks locks;
   RepairWatch repairs;
   FaultLedger ledger;

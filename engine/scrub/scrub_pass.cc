@@ -1,13 +1,16 @@
 #include "engine/scrub/scrub_pass.h"
 
+#include <algorithm>
 #include <chrono>
 #include <optional>
+#include <utility>
 #include <vector>
 
 #include "engine/base/status.h"
 #include "engine/media/disk/one_try_each.h"
 #include "engine/redundancy/chunk_inspection.h"
 #include "engine/redundancy/device.h"
+#include "engine/redundancy/read_ahead.h"
 
 namespace pangolin {
 namespace {
@@ -15,9 +18,8 @@ namespace {
 // Comparing the log's copies holds up commits, for about 20 microseconds a slice.
 constexpr uint64_t kLogSliceBytes = 128 * kKiB;
 
-// A load from a cold page would wait for the disk once a page, with the columns locked.
-void ReadAhead(Volume& volume, Range range) {
-  if (volume.media.page_cache() != nullptr) volume.media.Prefault(range);
+bool IsFree(const Volume& volume, ChunkIndex chunk) {
+  return volume.chunks.Get(chunk) == ChunkEntry();
 }
 
 }  // namespace
@@ -80,6 +82,11 @@ absl::Status ScrubPass::Step() {
 
 absl::Status ScrubPass::ScrubMetadata(const Zone& zone) {
   const Range log = engine_.volume.geometry.log();
+  ReadAhead ahead(engine_.volume);
+  for (const uint64_t copy : {zone.start, zone.start + zone.mirror_distance()}) {
+    ahead.Add({copy, zone.meta_bytes});
+  }
+  ahead.Await();
   absl::Status status;
   for (uint64_t at = zone.start; at < zone.start + zone.meta_bytes;) {
     if (log.Contains(at)) {
@@ -99,26 +106,56 @@ absl::Status ScrubPass::ScrubMetadata(const Zone& zone) {
   return status;
 }
 
+// What has just come from the device need not be compared with it.
 absl::Status ScrubPass::ScrubStripe(const Zone& zone, uint32_t stripe, uint64_t& lost_units) {
   Volume& volume = engine_.volume;
-  absl::Status status;
+  const Range parity{zone.parity().offset + stripe * kChunkBytes, kChunkBytes};
+  ReadAhead ahead(volume);
+  std::vector<std::pair<ChunkIndex, bool>> chunks;
   for (uint32_t index = stripe; index < zone.data_chunks; index += zone.row_chunks()) {
-    ReadAhead(volume, volume.geometry.ChunkRange(zone.first_chunk + index));
-    std::optional<ChunkInspection> inspection(std::in_place, volume, zone.first_chunk + index);
+    const ChunkIndex chunk = zone.first_chunk + index;
+    chunks.emplace_back(chunk,
+                        !IsFree(volume, chunk) && ahead.Add(volume.geometry.ChunkRange(chunk)));
+  }
+  const bool parity_was_cold = volume.features.parity && ahead.Add(parity);
+  absl::Status status = ProbeFreeChunks(zone, stripe);
+  ahead.Await();
+
+  for (const auto& [chunk, was_cold] : chunks) {
+    std::optional<ChunkInspection> inspection(std::in_place, volume, chunk);
     status.Update(inspection->status());
-    status.Update(inspection->ProbeUnusedPart());
+    if (inspection->entry() != ChunkEntry()) status.Update(inspection->ProbeUnusedPart());
     lost_units += inspection->lost().size();
-    if (!inspection->status().ok()) continue;
+    if (!inspection->status().ok() || was_cold) continue;
     const Range covered = inspection->covered();
     const std::vector<Range> broken = inspection->broken();
     inspection.reset();  // no commit need wait for the device
     status.Update(MendDevice(volume, covered, broken));
   }
   if (!volume.features.parity) return status;
-  const Range parity{zone.parity().offset + stripe * kChunkBytes, kChunkBytes};
-  ReadAhead(volume, parity);
   const absl::Status checked = engine_.mender.CheckParity(parity, true);
-  status.Update(checked.ok() ? MendDevice(volume, parity) : checked);
+  status.Update(checked.ok() && !parity_was_cold ? MendDevice(volume, parity) : checked);
+  return status;
+}
+
+// They are in no column, so each step takes neighbours, which a disk reads faster.
+absl::Status ScrubPass::ProbeFreeChunks(const Zone& zone, uint32_t stripe) {
+  Volume& volume = engine_.volume;
+  const auto share = static_cast<uint32_t>(DivideUp(zone.data_chunks, zone.row_chunks()));
+  const ChunkIndex end = std::min(zone.first_chunk + (stripe + 1) * share, zone.end_chunk());
+  absl::Status status;
+  for (ChunkIndex chunk = zone.first_chunk + stripe * share; chunk < end; ++chunk) {
+    const ChunkIndex first = chunk;
+    while (chunk < end && IsFree(volume, chunk)) ++chunk;
+    if (chunk == first) continue;
+    const Range free{volume.geometry.ChunkRange(first).offset, (chunk - first) * kChunkBytes};
+    if (volume.media.SurelyReads(free)) continue;
+    ReadAhead ahead(volume);
+    ahead.Add(free);
+    for (ChunkIndex one = first; one < chunk; ++one) {
+      status.Update(ChunkInspection(volume, one).ProbeUnusedPart());
+    }
+  }
   return status;
 }
 

@@ -30,6 +30,7 @@ class ScrubPass {
   void Advance();
   absl::Status ScrubMetadata(const Zone& zone);
   absl::Status ScrubStripe(const Zone& zone, uint32_t stripe, uint64_t& lost_units);
+  absl::Status ProbeFreeChunks(const Zone& zone, uint32_t stripe);
 
   Engine& engine_;
   const std::span<const Zone> zones_;

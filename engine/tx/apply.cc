@@ -25,15 +25,16 @@ void WriteAroundBadPages(Volume& volume, uint64_t offset, Bytes bytes, std::vect
 }
 
 // An addition to an anchor must be made only once, so a second try has no `journal`.
-void Apply(Volume& volume, Journal* journal, Bytes record, std::vector<Range>& unflushed,
+void Apply(Volume& volume, Journal* journal, Bytes record, std::vector<Range>* unflushed,
            std::vector<Range>& bad) {
   while (!record.empty()) {
     const LogEntry entry = TakeEntry(record);
     if (entry.kind == LogEntry::Kind::kBytes) {
-      if (!volume.media.Write(entry.target, entry.payload)) {
+      if (!(unflushed != nullptr ? volume.media.Write(entry.target, entry.payload)
+                                 : volume.media.Patch(entry.target, entry.payload))) {
         WriteAroundBadPages(volume, entry.target, entry.payload, bad);
       }
-      unflushed.push_back({entry.target, entry.payload.size()});
+      if (unflushed != nullptr) unflushed->push_back({entry.target, entry.payload.size()});
     } else if (entry.kind == LogEntry::Kind::kChunk) {
       volume.chunks.Set(entry.target, ChunkEntry(entry.word()));
     } else if (const std::optional<AnchorChange> change = entry.anchor_change()) {
@@ -48,26 +49,27 @@ void Apply(Volume& volume, Journal* journal, Bytes record, std::vector<Range>& u
 
 void ApplyAroundBadPages(Volume& volume, Journal& journal, Bytes record,
                          std::vector<Range>& unflushed, std::vector<Range>& bad) {
-  Apply(volume, &journal, record, unflushed, bad);
+  Apply(volume, &journal, record, &unflushed, bad);
+}
+
+absl::Status StopAndKeepLog(Volume& volume, const absl::Status& why) {
+  if (!IsUnreadable(why)) return volume.ledger.StopWrites(why);
+  return volume.ledger.StopWrites(absl::UnavailableError(absl::StrCat(
+      why.message(), ". A committed write to it waits in the log until the next start. If the ",
+      "page is gone for good, `pangolin-pool check --repair --accept-log-loss` gives it up")));
 }
 
 bool RebuildPassedOver(Volume& volume, std::span<const Range> bad) {
   absl::Status status;
   for (const Range part : bad) status.Update(RepairBadPages(volume, part, part.offset));
-  if (IsUnreadable(status)) {
-    status = absl::UnavailableError(absl::StrCat(
-        status.message(),
-        ". A committed write to it waits in the log until the next start. If the ",
-        "page is gone for good, `pangolin-pool check --repair --accept-log-loss` gives it up"));
-  }
-  if (!status.ok()) volume.ledger.StopWrites(status).IgnoreError();
+  if (!status.ok()) StopAndKeepLog(volume, status).IgnoreError();
   return status.ok();
 }
 
 // A column adds up only once every entry has been applied, so a bad page is first passed over and
 // then rebuilt. The entries are applied again in case that rebuild met a second fault.
 void ApplyRecords(Volume& volume, Journal& journal, std::span<const Bytes> records,
-                  std::vector<Range>& unflushed) {
+                  std::vector<Range>* unflushed) {
   for (int attempt = 1;; ++attempt) {
     std::vector<Range> bad;
     for (const Bytes record : records) {

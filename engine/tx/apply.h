@@ -17,9 +17,12 @@ void ApplyAroundBadPages(Volume& volume, Journal& journal, Bytes record,
 // read-only instead.
 bool RebuildPassedOver(Volume& volume, std::span<const Range> bad);
 
-// Both of those steps.
+// Makes the pool read-only because a committed write cannot be put in place.
+absl::Status StopAndKeepLog(Volume& volume, const absl::Status& why);
+
+// Both of the first two steps. With no `unflushed`, which is for a disk, it uses Media::Patch.
 // A page that cannot be written makes the pool read-only, which keeps the records in the log.
 void ApplyRecords(Volume& volume, Journal& journal, std::span<const Bytes> records,
-                  std::vector<Range>& unflushed);
+                  std::vector<Range>* unflushed);
 
 }  // namespace pangolin

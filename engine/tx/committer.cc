@@ -30,6 +30,7 @@ absl::Status Committer::Commit(CommitHooks& hooks, std::span<OverflowPiece> over
       volume_.AddColumns(volume_.geometry.ChunkRange(chunk), builder_.columns());
     }
   }
+  PGL_RETURN_IF_ERROR(journal_.KeepPace(builder_.entry_bytes()));
   for (int mendings = 0;;) {
     std::unique_lock gate(lane_.gate);
     const absl::StatusOr<bool> done = TryCommit(hooks, overflow);
@@ -63,12 +64,15 @@ absl::StatusOr<bool> Committer::TryCommit(CommitHooks& hooks, std::span<Overflow
   // Under the locks: a commit whose fence failed leaves these columns behind its record.
   PGL_RETURN_IF_ERROR(volume_.ledger.Writable());
   PGL_RETURN_IF_ERROR(hooks.OnceLocked());
-  if (on_disk_) PGL_RETURN_IF_ERROR(builder_.HoldPages());
+  if (on_disk_) {
+    builder_.PrefetchParity();
+    PGL_RETURN_IF_ERROR(builder_.HoldPages(journal_.is_on_loan()));
+  }
   PGL_RETURN_IF_ERROR(builder_.Build(entries.data()));
   const std::optional<uint32_t> position = journal_.Reserve(lane_, record_bytes);
   if (!position) return false;
   if (const Range pages = PagesOf({kLogOffset + *position, record_bytes});
-      on_disk_ && !journal_.HoldPlace(pages)) {
+      on_disk_ && !journal_.is_on_loan() && !journal_.HoldPlace(pages)) {
     unreadable_log_ = pages;
     return false;
   }
@@ -83,6 +87,7 @@ absl::StatusOr<bool> Committer::TryCommit(CommitHooks& hooks, std::span<Overflow
   PGL_RETURN_IF_ERROR(journal_.Append(lane_, *position, record, body_bytes,
                                       overflow.empty() ? 0 : LogHeader::kOverflow));
 
+  if (on_disk_) builder_.PrefetchData();
   hooks.BeforePublish();
   Publish(entries);
   hooks.AfterPublish();
@@ -91,7 +96,8 @@ absl::StatusOr<bool> Committer::TryCommit(CommitHooks& hooks, std::span<Overflow
 
 void Committer::Publish(Bytes entries) {
   if (!builder_.patches_parity()) {
-    ApplyRecords(volume_, journal_, std::span(&entries, 1), lane_.unflushed);
+    ApplyRecords(volume_, journal_, std::span(&entries, 1),
+                 journal_.is_on_loan() ? nullptr : &lane_.unflushed);
     return;
   }
   ApplyAroundBadPages(volume_, journal_, entries, lane_.unflushed, passed_over_);

@@ -38,18 +38,34 @@ absl::StatusOr<size_t> Engine::Reclaim() {
   constexpr size_t kChunksPerCheckpoint = 64;
   const std::scoped_lock lock(reclaiming_);
   PGL_RETURN_IF_ERROR(volume.ledger.Writable());
+  if (journal.borrower().chunks_held() > 0) return journal.RepayLoans();
+  if (!logged_chunks_.empty()) return ReleaseLoggedChunks();
   std::vector<ChunkIndex> chunks = heap.ClaimEmpty(kChunksPerCheckpoint);
   if (chunks.empty()) {
     RecallClaims();
     chunks = heap.ClaimEmpty(kChunksPerCheckpoint);
     if (chunks.empty()) return 0;
   }
-  absl::Status status = mender.Retire(chunks);
+  const absl::Status retired = mender.Retire(chunks);
   // A free chunk takes unlogged writes, which the replay of older records would overwrite.
-  status.Update(journal.Checkpoint());
-  for (const ChunkIndex chunk : chunks) heap.Release(chunk);
-  PGL_RETURN_IF_ERROR(status);
-  return chunks.size();
+  logged_chunks_ = std::move(chunks);
+  const absl::StatusOr<size_t> released = ReleaseLoggedChunks();
+  PGL_RETURN_IF_ERROR(retired);
+  return released;
+}
+
+absl::Status Engine::ReleaseAfterCheckpoint(std::span<const OverflowPiece> overflow) {
+  const std::scoped_lock lock(reclaiming_);
+  for (const OverflowPiece& piece : overflow) {
+    logged_chunks_.insert(logged_chunks_.end(), piece.chunks.begin(), piece.chunks.end());
+  }
+  return logged_chunks_.empty() ? absl::OkStatus() : ReleaseLoggedChunks().status();
+}
+
+absl::StatusOr<size_t> Engine::ReleaseLoggedChunks() {
+  PGL_RETURN_IF_ERROR(journal.Checkpoint());
+  for (const ChunkIndex chunk : logged_chunks_) heap.Release(chunk);
+  return std::exchange(logged_chunks_, {}).size();
 }
 
 }  // namespace pangolin

@@ -6,6 +6,7 @@
 #include <memory>
 #include <mutex>
 #include <optional>
+#include <span>
 #include <vector>
 
 #include <pangolin/health.h>
@@ -31,9 +32,13 @@ class Engine {
   TransactionImpl& AcquireTransaction();
   void ReleaseTransaction(TransactionImpl& transaction);
 
-  // Turns some empty runs and dead extents into free chunks. Returns how many; if none, all
-  // the claims that no running transaction depends on have been taken back.
+  // Takes back what the log has borrowed, or else turns some empty runs and dead extents into free
+  // chunks. Returns how many; if none, all the claims that no running transaction depends on have
+  // been taken back.
   absl::StatusOr<size_t> Reclaim();
+  // For the claimed chunks of a record that has been committed. If the checkpoint fails they stay
+  // claimed, and the next call of this or of Reclaim tries again.
+  absl::Status ReleaseAfterCheckpoint(std::span<const OverflowPiece> overflow);
 
   Volume volume;
   Journal journal{volume};
@@ -52,8 +57,10 @@ class Engine {
 
  private:
   void RecallClaims();
+  absl::StatusOr<size_t> ReleaseLoggedChunks();  // needs reclaiming_
 
   std::mutex reclaiming_;
+  std::vector<ChunkIndex> logged_chunks_;  // claimed, since the log needs them as they are
   std::mutex transactions_mutex_;
   std::vector<std::unique_ptr<TransactionImpl>> transactions_;
   std::vector<TransactionImpl*> idle_;

@@ -152,14 +152,28 @@ absl::Status RecordBuilder::Hold(Range range) const {
   return absl::OkStatus();
 }
 
-absl::Status RecordBuilder::HoldPages() const {
+absl::Status RecordBuilder::HoldPages(bool for_patches) const {
   for (const Edit& edit : changes_->edits) {
+    if (for_patches && edit.before != nullptr) continue;
     if (edit.after != nullptr && !SkipsLog(edit)) PGL_RETURN_IF_ERROR(Hold(edit.range));
     if (!patches_parity_) continue;
     PGL_RETURN_IF_ERROR(Hold({volume_.geometry.ParityOf(edit.range.offset), edit.range.length}));
   }
+  if (for_patches) return absl::OkStatus();
   for (const Span& span : spans_) PGL_RETURN_IF_ERROR(Hold(span.parity));
   return absl::OkStatus();
+}
+
+void RecordBuilder::PrefetchParity() {
+  ranges_.clear();
+  for (const Span& span : spans_) ranges_.push_back(span.parity);
+  volume_.media.PrefetchAll(ranges_);
+}
+
+void RecordBuilder::PrefetchData() {
+  ranges_.clear();
+  for (const Edit& edit : changes_->edits) ranges_.push_back(edit.range);
+  volume_.media.PrefetchAll(ranges_);
 }
 
 absl::Status RecordBuilder::Build(std::byte* out) {

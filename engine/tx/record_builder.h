@@ -31,7 +31,12 @@ class RecordBuilder {
 
   // On a disk, fetches the pages that the record will change. One that cannot be read then fails
   // the commit while nothing has changed, and not once it is durable. The columns must be locked.
-  [[nodiscard]] absl::Status HoldPages() const;
+  // Patches need no page, so for them it takes only those that nothing else has had to read.
+  [[nodiscard]] absl::Status HoldPages(bool for_patches) const;
+  // On a disk, where a commit is large and its changes are held in tables, these start its cache
+  // misses together.
+  void PrefetchParity();
+  void PrefetchData();
 
   // Writes entry_bytes() at `out`. The columns must be locked, since it reads their parity.
   absl::Status Build(std::byte* out);
@@ -65,6 +70,7 @@ class RecordBuilder {
   std::vector<Delta> deltas_;
   std::vector<Span> spans_;
   std::vector<const Edit*> unlogged_;
+  std::vector<Range> ranges_;
 };
 
 }  // namespace pangolin

@@ -1,9 +1,7 @@
 #include "engine/tx/recovery.h"
 
 #include <algorithm>
-#include <array>
 #include <map>
-#include <set>
 #include <vector>
 
 #include <absl/container/flat_hash_set.h>
@@ -15,11 +13,9 @@
 #include "engine/log/chunk_table.h"
 #include "engine/log/log_entry.h"
 #include "engine/log/log_scan.h"
-#include "engine/log/overflow.h"
 #include "engine/redundancy/bad_page.h"
 #include "engine/redundancy/device.h"
-#include "engine/redundancy/parity.h"
-#include "engine/tx/apply.h"
+#include "engine/tx/replay.h"
 #include "engine/tx/verified_read.h"
 
 namespace pangolin {
@@ -84,13 +80,6 @@ void DropCache(const Volume& volume, bool metadata_only) {
                             : std::vector<Range>{{0, volume.media.size()}});
 }
 
-template <typename Visit>
-void ForEachEntry(const std::vector<FoundRecord>& records, Visit visit) {
-  for (const FoundRecord& record : records) {
-    for (Bytes rest = record.entries; !rest.empty();) visit(TakeEntry(rest));
-  }
-}
-
 PoolPreview Preview(const Engine& engine, const std::vector<FoundRecord>& records) {
   PoolPreview preview{.format = FormatOf(engine.volume.superblock),
                       .anchors = engine.journal.last_checkpoint().anchors,
@@ -102,68 +91,6 @@ PoolPreview Preview(const Engine& engine, const std::vector<FoundRecord>& record
     }
   });
   return preview;
-}
-
-std::array<Range, 2> LogCopies(const Geometry& geometry) {
-  const Range log = geometry.log();
-  return {{log, {log.offset + geometry.mirror_distance(), log.length}}};
-}
-
-// Unlike a commit, this may clear a page that cannot be read: all the records on it are in hand.
-absl::Status RewriteCopy(Volume& volume, uint64_t offset, Bytes record) {
-  PGL_RETURN_IF_ERROR(volume.ledger.Writable());
-  if (volume.media.Stream(offset, record)) return absl::OkStatus();
-  const Range pages = PagesOf({offset, record.size()});
-  for (uint64_t page = pages.offset; page < pages.end(); page += kPageBytes) {
-    ClearMetadataPage(volume, page).IgnoreError();  // the write that follows fails too
-  }
-  return StreamMetadata(volume, offset, record);
-}
-
-// Replay must not begin until its records can survive the loss of a copy and a second crash. Both
-// copies are written, since a process that was killed may have left them in a cache.
-absl::Status Remirror(Engine& engine, std::vector<FoundRecord>& records) {
-  if (records.empty()) return absl::OkStatus();
-  for (FoundRecord& record : records) {
-    if (!record.pieces.empty()) {
-      PGL_RETURN_IF_ERROR(WriteOverflow(engine.volume, record.pieces, record.entries));
-    }
-    PGL_RETURN_IF_ERROR(engine.journal.StreamRecord(record.position, record.stored, RewriteCopy));
-  }
-  return engine.volume.Fence(LogCopies(engine.volume.geometry));
-}
-
-void Replay(Engine& engine, const std::vector<FoundRecord>& records) {
-  std::vector<Bytes> entries;
-  entries.reserve(records.size());
-  for (const FoundRecord& record : records) entries.emplace_back(record.entries);
-  ApplyRecords(engine.volume, engine.journal, entries, engine.journal.lane(0).unflushed);
-}
-
-// The paper's way, for a pool whose log holds no parity. It trusts the other rows, and so loses
-// what is damaged in them: this is the write hole that full protection closes.
-void RecomputeParity(Volume& volume, const std::vector<FoundRecord>& records) {
-  // Without checksums, only the ledger says that a page was cleared and not yet rewritten.
-  for (const auto& [page, ticket] : volume.ledger.Mending()) {
-    if (!volume.features.checksums && volume.geometry.IsInRows({page, kPageBytes})) {
-      RecomputePage(volume, page).IgnoreError();
-    }
-  }
-  std::set<uint64_t> pages;
-  ForEachEntry(records, [&](const LogEntry& entry) {
-    if (entry.kind == LogEntry::Kind::kAnchor) return;
-    // A chunk's entry stands for any fresh bytes of it that skipped the log.
-    const Range changed = entry.kind == LogEntry::Kind::kChunk
-                              ? volume.geometry.ChunkRange(entry.target)
-                              : PagesOf({entry.target, entry.payload.size()});
-    for (uint64_t page = changed.offset; page < changed.end(); page += kPageBytes) {
-      pages.insert(volume.geometry.ParityOf(page));
-    }
-  });
-  for (const uint64_t page : pages) {
-    const absl::Status status = RecomputePage(volume, page);
-    if (IsUnreadable(status)) volume.ledger.StopWrites(status).IgnoreError();
-  }
 }
 
 // An entry that the log sets may have been torn by a crash in a checkpoint, which is no fault.
@@ -275,7 +202,15 @@ absl::Status LoadCheckpoint(Engine& engine) {
                                                       volume.media.size(), " of ",
                                                       checkpoint.pool_bytes, " bytes"));
   }
+  const std::span loans(checkpoint.loans);
+  if (checkpoint.epoch_count() > kMaxEpochs ||
+      !std::ranges::all_of(loans, [&](LogLoan loan) { return geometry.IsValidLoan(loan); }) ||
+      !std::ranges::all_of(loans.subspan(checkpoint.epoch_count()),
+                           [](LogLoan loan) { return loan.chunks == 0; })) {
+    return absl::DataLossError("the checkpoint names an impossible log");
+  }
   volume.geometry = std::move(geometry);
+  engine.journal.borrower().Inherit(loans);
   volume.chunks.Reset(volume.geometry.chunk_count());
   if (checkpoint.clean_shutdown == 0 || checkpoint.zone_count > 1) {
     DropCache(volume, /*metadata_only=*/checkpoint.clean_shutdown != 0);
@@ -303,26 +238,23 @@ absl::StatusOr<RecoveryReport> Recover(Engine& engine, const PoolOptions& option
     volume.ledger.WantScrub();
   }
 
-  if (!Remirror(engine, log.records).ok()) {
-    // A log page that cannot be cleared leaves the other copy. A sync that fails leaves nothing.
-    volume.media.Flush(LogCopies(volume.geometry));
-    PGL_RETURN_IF_ERROR(volume.media.FenceAll());
-  }
+  PGL_RETURN_IF_ERROR(Remirror(engine, log));
   volume.gives_up_pages = options.accept_log_loss;
   Replay(engine, log.records);
   RepairTable(volume, table_damage);
   if (volume.features.parity && !volume.features.parity_log) RecomputeParity(volume, log.records);
-  volume.gives_up_pages = false;
   {
     const Journal::Pause pause(engine.journal);
-    if (engine.journal.Checkpoint(pause).ok()) {
-      // After a crash the copies differ wherever a record was cut short, which is no fault.
-      engine.journal.Mend(pause, volume.geometry.log(), clean_shutdown).IgnoreError();
-    }
+    const bool may_put_off = !options.accept_log_loss && table_damage.both_copies.empty();
+    const bool ended = EndReplay(engine, pause, log, may_put_off).ok();
+    volume.gives_up_pages = false;
+    // After a crash the copies differ wherever a record was cut short, which is no fault.
+    if (ended) engine.journal.Mend(pause, volume.geometry.log(), clean_shutdown).IgnoreError();
   }
   RestoreSuperblocks(volume);
 
   engine.heap.Build();
+  if (volume.ledger.Writable().ok()) engine.journal.borrower().SetLender(engine.heap);
   RecheckLost(volume);
   engine.mender.Settle();
   return RecoveryReport{.clean_shutdown = clean_shutdown,

@@ -378,6 +378,8 @@ absl::Status TransactionImpl::SealAndCommit(CommitHooks& hooks) {
 
   const size_t pieces = committer_.Plan(changes_);
   if (pieces == 0) return committer_.Commit(hooks);
+  // Recovery allows for one such record a lane.
+  PGL_RETURN_IF_ERROR(engine_.ReleaseAfterCheckpoint({}));
   std::vector<OverflowPiece> overflow;
   const absl::Status claimed =
       Reclaiming([&] { return !(overflow = engine_.heap.ClaimOverflow(pieces)).empty(); });
@@ -388,8 +390,10 @@ absl::Status TransactionImpl::SealAndCommit(CommitHooks& hooks) {
   }
   PGL_RETURN_IF_ERROR(claimed);
   absl::Status status = committer_.Commit(hooks, overflow);
-  // If this fails the pool is read-only, so nothing will overwrite the overflow.
-  if (status.ok()) engine_.journal.Checkpoint().IgnoreError();
+  if (status.ok()) {
+    engine_.ReleaseAfterCheckpoint(overflow).IgnoreError();  // it has committed all the same
+    return status;
+  }
   for (const OverflowPiece& piece : overflow) {
     for (const ChunkIndex chunk : piece.chunks) engine_.heap.Release(chunk);
   }

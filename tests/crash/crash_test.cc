@@ -28,6 +28,7 @@ const std::vector<Workload>& Workloads() {
     for (Workload& workload : StoreWorkloads()) all.push_back(std::move(workload));
     all.push_back(GrowthWorkload());
     for (Workload& workload : DiskWorkloads()) all.push_back(std::move(workload));
+    for (Workload& workload : CheckpointWorkloads(all)) all.push_back(std::move(workload));
     return all;
   }();
   return kAll;

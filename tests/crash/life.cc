@@ -84,6 +84,7 @@ bool Life::Open() {
   bare_pool_ = Require(std::move(pool));
   if (bare_pool_->Writable().ok()) known.existence = Existence::kPool;
   if (bare_pool_->impl().recovery.transactions_replayed > 0) ++world_.tally["logs replayed"];
+  if (EngineOf(*bare_pool_).journal.race().under_way) ++world_.tally["checkpoints put off"];
   if (world_.layer == Layer::kStore) {
     if (bare_pool_->anchor(kv::kDraftsAnchor) != 0) ++world_.tally["drafts left by a crash"];
     store_ =
@@ -133,6 +134,26 @@ void Life::Close() {
 }
 
 void Life::Checkpoint() { Require(EngineOf(*pool_).journal.Checkpoint()); }
+
+void Life::AdvanceCheckpoint() {
+  Journal& journal = EngineOf(*pool_).journal;
+  const absl::Status status = journal.Advance(world_.Between(1, 3), world_.OneIn(3));
+  if (IsUnreadable(status)) ++world_.tally["checkpoints held up"];
+  Require(status);
+  if (journal.race().under_way) ++world_.tally["checkpoints left under way"];
+  MarkCrashPoint();
+}
+
+void Life::Borrow() {
+  if (!world_.Has(Protection::kFull) || !on_a_file()) return;
+  Journal& journal = EngineOf(*pool_).journal;
+  journal.borrower().set_appetite(world_.OneIn(12) ? 0 : world_.Between(3, 5) * kChunkBytes);
+  // After a crash, the log that was replayed should see some commits first.
+  for (int left = journal.race().under_way ? 0 : 2; left > 0 && !journal.is_on_loan(); --left) {
+    Checkpoint();
+  }
+  if (journal.is_on_loan()) ++world_.tally["steps on a loan"];
+}
 
 void Life::BeforeFence() {
   if (event_ && fences_to_event_-- == 0) std::exchange(event_, nullptr)();
@@ -206,6 +227,11 @@ void Life::Heal() {
     Require(pool_->Writable());
     if (pass.unrepairable > 0) throw std::runtime_error("a scrub could not repair the pool");
   };
+  // A scrub leaves bad pages alone while they are on loan.
+  if (media_->bad_page_count() + media_->unreadable_page_count() > 0) {
+    EngineOf(*pool_).journal.borrower().set_appetite(0);
+    Require(EngineOf(*pool_).journal.RepayLoans());
+  }
   if (known.harm.silent || known.outage || media_->bad_page_count() > 0) scrub();
   // A bad sector in free space shows only once its page has left the cache.
   if (media_->unreadable_page_count() > 0) {

@@ -114,6 +114,10 @@ class Life {
   bool Open();
   void Close();
   void Checkpoint();
+  // One step of a few pages. Now and then it begins a checkpoint for that.
+  void AdvanceCheckpoint();
+  // Has the log ask for loans, and often waits until it writes to one.
+  void Borrow();
   // Until so many of the later zones are there. Returns false if the disk is full.
   bool Grow(size_t added_zones);
 

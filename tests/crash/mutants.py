@@ -8,7 +8,9 @@ class Mutant(NamedTuple):
     path: str  # under engine/
     old: str  # must occur exactly once; any run of white space matches any other
     new: str
-    first: str = "Reuse"  # the workload likeliest to notice, which is tried before the rest
+    # The workload likeliest to notice, which is tried before the rest. Where a crash is too
+    # unlikely to show the step, it is PROGRAM:FILTER, and names the tests that must.
+    first: str = "Reuse"
 
 
 OK = "absl::OkStatus()"
@@ -26,13 +28,13 @@ def flush_of(name: str, path: str, volume: str, offset: str, data: str,
                   unflushed(offset, data, volume), first)
 
 
-SECOND_LOG = "first + volume_.geometry.mirror_distance()"
+SECOND_LOG = "first + area.distance"
 SECOND_TABLE = "at + zone.mirror_distance()"
 WRITE_ZONES = """for (const Zone& zone : grown.zones().last(added_chunks.size())) {
     PGL_RETURN_IF_ERROR(WriteBlankZone(volume, zone, zeros_from)); }"""
 GROW_TABLES = "PGL_RETURN_IF_ERROR(GrowTables(engine, grown.chunk_count()));"
-NAME_ZONES = """PGL_RETURN_IF_ERROR(
-    engine.journal.CheckpointZones(Journal::Pause(engine.journal), zone_chunks, pool_bytes));"""
+NAME_ZONES = "PGL_RETURN_IF_ERROR(engine.journal.SaveZones(zone_chunks, pool_bytes));"
+CHECKPOINT_TEST = "device_test:Checkpoint*"
 
 MUTANTS = [
     Mutant("commit: flush of the first log copy", "log/journal.cc",
@@ -55,9 +57,16 @@ MUTANTS = [
              "Overflow"),
     Mutant("commit: fence of overflow", "log/overflow.cc", "volume.Fence(written)", OK, "Overflow"),
     Mutant("commit: checkpoint after overflow", "tx/transaction_impl.cc",
-           "if (status.ok()) engine_.journal.Checkpoint().IgnoreError();", "", "Overflow"),
+           "engine_.ReleaseAfterCheckpoint(overflow).IgnoreError();",
+           "for (auto& one : overflow) for (auto at : one.chunks) engine_.heap.Release(at);",
+           "Overflow"),
+    Mutant("commit: keeping chunks while their checkpoint is held up", "tx/engine.cc",
+           "PGL_RETURN_IF_ERROR(journal.Checkpoint());", "journal.Checkpoint().IgnoreError();",
+           CHECKPOINT_TEST),
     Mutant("commit: checkpoint after retiring", "tx/engine.cc",
-           "status.Update(journal.Checkpoint());", "", "Retirement"),
+           "logged_chunks_ = std::move(chunks);",
+           "for (auto chunk : chunks) heap.Release(chunk); if (retired.ok()) return chunks.size();",
+           "Retirement"),
     Mutant("commit: the parity log", "redundancy/volume.cc", "features(FormatOf(block).protection)",
            "features(std::min(FormatOf(block).protection, Protection::kMlpc))"),
     Mutant("delta: verifying an opened slot", "tx/transaction_impl.cc",
@@ -75,13 +84,13 @@ MUTANTS = [
            "PGL_RETURN_IF_ERROR(ReadSegment(",
            "if (!volume_.media.Read(segment, page)) PGL_RETURN_IF_ERROR(ReadSegment(", "Deltas"),
 
-    Mutant("checkpoint: flush of every lane", "log/journal.cc",
-           "lanes_) { volume_.media.Flush(lane.unflushed);", "lanes_) {"),
+    Mutant("checkpoint: flush of every lane", "log/flusher.cc",
+           "volume_.media.Flush(unflushed_);", ""),
     flush_of("checkpoint: flush of the first table", "log/chunk_table.cc", "volume", "at", "page"),
     flush_of("checkpoint: flush of the second table", "log/chunk_table.cc", "volume", SECOND_TABLE,
              "page"),
-    Mutant("checkpoint: fence before the new epoch", "log/journal.cc",
-           "volume_.FenceAll()", OK),
+    Mutant("checkpoint: fence before the new epoch", "log/flusher.cc", "volume_.FenceAll()", OK),
+    Mutant("checkpoint: writing held pages back", "log/flusher.cc", "if (count > 0)", "if (false)"),
     flush_of("checkpoint: flush of its pages", "redundancy/mirrored_page.cc", "volume_",
              "copy.offset", "contents_"),
     Mutant("checkpoint: fence of the first pair", "redundancy/mirrored_page.cc",
@@ -89,20 +98,77 @@ MUTANTS = [
     Mutant("checkpoint: fence of the second pair", "redundancy/mirrored_page.cc",
            "volume_.Fence(pair)", f"first != 0 ? {OK} : volume_.Fence(pair)", "Checkpoints"),
 
+    Mutant("beside: the next epoch has an area of its own", "log/checkpoint.cc",
+           "area.positions.offset == 0", "area.positions.offset != 0", "Beside"),
+    Mutant("beside: the anchors are those of its start", "log/checkpoint.cc",
+           "checkpoint_.anchors = flushed_anchors_;", "checkpoint_.anchors = AnchorsNow();",
+           "RequestsOnLoan"),
+    Mutant("beside: one ends before the next begins", "log/checkpoint.cc",
+           "while (under_way_) PGL_RETURN_IF_ERROR(StepCheckpoint(kPagesPerStep));", "",
+           CHECKPOINT_TEST),
+    Mutant("beside: a checkpoint with commits held up finishes it", "log/checkpoint.cc",
+           "if (under_way_) PGL_RETURN_IF_ERROR(flusher_->Finish());", "", CHECKPOINT_TEST),
+    Mutant("beside: replaying epochs in order", "log/log_scan.cc",
+           "return IndexOf(record.header());", "return 0;", "Beside"),
+    Mutant("beside: counting the records of the epoch before", "log/log_scan.cc",
+           "epochs_[index].earlier_records > epochs_[index - 1].record_ends.size()", "false",
+           CHECKPOINT_TEST),
+    Mutant("beside: writers help", "log/checkpoint.cc", "!IsBehind(now) ||", "true ||",
+           CHECKPOINT_TEST),
+    Mutant("beside: one thread at a time copies and writes pages", "media/disk/disk_media.cc",
+           "const std::scoped_lock lock(writing_); status =", "status =", "Beside"),
+
+    Mutant("loans: listed before they are used", "log/checkpoint.cc",
+           "PGL_RETURN_IF_ERROR(page_.Write(BytesOf(checkpoint_))); borrower_.KeepOnly(",
+           "CheckpointPage saved = checkpoint_; saved.loans[1] = {};"
+           " PGL_RETURN_IF_ERROR(page_.Write(BytesOf(saved))); borrower_.KeepOnly(", "ReuseOnLoan"),
+    Mutant("loans: one lane at a time takes a place", "log/journal.cc",
+           "const std::scoped_lock lock(placing_);", "", "BesideOnLoan"),
+    Mutant("loans: one to an epoch", "log/borrower.cc", "loan != current &&", "", "ReuseOnLoan"),
+    Mutant("loans: copies a row apart", "heap/heap.cc", ".row_bytes + record_bytes",
+           ".row_bytes / 9", CHECKPOINT_TEST),
+    Mutant("loans: repaying them to a pool that fills", "tx/engine.cc",
+           "journal.borrower().chunks_held() > 0", "false", CHECKPOINT_TEST),
+    Mutant("loans: renewing them at open", "log/borrower.cc", "lender.Renew(loan);", ";",
+           "ReuseOnLoan"),
+    Mutant("loans: clearing none of their pages", "redundancy/parity.cc",
+           "if (volume.loans.Contains(page)) return absl::OkStatus(); // A chunk", "// A chunk",
+           CHECKPOINT_TEST),
+    Mutant("loans: blanking only new pages", "log/journal.cc", "at = RoundUp(start, kPageBytes)",
+           "at = RoundDown(start, kPageBytes)", "ReuseOnLoan"),
+    Mutant("loans: mirroring a record that only one copy has", "log/log_scan.cc",
+           "area.is_loan() && agree(position, stored->size())", "area.is_loan()", CHECKPOINT_TEST),
+    Mutant("loans: an open ends a log that has freed a chunk", "tx/replay.cc",
+           "HoldsBackFreeChunks(log.records) ||", "", CHECKPOINT_TEST),
+    Mutant("loans: an open ends a log that has a bad page", "tx/replay.cc",
+           "log.met_bad_page || !log.loss.ok()", "!log.loss.ok()", CHECKPOINT_TEST),
+    Mutant("loans: wiping what was cut short", "tx/replay.cc",
+           "area && WipeDebris(engine.volume, log.debris)", "area", CHECKPOINT_TEST),
+    Mutant("loans: a new epoch overwrites no old record", "tx/replay.cc",
+           "std::ranges::none_of(log.records, lies_there)", "true", CHECKPOINT_TEST),
+    Mutant("patches: waiting for an unreadable page", "media/disk/disk_media.cc",
+           "if (held().IsPatched(page)) unreadable.push_back(page);", "", "HeldUp"),
+    Mutant("patches: rebuilding a bad page", "log/flusher.cc",
+           "RepairBadPages(volume_, {page, kPageBytes}, page)", OK, CHECKPOINT_TEST),
+    Mutant("patches: reading again after a release", "media/disk/held_pages.cc",
+           "shard.releases != releases", "false", "media_test:DiskMediaTest.*"),
+
     Mutant("recovery: flush of the metadata it finds", "tx/recovery.cc",
            "volume.media.Flush(ranges);", "", "Checkpoints"),
     Mutant("recovery: fence of the metadata it finds", "tx/recovery.cc", "volume.FenceAll()", OK,
+           CHECKPOINT_TEST),
+    Mutant("recovery: mirroring records again", "tx/replay.cc",
+           "return engine.journal.StreamRecord(",
+           f"return true ? {OK} : engine.journal.StreamRecord("),
+    Mutant("recovery: clearing a bad page of the log", "tx/replay.cc",
+           "record.stored, RewriteCopy);", "record.stored, StreamMetadata);",
+           "device_test:DeviceTest.AnOpenReplaces*"),
+    Mutant("recovery: mirroring overflow again", "tx/replay.cc",
+           "WriteOverflow(engine.volume, record.pieces, record.overflow)", OK, "Overflow"),
+    Mutant("recovery: fence before replay", "tx/replay.cc", "volume.Fence(written).ok()", "true"),
+    Mutant("recovery: stopping at a failed sync", "tx/replay.cc", "volume.media.FenceAll()", OK,
            "Checkpoints"),
-    Mutant("recovery: mirroring records again", "tx/recovery.cc",
-           "engine.journal.StreamRecord(record.position, record.stored, RewriteCopy)", OK),
-    Mutant("recovery: mirroring overflow again", "tx/recovery.cc",
-           "WriteOverflow(engine.volume, record.pieces, record.entries)", OK, "Overflow"),
-    Mutant("recovery: fence before replay", "tx/recovery.cc",
-           "engine.volume.Fence(LogCopies(engine.volume.geometry))", OK),
-    Mutant("recovery: stopping at a failed sync", "tx/recovery.cc",
-           "PGL_RETURN_IF_ERROR(volume.media.FenceAll());", "", "Checkpoints"),
-    Mutant("recovery: its checkpoint", "tx/recovery.cc",
-           "engine.journal.Checkpoint(pause).ok()", "true"),
+    Mutant("recovery: its checkpoint", "tx/replay.cc", "journal.Checkpoint(pause)", OK),
 
     Mutant("repair: recording it first", "redundancy/parity.cc",
            "volume.SaveLedger().IgnoreError();", "", "Repair"),
@@ -120,13 +186,19 @@ MUTANTS = [
            "volume.Fence({page, kPageBytes})", OK, "Repair"),
     Mutant("repair: stopping once the pool is read-only", "redundancy/bad_page.cc",
            "still whole. PGL_RETURN_IF_ERROR(volume.ledger.Writable());", "still whole."),
+    Mutant("repair: counting a run's slots again", "tx/mender.cc", "if (miscount == 0) return",
+           "if (true) return", "damage_test:AuditTest.ARunWhoseCountIsWrong"),
+    Mutant("repair: retiring no run whose count is wrong", "tx/mender.cc",
+           "entry.live() > 0 || miscount != 0", "entry.live() > 0",
+           "damage_test:AuditTest.ARunWhoseCountIsWrong"),
     Mutant("repair: checkpoint before wiping the log", "log/journal.cc",
-           "if (!is_empty()) PGL_RETURN_IF_ERROR(Checkpoint(pause));", "", "Repair"),
+           "if (UsesOwnLog()) PGL_RETURN_IF_ERROR(Checkpoint(pause));", "", "Repair"),
     Mutant("repair: fence of the wiped log", "log/journal.cc",
            "if (!mended) return", "if (true) return"),
 
-    Mutant("disk: keeping pages whose sync failed", "media/disk/disk_media.cc", "failed_ = true;",
-           "failed_ = true; for (const auto& [page, at] : written) held().Release(page, at);"),
+    Mutant("disk: keeping pages whose sync failed", "media/disk/disk_media.cc",
+           "PGL_RETURN_IF_ERROR(Sync(status));", "if (status = Sync(status); !status.ok()) {"
+           " for (const auto& [page, at] : written) held().Release(page, at); return status; }"),
     Mutant("disk: failing every sync after the first", "media/disk/disk_media.cc",
            "if (failed_) return failure_;", "", "CacheAndDevice"),
     Mutant("disk: keeping a page that changed during its sync", "media/disk/disk_media.cc",
@@ -161,10 +233,10 @@ MUTANTS = [
     Mutant("unreadable: logging a deferred free", "tx/transaction_impl.cc",
            "changes_.deferrals.push_back({slot.range.offset, true});",
            "volume_.ledger.SetDeferred(slot.range.offset, true);", "Outages"),
-    Mutant("unreadable: saving deferred frees before the log ends", "log/journal.cc",
+    Mutant("unreadable: saving deferred frees before the log ends", "log/checkpoint.cc",
            "volume_.ledger.TakeDeferralsChanged()", "false", "Outages"),
     Mutant("unreadable: keeping the log of a replay that is held up", "tx/apply.cc",
-           "if (!status.ok()) volume.ledger.StopWrites(status).IgnoreError();", ""),
+           "if (!status.ok()) StopAndKeepLog(volume, status).IgnoreError();", ""),
     Mutant("unreadable: refusing to open without the log", "tx/recovery.cc",
            "absl::Status hidden = log.unreadable;", "absl::Status hidden;"),
     Mutant("unreadable: refusing to open without the chunk table", "tx/recovery.cc",
@@ -174,6 +246,9 @@ MUTANTS = [
 
     Mutant("superblock: looking at the second", "pool/find_superblock.cc",
            "Consider(first_->mirror_offset) && Weigh(media_, *first_, true, false).fills", "true"),
+    Mutant("superblock: preferring a pool whose writes are in its log", "pool/find_superblock.cc",
+           "evidence.was_left_open |= found.clean_shutdown == 0;", "",
+           "device_test:ForeignBytes.*"),
     Mutant("superblock: upgrading both", "tx/recovery.cc",
            "if (sound == damaged) continue;",
            "if (sound == damaged || (sound && offset)) continue;"),
@@ -187,6 +262,9 @@ MUTANTS = [
              "Creation"),
     Mutant("creation: fence of a superblock", "pool/superblock.cc",
            "volume.Fence({offset, kPageBytes})", OK, "Creation"),
+    Mutant("creation: dropping the cache of an earlier try", "pool/superblock.cc",
+           "cache->Drop(std::vector<Range>{{0, volume.media.size()}});", "",
+           "device_test:Creation.*"),
     flush_of("creation: flush of wiped pages", "pool/superblock.cc", "volume", "at", "Page{}",
              "Creation"),
 
@@ -207,9 +285,8 @@ MUTANTS = [
            f"{WRITE_ZONES} {GROW_TABLES}",
            f"{WRITE_ZONES} {GROW_TABLES} PublishZones(pool, grown, pool_bytes);"
            " PGL_RETURN_IF_ERROR(volume.FenceAll());", "Growth"),
-    Mutant("growth: its checkpoint", "log/journal.cc",
-           "checkpoint_.zone_chunks.begin()); return Checkpoint(pause);",
-           f"checkpoint_.zone_chunks.begin()); return {OK};", "Growth"),
+    Mutant("growth: its checkpoint", "log/checkpoint.cc",
+           "return page_.Write(BytesOf(checkpoint_));", f"return {OK};", "Growth"),
     Mutant("rebuild: marking a range before it is cut out", "kv/audit/index_check.cc",
            "pass_.Rebuild(descent_.range(), !lost);", "pass_.NoteFinding();", "Rebuild"),
     Mutant("rebuild: the mark in the same commit", "kv/audit/pass.cc",
@@ -256,6 +333,8 @@ MUTANTS = [
            "if (!IsUnchanged(id) && !IsInTransaction(id))", "if (false)", "Pairs"),
     Mutant("readers: checking a record that the cache led to", "kv/read/reader_records.cc",
            "if (IsUnchanged(id)) return Confirm", "if (true) return Confirm", "Pairs"),
+    Mutant("readers: checking the record of a lone get", "kv/read/reads.cc",
+           "!store.locks().IsUnchanged(id, since) ||", "", "LoneGets"),
     Mutant("readers: checking a cached node", "kv/read/reader.cc",
            "!IsUnchanged(id) || IsInTransaction(id)", "IsInTransaction(id)", "Edges"),
     Mutant("readers: caching no node that has changed", "kv/read/reader.cc",

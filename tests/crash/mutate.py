@@ -1,8 +1,9 @@
 #!/usr/bin/python3
-"""Shows that the crash test bites: takes one safety step out of the engine at a time, in a copy of
+"""Shows that the tests bite: takes one safety step out of the engine at a time, in a copy of
 the tree, and expects a red test. Prints a table, and exits with 1 if a mutant survives."""
 
 import argparse
+import concurrent.futures
 import filecmp
 import json
 import os
@@ -18,6 +19,7 @@ from mutants import MUTANTS, Mutant
 
 ROOT = Path(__file__).resolve().parents[2]
 TEST_SECONDS = 1800
+SIMULATOR = "crash_test"
 
 
 def mutated(tree: Path, mutant: Mutant) -> str:
@@ -42,10 +44,20 @@ def refresh(source: str, copy: str) -> None:
         shutil.copy(source, copy)
 
 
+def program_of(mutant: Mutant) -> str:
+    return mutant.first.rpartition(":")[0] or SIMULATOR
+
+
+def filters_of(mutant: Mutant) -> list[str]:
+    if program_of(mutant) != SIMULATOR:
+        return [mutant.first.partition(":")[2]]
+    return [f"*/{mutant.first}", f"*/*-*/{mutant.first}"]
+
+
 class Workshop:
     """A copy of the tree, built once."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, programs: set[str]) -> None:
         self.tree = folder / "tree"
         self.build = folder / "build"
         for part in ("common", "engine", "tests"):
@@ -54,23 +66,32 @@ class Workshop:
         refresh(str(ROOT / "CMakeLists.txt"), str(self.tree / "CMakeLists.txt"))
         run(["cmake", "-S", "tree", "-B", "build", "-G", "Ninja", "-DPANGOLIN_ENGINE_ONLY=ON"],
             folder)
-        run(["cmake", "--build", "build", "--target", "crash_test", "--parallel",
+        run(["cmake", "--build", "build", "--target", *programs, "--parallel",
              str(os.cpu_count()), "--", "-k", "0", "--quiet"], folder)
         self.compilers = {entry["file"]: shlex.split(entry["command"]) for entry in
                           json.loads((self.build / "compile_commands.json").read_text())}
-        last = run(["ninja", "-t", "commands", "crash_test"], self.build).splitlines()[-1]
-        self.linker = [word for word in shlex.split(last) if word not in (":", "&&")]
 
     def make(self, mutant: Mutant) -> Path:
         """The mutant's object comes first in the link, so the library's own is never taken."""
-        (self.build / "mutant.cc").write_text(mutated(self.tree, mutant))
+        name = f"mutant{MUTANTS.index(mutant)}"
+        (self.build / f"{name}.cc").write_text(mutated(self.tree, mutant))
         compiler = self.compilers[str(self.tree / "engine" / mutant.path)]
-        run(compiler[:compiler.index("-o")] + ["-w", "-o", "mutant.o", "-c", "mutant.cc"],
+        run(compiler[:compiler.index("-o")] + ["-w", "-O1", "-o", f"{name}.o", "-c", f"{name}.cc"],
             self.build)
-        linker = [self.linker[0], "mutant.o"] + self.linker[1:]
-        linker[linker.index("-o") + 1] = "mutant"
+        last = run(["ninja", "-t", "commands", program_of(mutant)], self.build).splitlines()[-1]
+        linker = [word for word in shlex.split(last) if word not in (":", "&&")]
+        linker.insert(1, f"{name}.o")
+        linker[linker.index("-o") + 1] = name
         run(linker, self.build)
-        return self.build / "mutant"
+        return self.build / name
+
+    def try_out(self, mutant: Mutant, environment: dict[str, str]) -> str | None:
+        program = self.make(mutant)
+        failure = first_failure(program, filters_of(mutant), environment)
+        for file in self.build.glob(f"{program.name}*"):
+            if file.stem == program.name:
+                file.unlink()
+        return failure
 
 
 def first_failure(program: Path, filters: list[str], environment: dict[str, str]) -> str | None:
@@ -80,7 +101,11 @@ def first_failure(program: Path, filters: list[str], environment: dict[str, str]
                               errors="replace", timeout=TEST_SECONDS, check=False)
         if done.returncode == 0:
             continue
-        workload = re.findall(r"\[ RUN +\] .*/(\w+)", done.stdout)[-1]
+        # The tests that follow a failure are begun too, and skipped.
+        test = re.findall(r"\[ RUN +\] (\S+)", done.stdout.partition("[  FAILED  ]")[0])[-1]
+        if "/" not in test:
+            return test
+        workload = test.rpartition("/")[2]
         reason = re.search(r"^Failed\n(.*)", done.stdout, re.MULTILINE)
         # A workload that merely misses its coverage has shown no harm.
         if reason:
@@ -111,17 +136,17 @@ def main() -> int:
     survivors = 0
     with tempfile.TemporaryDirectory() as scratch:
         folder = (options.work or Path(scratch)).resolve()
-        workshop = Workshop(folder)
-        failure = first_failure(workshop.build / "bin/crash_test", ["*/*"], environment)
-        if failure:
-            sys.exit(f"the test fails with nothing taken out: {failure}")
+        workshop = Workshop(folder, set(map(program_of, chosen)))
+        for program, tests in {(program_of(mutant), "*/*" if program_of(mutant) == SIMULATOR
+                                else filters_of(mutant)[0]) for mutant in chosen}:
+            if failure := first_failure(workshop.build / "bin" / program, [tests], environment):
+                sys.exit(f"the test fails with nothing taken out: {failure}")
         print("| Step taken out | First red test |\n|---|---|", flush=True)
-        for mutant in chosen:
-            failure = first_failure(workshop.make(mutant),
-                                    [f"*/{mutant.first}", f"*/*-*/{mutant.first}"],
-                                    environment)
-            survivors += failure is None
-            print(f"| {mutant.name} | {failure or 'NONE: it survived'} |", flush=True)
+        with concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as threads:
+            failures = threads.map(lambda mutant: workshop.try_out(mutant, environment), chosen)
+            for mutant, failure in zip(chosen, failures):
+                survivors += failure is None
+                print(f"| {mutant.name} | {failure or 'NONE: it survived'} |", flush=True)
     return 1 if survivors else 0
 
 

@@ -119,6 +119,24 @@ void Pairs(Stage& stage) {
   });
 }
 
+// Whoever has seen one key of a transaction sees the other too.
+void LoneGets(Stage& stage) {
+  int last = 0;
+  stage.Run(3, 12, [&](size_t thread) {
+    const auto get = [&](uint64_t number) {
+      return std::stoi(Must(stage.store().Get(Stage::Key(number))).value_or(""));
+    };
+    if (thread > 0) {
+      const int earlier = get(thread == 1 ? 0 : 76);
+      return Expect(get(thread == 1 ? 76 : 0) >= earlier, "a later get gave an older value");
+    }
+    OwnedBatch work;
+    const std::string value = absl::StrCat(++last);
+    for (const uint64_t number : {0, 76}) work.Add(OperationKind::kPut, Stage::Key(number), value);
+    stage.Commit(work);
+  });
+}
+
 // Each writes only if the other has not: first by a key that is absent, then by one that is there.
 void Skew(Stage& stage) {
   // With full leaves they would meet in the parent.
@@ -323,14 +341,16 @@ struct Race {
 
 class Races : public testing::TestWithParam<Race> {};
 
-INSTANTIATE_TEST_SUITE_P(
-    Store, Races,
-    testing::Values(Race{"Increments", Increments}, Race{"Pairs", Pairs}, Race{"Skew", Skew},
-                    Race{"Versions", Versions}, Race{"Splits", Splits}, Race{"Edges", Edges},
-                    Race{"ColdNodes", ColdNodes}, Race{"LargeReads", LargeReads},
-                    Race{"SerialWrites", SerialWrites}, Race{"Renewal", Renewal},
-                    Race{"Audits", Audits}, Race{"Backups", Backups}, Race{"Burials", Burials}),
-    [](const auto& race) { return race.param.name; });
+INSTANTIATE_TEST_SUITE_P(Store, Races,
+                         testing::Values(Race{"Increments", Increments}, Race{"Pairs", Pairs},
+                                         Race{"LoneGets", LoneGets}, Race{"Skew", Skew},
+                                         Race{"Versions", Versions}, Race{"Splits", Splits},
+                                         Race{"Edges", Edges}, Race{"ColdNodes", ColdNodes},
+                                         Race{"LargeReads", LargeReads},
+                                         Race{"SerialWrites", SerialWrites},
+                                         Race{"Renewal", Renewal}, Race{"Audits", Audits},
+                                         Race{"Backups", Backups}, Race{"Burials", Burials}),
+                         [](const auto& race) { return race.param.name; });
 
 TEST_P(Races, NoOrderBreaksAPromise) {
   const uint64_t seed = Seed();

@@ -312,17 +312,20 @@ void Trial::GoOnFrom(const CrashPoint& point) {
 void Trial::Step(absl::FunctionRef<void()> work) {
   ++steps_;
   story_.clear();
+  if (workload_.borrows) life_->Borrow();
   life_->SetRecording(true);
   if (world.OneIn(40)) {
     life_->FailSyncsAfter(world.Between(0, 3));
     story_.emplace_back("syncs fail");
   } else if (life_->is_open() && MayHaveOutage(*life_) && world.OneIn(16)) {
-    life_->Checkpoint();  // or the pages that the step needs would be held
+    // Or the pages that the step needs would be held. A patch holds none.
+    if (!workload_.borrows) life_->Checkpoint();
     BeginOutage(*life_, PagesInUse());
   }
   try {
     work();
     life_->MarkCrashPoint();
+    if (workload_.borrows && life_->is_open()) life_->AdvanceCheckpoint();
     if (workload_.checkpoint_odds != 0 && world.OneIn(workload_.checkpoint_odds)) {
       life_->Checkpoint();
       life_->MarkCrashPoint();

@@ -33,6 +33,7 @@ struct Workload {
   std::vector<std::string> must_cover_on_a_file;
   bool needs_a_file = false;
   uint64_t max_held_pages = 0;  // on a file; zero leaves it to chance
+  bool borrows = false;         // the log is mostly on loan, and checkpoints go a few pages a step
   // Throws if a recovered pool breaks a rule of the workload's own.
   void (*invariant)(const Contents&) = nullptr;
 };
@@ -41,6 +42,8 @@ std::vector<Workload> ObjectWorkloads();
 std::vector<Workload> StoreWorkloads();
 Workload GrowthWorkload();
 std::vector<Workload> DiskWorkloads();
+// Its own, and some of `others` again with the log on loan.
+std::vector<Workload> CheckpointWorkloads(std::span<const Workload> others);
 
 // Hashes of what was on the medium after a power cut. Damage counts by page and kind of loss, so
 // other random bytes in the same page make no new state.

@@ -18,4 +18,6 @@ if(NOT PANGOLIN_SANITIZE)
            COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/library-example ${PROJECT_BINARY_DIR})
 endif()
 
-pangolin_test(device_test SOURCES device_test.cc DEPS pangolin_test_support)
+pangolin_test(device_test
+  SOURCES checkpoint_test.cc device_test.cc free_chunks_test.cc read_ahead_test.cc
+  DEPS pangolin_test_support)

@@ -272,6 +272,31 @@ TEST_F(DeviceTest, AReplayThatNeedsAnUnreadablePageKeepsItsLogUnlessTheOperatorG
   EXPECT_EQ(pool->GetStatus().health, Health::kDataLoss);
 }
 
+TEST_F(DeviceTest, AnOpenReplacesABadPageOfTheLogWhoseRecordsItHas) {
+  ASSERT_OK(EngineOf(*pool_).journal.Checkpoint(Journal::Pause(EngineOf(*pool_).journal)));
+  ASSERT_OK(Change(objects_.begin()->first));
+  CutPower();
+  FailReads({kLogOffset});
+  Reopen();
+  ASSERT_OK(pool_->Writable());
+  EXPECT_EQ(file_->unreadable_page_count(), 0);
+  ExpectWhole();
+}
+
+// ext4 can take a page whose write-back has failed, sync it, and still leave the device as it was.
+TEST(Creation, ThatIsBegunAgainReachesTheDevice) {
+  const PoolLayout layout = SmallLayout({32}, 8);
+  for (uint64_t good_syncs = 1; good_syncs < 5; ++good_syncs) {
+    SimulatedMedia file(layout.pool_bytes, SimulatedMedia::Model::kFile);
+    file.FailOneFenceAfter(good_syncs);
+    EXPECT_CODE(FormatPool(*MakeDiskMedia(file), layout, false), kUnavailable);
+    PoolLayout again = layout;
+    again.seed += 2;
+    ASSERT_OK(FormatPool(*MakeDiskMedia(file), again, false));
+    EXPECT_OK(CheckPool(*file.CrashImage(Survival()))) << good_syncs;
+  }
+}
+
 // Pools of one size, and of others; with the damaged one's writes in place, or only in its log.
 TEST(ForeignBytes, OverEitherSuperblockAreDamageLikeAnyOther) {
   const auto make = [](const PoolLayout& layout, bool in_place) {

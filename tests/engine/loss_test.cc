@@ -206,7 +206,8 @@ TEST_F(LossTest, RandomDoubleFaultsNeverGiveAWrongAnswer) {
 }
 
 TEST_F(LossTest, ARecordLostFromBothLogsIsNotPassedOverInSilence) {
-  ASSERT_OK(CheckNow(*store_));
+  Journal& journal = EngineOf(store_->pool()).journal;
+  ASSERT_OK(journal.Checkpoint(Journal::Pause(journal)));  // so that they lie at the log's start
   Put("first", 10);
   Put("second", 10);
   const auto image = media_->KillImage();

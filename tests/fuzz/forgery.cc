@@ -31,6 +31,10 @@ class Forger {
         return ForgeState<CheckpointPage>(kCheckpointOffset, [&](CheckpointPage& page) {
           input_.TwistField(input_.OneIn(2) ? MutableBytesOf(page).first(48)
                                             : MutableBytesOf(page.zone_chunks).first(16));
+          if (!input_.OneIn(3)) return;
+          page.extra_epochs = input_.Below(kMaxEpochs);
+          const auto some = [&] { return static_cast<uint32_t>(input_.Below(8)); };
+          page.loans[input_.Below(kMaxEpochs)] = {some(), some(), some()};
         });
       case 2:
         return ForgeState<LedgerPage>(kLedgerOffset, [&](LedgerPage& page) {
@@ -83,7 +87,8 @@ class Forger {
     for (uint64_t index = 0; index < kMaxForgeries && !input_.empty(); ++index) {
       std::vector<std::byte> body;
       if (index < specimen_.records.size() && !input_.OneIn(4)) {
-        body = specimen_.records[index].entries;
+        const Bytes entries = specimen_.records[index].entries();
+        body.assign(entries.begin(), entries.end());
       }
       for (uint64_t left = input_.Below(3); left > 0; --left) AddEntry(body);
       if (input_.OneIn(8)) input_.TwistField(body);

@@ -4,6 +4,7 @@
 #include <fstream>
 #include <iterator>
 
+#include "engine/media/disk/held_pages.h"
 #include "engine/media/simulated/simulated_media.h"
 #include "tests/media/media_testing.h"
 
@@ -65,6 +66,62 @@ TEST_F(DiskMediaTest, AWriteToAnUnreadablePageShowsOnceItComesBack) {
   EXPECT_EQ(ReadText(*disk_, 4, 3), std::nullopt);
   file_.HealReads();
   EXPECT_EQ(ReadText(*disk_, 0, 7), "old new");
+}
+
+TEST_F(DiskMediaTest, PatchesAndWritesReadBackAsTheyWereMade) {
+  std::mt19937_64 random(Seed());
+  std::string expected = ReadText(*disk_, 0, 6 * kPageBytes).value_or("");
+  for (int step = 0; step < 5000; ++step) {
+    const bool patches = random() % 50 != 0;
+    const uint64_t grain = random() % 50 != 0 ? 16 : 1;
+    const uint64_t offset = RoundDown(random() % (4 * kPageBytes), grain);
+    const std::string bytes =
+        RandomBytes(random, RoundUp(1 + random() % (2 << random() % 12), grain));
+    ASSERT_TRUE(patches ? disk_->Patch(offset, AsBytes(bytes))
+                        : disk_->Write(offset, AsBytes(bytes)));
+    expected.replace(offset, bytes.size(), bytes);
+    const uint64_t from = random() % (4 * kPageBytes);
+    const uint64_t length = random() % kPageBytes;
+    ASSERT_TRUE(ReadText(*disk_, from, length) == expected.substr(from, length)) << step;
+    if (random() % 30 != 0) continue;
+    ASSERT_OK(disk_->FenceAll());
+    ASSERT_TRUE(ReadText(*file_.CrashImage(Survival()), 0, expected.size()) == expected) << step;
+    ASSERT_EQ(disk_->backlog()->bytes(), 0);
+  }
+}
+
+// A file that lets the test in at the end of a read.
+class Interrupted final : public Readable {
+ public:
+  explicit Interrupted(Media& file) : file_(file) {}
+  [[nodiscard]] uint64_t size() const override { return file_.size(); }
+  [[nodiscard]] bool Read(uint64_t offset, MutableBytes out) const override {
+    const bool read = file_.Read(offset, out);
+    if (after_read) std::exchange(after_read, nullptr)();
+    return read;
+  }
+  [[nodiscard]] bool XorPages(std::span<const uint64_t> pages, Page& out) const override {
+    return file_.XorPages(pages, out);
+  }
+
+  mutable std::function<void()> after_read;
+
+ private:
+  Media& file_;
+};
+
+TEST_F(DiskMediaTest, AReadThatAWriteBackOvertakesStillHasThePatch) {
+  const Interrupted below(file_);
+  HeldPages held(below);
+  const std::string patch(16, 'n');
+  held.Patch(0, AsBytes(patch));
+  below.after_read = [&] {
+    EXPECT_TRUE(file_.Write(0, AsBytes(patch)));
+    held.Release(0);
+  };
+  std::string found(16, '\0');
+  ASSERT_TRUE(held.Read(0, std::as_writable_bytes(std::span(found))));
+  EXPECT_EQ(found, patch);
 }
 
 TEST_F(DiskMediaTest, ClearingAPageLeavesTheDeviceAloneUntilItsFence) {

@@ -129,6 +129,10 @@ struct PoolStatus {
   uint64_t unreadable_pages = 0;
   // Names the file system and what it lacks, if it keeps less than a pool promises. Else empty.
   std::string file_system_warning;
+  // On a disk: the memory of changes that wait for a checkpoint, and the free space that holds log
+  // for now. That space still counts as free.
+  uint64_t unwritten_bytes = 0;
+  uint64_t borrowed_log_bytes = 0;
 };
 
 }  // namespace pangolin

@@ -46,6 +46,9 @@ struct PoolOptions {
   std::function<void(const FaultEvent&)> on_fault;
   // Asked before an open changes anything. An error refuses the pool.
   std::function<absl::Status(const PoolPreview&)> admit;
+  // What the process may use, page cache included; zero means all that the machine has. On a disk,
+  // changes that wait for a checkpoint take up to an eighth of it, and 256 MiB at most.
+  uint64_t memory_bytes = 0;
 };
 
 // Called as a pass goes on. Returning false cancels it.

@@ -172,7 +172,8 @@ class Store {
   // Runs the batches in order. Every write that it reports as done is durable.
   void Execute(std::span<Batch* const> batches);
   // Execute for a thread that must not sleep. It runs the batches in any order, and of each leaves
-  // `pending` what would wait for a sync, a repair or a long job. On a disk that is every write.
+  // `pending` what would wait for a sync, a repair or a long job. On a disk that is every write,
+  // and every read of a page that is not in memory.
   void TryExecute(std::span<Batch* const> batches);
   // Executes what TryExecute has left of them. They must not have been changed since.
   void Resume(std::span<Batch* const> batches);

@@ -9,6 +9,9 @@
 #include "engine/kv/audit/node_check.h"
 #include "engine/kv/read/reading.h"
 #include "engine/kv/write/drafts.h"
+#include "engine/pool/pool_impl.h"
+#include "engine/redundancy/read_ahead.h"
+#include "engine/tx/verified_read.h"
 
 namespace pangolin::kv {
 namespace {
@@ -20,8 +23,11 @@ class IndexCheck {
   explicit IndexCheck(AuditPass& pass) : pass_(pass), space_(pass.space()) {}
 
   absl::Status Run() {
+    Preload preload(volume_);
     while (pass_.tally().next()) {
       PGL_RETURN_IF_ERROR(pass_.Yield());
+      preload.Step();
+      if (IsLargerThanCache(volume_)) FetchNextLeaf();
       absl::Status status = Read(
           space_.store(), [&](Reader& reader) { return Examine(reader); }, Patience::kStill);
       if (!status.ok() || flawed()) {
@@ -49,6 +55,24 @@ class IndexCheck {
   };
 
   [[nodiscard]] bool flawed() const { return descent_.flaw != Descent::Flaw::kNone || bad_cell_; }
+
+  // While commits can still go on, which they cannot once the leaf is being examined.
+  void FetchNextLeaf() {
+    ahead_.emplace(volume_);
+    const std::string from = *pass_.tally().next();
+    const auto fetch = [&](Reader& reader) {
+      reader.SetAuditing();
+      LeafSpan span;
+      PGL_RETURN_IF_ERROR(reader.Seek(from, false, span));
+      for (size_t index = 0; index < span.leaf.count(); ++index) {
+        if (const auto slot = LocateSlot(volume_, span.leaf.link(index).id()))
+          ahead_->Add(slot->range);
+      }
+      return absl::OkStatus();
+    };
+    Read(space_.store(), fetch).IgnoreError();  // Examine meets the same
+    ahead_->Await();
+  }
 
   // Goes past the next leaf, unless it or the way to it has a flaw.
   absl::Status Examine(Reader& reader) {
@@ -217,6 +241,8 @@ class IndexCheck {
 
   AuditPass& pass_;
   SerialWorkspace& space_;
+  const Volume& volume_ = space_.pool().impl().engine->volume;
+  std::optional<ReadAhead> ahead_;
   TreeWriter keys_{kKeyTree, space_};
   ReadBuffer node_buffer_;
   ReadBuffer buffer_;

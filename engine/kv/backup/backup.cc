@@ -10,6 +10,7 @@
 #include "engine/kv/backup/walk.h"
 #include "engine/kv/store_impl.h"
 #include "engine/pool/pool_impl.h"
+#include "engine/redundancy/read_ahead.h"
 
 namespace pangolin {
 
@@ -21,6 +22,7 @@ class Backup::Impl {
       : space_(space),
         snapshot_(begin.last_version, now_millis, options),
         walk_(space, snapshot_),
+        preload_(space.pool().impl().engine->volume),
         progress_{.keys_expected = begin.keys_expected} {
     const kv::SourceRoom room{space.pool().impl().engine->volume.superblock.log_bytes,
                               space.pool().free_bytes()};
@@ -76,6 +78,7 @@ class Backup::Impl {
       if (entries_.size() > before) return false;
       if (walk_.done()) return true;
     }
+    preload_.Step();
     PGL_RETURN_IF_ERROR(walk_.AddSlice(entries_));
     return false;
   }
@@ -83,6 +86,7 @@ class Backup::Impl {
   kv::SerialWorkspace& space_;
   kv::Snapshot snapshot_;
   kv::Walk walk_;
+  Preload preload_;
   kv::FrameWriter frames_;
   std::string entries_;
   BackupProgress progress_;

@@ -85,7 +85,7 @@ ParallelWriters::ParallelWriters(Committed& store, Coordinator& coordinator,
     : store_(store),
       coordinator_(coordinator),
       max_transaction_bytes_(max_transaction_bytes),
-      on_disk_(store.pool().GetStatus().durability == Durability::kMsync) {}
+      on_disk_(store.on_disk()) {}
 
 ParallelWriters::~ParallelWriters() = default;
 

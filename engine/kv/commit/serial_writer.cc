@@ -47,7 +47,7 @@ SerialWriter::SerialWriter(SerialWorkspace& space, Coordinator& coordinator, Exp
       expiry_(expiry),
       mutator_(mutator),
       reaper_(reaper),
-      on_disk_(space.pool().GetStatus().durability == Durability::kMsync) {}
+      on_disk_(space.store().on_disk()) {}
 
 void SerialWriter::Submit(std::span<const Request> requests) {
   const bool is_long = IsLong(requests);

@@ -44,7 +44,7 @@ class SerialWriter {
   Mutator& mutator_;
   Reaper& reaper_;
   const bool on_disk_;
-  WriteQueue queue_;
+  WriteQueue queue_{on_disk_};
 };
 
 }  // namespace pangolin::kv

@@ -1,6 +1,7 @@
 #include "engine/kv/commit/write_queue.h"
 
 #include <algorithm>
+#include <thread>
 
 namespace pangolin::kv {
 
@@ -23,10 +24,23 @@ void WriteQueue::Submit(std::span<const Request> requests, bool is_long, Runner 
     run(requests);
     lock.lock();
   } else {
+    AwaitUsualCallers(lock);
     RunShortJobs(lock, run);
   }
   busy_ = false;
   WakeAll();
+}
+
+// Callers that write in a loop are back in microseconds. Without this the first of them would have
+// a sync to itself, and the others the next.
+void WriteQueue::AwaitUsualCallers(std::unique_lock<std::mutex>& lock) {
+  constexpr int kMaxYields = 200;
+  for (int yields = 0; gathers_ && waiting_.size() < usual_callers_ && yields < kMaxYields;
+       ++yields) {
+    lock.unlock();
+    std::this_thread::yield();
+    lock.lock();
+  }
 }
 
 void WriteQueue::WakeAll() {
@@ -58,6 +72,7 @@ void WriteQueue::RunShortJobs(std::unique_lock<std::mutex>& lock, Runner run) {
   requests_.clear();
   lock.lock();
   for (Job* job : running_) job->done = true;
+  usual_callers_ = running_.size() + waiting_.size();
   running_.clear();
 }
 

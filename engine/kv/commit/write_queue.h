@@ -19,6 +19,9 @@ class WriteQueue {
  public:
   using Runner = absl::FunctionRef<void(std::span<const Request>)>;
 
+  // It `gathers` where a commit is slow enough to be worth a short wait for more jobs.
+  explicit WriteQueue(bool gathers) : gathers_(gathers) {}
+
   // Returns once the requests have run, by this caller's `run` or by another's.
   void Submit(std::span<const Request> requests, bool is_long, Runner run);
   // For the `run` of a long job: runs the short ones that are waiting, if there are any.
@@ -33,13 +36,16 @@ class WriteQueue {
   };
 
   void RunShortJobs(std::unique_lock<std::mutex>& lock, Runner run);
+  void AwaitUsualCallers(std::unique_lock<std::mutex>& lock);
   void WakeAll();
 
+  const bool gathers_;
   std::mutex mutex_;
-  std::atomic<uint32_t> changes_{
-      0};                      // for waiting; the simulator cannot schedule a condition variable
+  // For waiting; the simulator cannot schedule a condition variable.
+  std::atomic<uint32_t> changes_{0};
   std::vector<Job*> waiting_;  // in the order in which they came
   bool busy_ = false;
+  size_t usual_callers_ = 0;  // so many were here at the end of the last run
   // These belong to the caller that does the work.
   std::vector<Job*> running_;
   std::vector<Request> requests_;

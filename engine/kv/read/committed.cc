@@ -14,6 +14,7 @@ StoreClock::Saved SavedTime(const Pool& pool) {
 
 Committed::Committed(Pool& pool, const StoreOptions& options)
     : pool_(pool),
+      on_disk_(pool.GetStatus().durability == Durability::kMsync),
       clock_({.wall_millis = options.clock, .on_step = options.on_clock_step}, SavedTime(pool)),
       keys_(options.cache_bytes),
       locks_(pool.GetStatus().space.pool_bytes) {}

@@ -29,6 +29,7 @@ class Committed {
   Committed(Pool& pool, const StoreOptions& options);
 
   [[nodiscard]] Pool& pool() const { return pool_; }
+  [[nodiscard]] bool on_disk() const { return on_disk_; }
   StoreClock& clock() { return clock_; }
   ObjectLocks& locks() { return locks_; }
   Renewals& renewals() { return renewals_; }
@@ -66,6 +67,7 @@ class Committed {
   };
 
   Pool& pool_;
+  const bool on_disk_;
   StoreClock clock_;
   KeyCache keys_;
   std::shared_ptr<const Doubts> own_doubts_ = std::make_shared<Doubts>();

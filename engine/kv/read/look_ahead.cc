@@ -20,6 +20,7 @@ void Reader::StepAllDown(std::span<Hint* const> hints, int level, std::span<Obje
   for (size_t i = 0; i < hints.size(); ++i) {
     if (i == 0 || ids[i] != ids[i - 1]) node = Cached(ids[i], level);
     if (node != nullptr) searches[i] = node->Begin(hints[i]->key);
+    if (node == nullptr && fetches()) CallUp(ids[i]);
   }
   for (bool more = true; more;) {
     more = false;
@@ -40,6 +41,7 @@ void Reader::LookAheadInTree(std::span<Hint* const> hints) {
   std::array<ObjectId, kMaxLookAhead> leaves{};
   leaves.fill(*root);
   for (int level = top->level(); level > 0; --level) StepAllDown(hints, level, leaves);
+  for (size_t i = 0; fetches() && i < hints.size(); ++i) CallUp(leaves[i]);
 
   // A core can wait for only so many lines, so leaves are fetched a few ahead of their use.
   constexpr size_t kLeavesAhead = 4;
@@ -81,13 +83,13 @@ void Reader::LookAhead(std::span<Hint> hints) {
     LookAheadInTree(std::span(unknown).first(count));
     TakeObstacle();  // the lookup that it concerns meets it again
   }
-  Prefetcher records(store_);
+  Prefetcher records(store_, fetches());
   for (const Hint& hint : hints) records.Add(hint.record, hint.kind == Operation::Kind::kPut);
   records.Start();
 }
 
 void Reader::PrefetchRecords(const NodeView& leaf, size_t first, size_t end, bool to_change) const {
-  Prefetcher records(store_);
+  Prefetcher records(store_, fetches());
   for (size_t index = first; index < end; ++index) records.Add(leaf.link(index).id(), to_change);
   records.Start();
 }

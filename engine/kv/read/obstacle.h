@@ -20,6 +20,7 @@ struct Obstacle {
     kRenewal,  // it has expired, but a write may be renewing its key
     kSlice,    // a large value is read a part at a time
     kDamage,   // it needs repair
+    kCold,     // a disk has to fetch it
     kSerial,   // only the serial writer does such work
   };
 
@@ -53,6 +54,7 @@ struct Repair {
 };
 
 struct ReadProgress {
+  bool is_brief = false;  // see Patience
   bool advanced = false;  // the last try has done something that the next need not
   absl::flat_hash_map<std::string, PartialValue> values;  // by key
   absl::flat_hash_map<ObjectId, Repair> repairs;

@@ -22,8 +22,12 @@ void Prefetcher::Add(ObjectId id, bool to_change) {
 }
 
 void Prefetcher::Start() {
-  const Media& media = store_.pool().impl().engine->volume.media;
-  media.PrefetchAll(std::span(ranges_).first(std::exchange(count_, 0)));
+  const Volume& volume = store_.pool().impl().engine->volume;
+  const std::span ranges = std::span(ranges_).first(std::exchange(count_, 0));
+  if (from_disk_ && !volume.ledger.any_unreadable()) {
+    for (const Range range : ranges) volume.media.Fetch(range);
+  }
+  volume.media.PrefetchAll(ranges);
 }
 
 }  // namespace pangolin::kv

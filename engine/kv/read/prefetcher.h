@@ -9,7 +9,7 @@ namespace pangolin::kv {
 
 class Prefetcher {
  public:
-  explicit Prefetcher(Committed& store) : store_(store) {}
+  Prefetcher(Committed& store, bool from_disk) : store_(store), from_disk_(from_disk) {}
 
   // The id may name anything. One that is to change needs its parity too.
   void Add(ObjectId id, bool to_change = false);
@@ -17,6 +17,7 @@ class Prefetcher {
 
  private:
   Committed& store_;
+  const bool from_disk_;
   std::array<Range, 64> ranges_;
   size_t count_ = 0;
 };

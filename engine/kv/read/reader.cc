@@ -9,6 +9,7 @@
 #include "engine/base/unreadable.h"
 #include "engine/pool/pool_impl.h"
 #include "engine/tx/transaction_impl.h"
+#include "engine/tx/verified_read.h"
 
 namespace pangolin::kv {
 
@@ -89,6 +90,16 @@ bool Reader::IsInTransaction(ObjectId id) const {
   return transaction_ != nullptr && transaction_->impl().Touches(id);
 }
 
+bool Reader::CallUpFromDisk(ObjectId id) const {
+  const Volume& volume = pool_.impl().engine->volume;
+  const std::optional<Slot> slot = LocateSlot(volume, id);
+  if (!slot) return true;
+  if (!fetches()) return volume.media.IsCached(slot->range);
+  // A bad sector can take seconds to fail, and would be asked for twice.
+  if (!volume.ledger.any_unreadable()) volume.media.Fetch(slot->range);
+  return true;
+}
+
 absl::StatusOr<ObjectId> Reader::Root(Tree tree) {
   const Link root(transaction_ != nullptr ? transaction_->anchor(tree.anchor)
                                           : pool_.anchor(tree.anchor));
@@ -105,6 +116,7 @@ absl::StatusOr<ObjectView> Reader::Object(ObjectId id, ReadBuffer& buffer) {
 
 absl::StatusOr<ObjectView> Reader::FetchUnchecked(ObjectId id, ReadBuffer& buffer) {
   if (auditing_) PGL_RETURN_IF_ERROR(KnownDamage(pool_, id, buffer));
+  if (!CallUp(id)) return Stumble(Obstacle::Kind::kCold, id);
   if (transaction_ != nullptr && (since_ == ObjectLocks::kAnyTime || IsInTransaction(id))) {
     return transaction_->Read(id, buffer);
   }

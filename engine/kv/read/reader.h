@@ -171,6 +171,13 @@ class Reader {
     return progress_ != nullptr && !progress_->repairs.empty();
   }
   [[nodiscard]] bool IsInTransaction(ObjectId id) const;
+  // Has a disk begin to fetch the object. A brief reader must not, since even asking can wait: it
+  // gets false if the object is not cached.
+  bool CallUp(ObjectId id) const { return !store_.on_disk() || CallUpFromDisk(id); }
+  bool CallUpFromDisk(ObjectId id) const;
+  [[nodiscard]] bool fetches() const {
+    return store_.on_disk() && (progress_ == nullptr || !progress_->is_brief);
+  }
   absl::StatusOr<ObjectView> FetchUnchecked(ObjectId id, ReadBuffer& buffer);
   // Returns how many pieces an earlier try has left, which are then in `value`.
   size_t ResumeValue(const RecordView& record, std::string& value, int& restarts);

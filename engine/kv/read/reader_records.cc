@@ -11,6 +11,10 @@ std::optional<RecordView> Reader::Follow(const Hint& hint) {
   const ObjectId id = hint.record;
   if (!MayFollow(hint)) return Confirm(hint, std::nullopt);
   if (IsInTransaction(id)) return Confirm(hint, transaction_->Peek(id));
+  if (!fetches() && !CallUp(id)) {
+    Stumble(Obstacle::Kind::kCold, id).IgnoreError();
+    return std::nullopt;
+  }
   store_.locks().Prefetch(id);
   const std::optional<ObjectView> object = pool_.TryRead(id, buffers_.record, verification_);
   if (IsUnchanged(id)) return Confirm(hint, object);
@@ -82,6 +86,10 @@ absl::Status Reader::Value(const RecordView& record, std::string& value) {
     value.reserve(std::min<size_t>(record.header.value_bytes, (count + 1) * kMaxSlotObjectBytes));
   }
   for (size_t next = first; next < count; ++next) {
+    if (fetches() && (next - first) % kPiecesPerSlice == 0) {
+      const size_t end = std::min(next + kPiecesPerSlice, count);
+      for (size_t ahead = next; ahead < end; ++ahead) CallUp(record.piece(ahead));
+    }
     absl::Status status = may_pause && slices_ && next == first + kPiecesPerSlice
                               ? Stumble(Obstacle::Kind::kSlice)
                               : AppendPiece(record, next, value);

@@ -29,6 +29,7 @@ bool ReadThrough(Committed& store, absl::FunctionRef<void(Reader&)> read, ReadPr
                  Patience patience) {
   constexpr int kMaxTriesInVain = 4;
   const bool is_brief = patience == Patience::kBrief;
+  progress.is_brief = is_brief;
   for (int in_vain = 0;;) {
     Obstacle obstacle;
     if (patience != Patience::kStill && in_vain < kMaxTriesInVain) {
@@ -39,6 +40,7 @@ bool ReadThrough(Committed& store, absl::FunctionRef<void(Reader&)> read, ReadPr
       store.HoldStill([&] { obstacle = ReadOnce(store, read, progress, true); });
     }
     if (!obstacle) return true;
+    if (obstacle.kind == Obstacle::Kind::kCold) return false;
     if (std::exchange(progress.advanced, false)) in_vain = 0;
     if (obstacle.kind == Obstacle::Kind::kDamage) {
       if (is_brief) return false;

@@ -8,7 +8,9 @@
 #include <utility>
 #include <vector>
 
+#include "engine/media/disk/just_fetched.h"
 #include "engine/media/disk/one_try_each.h"
+#include "engine/media/disk/residency.h"
 #include "engine/media/file/whole_io.h"
 #include "engine/media/mapped_media.h"
 
@@ -37,7 +39,8 @@ class CachedFile final : public MappedMedia, private PageCache {
   [[nodiscard]] bool Read(uint64_t offset, MutableBytes out) const override {
     const Range range{offset, out.size()};
     if (OneTryEach::HasFailed(this, range)) return false;
-    if (MappedMedia::Read(offset, out)) return true;
+    const bool unmapped = JustFetched::Use(range) && !IsInjected(PagesOf(range));
+    if (unmapped ? ReadAll(file().fd(), offset, out) : MappedMedia::Read(offset, out)) return true;
     if (OneTryEach::IsOn() && absl::IsUnavailable(WhyBad(PagesOf(range).offset))) {
       OneTryEach::NoteFailure(this, range);
     }
@@ -62,13 +65,36 @@ class CachedFile final : public MappedMedia, private PageCache {
 
   [[nodiscard]] PageCache* page_cache() const override { return const_cast<CachedFile*>(this); }
 
+  [[nodiscard]] bool SurelyReads(Range pages) const override {
+    if (!direct_.valid() || IsInjected(pages)) return false;
+    DirectBuffer buffer(std::min(pages.length, kMiB) / kPageBytes);
+    for (uint64_t at = pages.offset; at < pages.end(); at += kMiB) {
+      if (!ReadAll(direct_, at, buffer.bytes().first(std::min(kMiB, pages.end() - at))))
+        return false;
+    }
+    return true;
+  }
+
+  [[nodiscard]] bool IsCached(Range range) const override {
+    const Range pages = PagesOf(range);
+    return residency_.AreCached(AddressOf({pages.offset, 0}), pages);
+  }
+
   // One large read, where MADV_RANDOM would make many small ones. The kernel cuts each request
   // down to the device's read-ahead.
-  void Prefault(Range range) override {
+  void Fetch(Range range) const override {
     constexpr uint64_t kReadAheadBytes = 128 * kKiB;
+    range = range.Intersect({0, size()});
     for (uint64_t at = range.offset; at < range.end(); at += kReadAheadBytes) {
-      Advise(range.Intersect({at, kReadAheadBytes}), MADV_WILLNEED);
+      const Range part = range.Intersect({at, kReadAheadBytes});
+      if (JustFetched::Has(part) || IsCached(part)) continue;
+      Advise(part, MADV_WILLNEED);
+      JustFetched::Note(part);
     }
+  }
+
+  void Prefault(Range range) override {
+    Fetch(range);
     Advise(range, MADV_POPULATE_READ);
   }
 
@@ -136,10 +162,28 @@ class CachedFile final : public MappedMedia, private PageCache {
     if (!FenceAll().ok()) ranges = {&all, 1};
     for (const Range range : ranges) {
       const uint64_t first = RoundDown(range.offset, kFolioBytes);
-      const Range folios{first, RoundUp(range.end(), kFolioBytes) - first};
-      Advise(folios, MADV_DONTNEED);
-      posix_fadvise(file().fd().get(), folios.offset, folios.length, POSIX_FADV_DONTNEED);
+      Evict({first, RoundUp(range.end(), kFolioBytes) - first});
     }
+  }
+
+  [[nodiscard]] std::vector<Range> ListUncached(Range range) const override {
+    const Range pages = PagesOf(range);
+    std::vector<Range> uncached;
+    uint64_t page = pages.offset;
+    for (const unsigned char state : Residency::Ask(AddressOf({page, 0}), pages)) {
+      if ((state & 1) == 0) {
+        if (uncached.empty() || uncached.back().end() != page) uncached.push_back({page, 0});
+        uncached.back().length += kPageBytes;
+      }
+      page += kPageBytes;
+    }
+    return uncached;
+  }
+
+  void Evict(Range pages) override {
+    residency_.Forget(pages);
+    Advise(pages, MADV_DONTNEED);
+    posix_fadvise(file().fd().get(), pages.offset, pages.length, POSIX_FADV_DONTNEED);
   }
 
   void Show(uint64_t page, const Page* contents) override {
@@ -155,6 +199,7 @@ class CachedFile final : public MappedMedia, private PageCache {
     return file().CheckNotTruncated(RoundDown(size(), kPageBytes));
   }
 
+  mutable Residency residency_{size()};
   // Not valid on a file system that has no way around its cache.
   const Descriptor direct_ = OpenDescriptor(
       file().fd().ProcPath(), (fcntl(file().fd().get(), F_GETFL) & O_ACCMODE) | O_DIRECT);

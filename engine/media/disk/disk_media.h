@@ -8,9 +8,8 @@
 
 namespace pangolin {
 
-// Past this, the changed pages are written back before the next commit. Within one transaction, or
-// a replay, that happens only at twice as much.
-inline constexpr uint64_t kMaxHeldBytes = 128 * kMiB;
+// See Backlog::bound.
+inline constexpr uint64_t kMaxHeldBytes = 256 * kMiB;
 
 // `file` has a page_cache(), and must outlive the result. The kernel sees a page only at a fence,
 // so a write-back that fails can never bring older bytes back: the page just stays held.

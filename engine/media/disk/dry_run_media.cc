@@ -54,7 +54,7 @@ class DryRunMedia final : public HeldMedia {
 
   absl::Status ClearPage(uint64_t page) override {
     if (absl::Status why = file().WhyBad(page); absl::IsOutOfRange(why)) return why;
-    held().Blank(page);
+    held().Blank(page, /*on_bad_block=*/true);
     return absl::OkStatus();
   }
 

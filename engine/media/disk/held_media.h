@@ -25,8 +25,16 @@ class HeldMedia : public Media {
   [[nodiscard]] bool XorPages(std::span<const uint64_t> pages, Page& out) const final {
     return held_.XorPages(pages, out);
   }
+  bool Patch(uint64_t offset, Bytes bytes) override {
+    held_.Patch(offset, bytes);
+    return true;
+  }
   void Flush(std::span<const Range> /*ranges*/) final {}
 
+  [[nodiscard]] bool SurelyReads(Range pages) const final {
+    const auto is_sound = [this](PagePart part) { return !held_.IsPoisoned(part.page); };
+    return ForEachPagePart(pages, is_sound) && file_.SurelyReads(pages);
+  }
   [[nodiscard]] absl::Status WhyBad(uint64_t page) const override { return file_.WhyBad(page); }
   absl::StatusOr<std::vector<uint64_t>> ListBadPages() override { return file_.ListBadPages(); }
   std::vector<uint64_t> TakeSignalledPages() final { return file_.TakeSignalledPages(); }
@@ -36,8 +44,17 @@ class HeldMedia : public Media {
   [[nodiscard]] bool Refresh(uint64_t page) final { return held_.Keep(page); }
   [[nodiscard]] PageCache* page_cache() const final { return file_.page_cache(); }
 
+  [[nodiscard]] bool IsCached(Range range) const final {
+    return ForEachPagePart(range, [this](PagePart part) {
+      return file_.IsCached(part.range()) || held_.IsWhole(part.page);
+    });
+  }
+  void Fetch(Range range) const final { file_.Fetch(range); }
   void Prefetch(Range range) const final { file_.Prefetch(range); }
-  void PrefetchAll(std::span<const Range> ranges) const final { file_.PrefetchAll(ranges); }
+  void PrefetchAll(std::span<const Range> ranges) const final {
+    file_.PrefetchAll(ranges);
+    held_.Prefetch(ranges);
+  }
   void Prefault(Range range) override { file_.Prefault(range); }
 
  protected:

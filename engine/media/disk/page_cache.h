@@ -3,6 +3,7 @@
 
 #include <cstdint>
 #include <span>
+#include <vector>
 
 #include <absl/status/status.h>
 
@@ -28,6 +29,11 @@ class PageCache {
   // Writes back what another process has left, takes any error that it never collected, and has
   // these ranges read from the device again.
   virtual void Drop(std::span<const Range> ranges) = 0;
+
+  // The runs of pages in `range` that are not cached.
+  [[nodiscard]] virtual std::vector<Range> ListUncached(Range /*range*/) const { return {}; }
+  // Gives the memory of clean pages back. It is a hint.
+  virtual void Evict(Range /*pages*/) {}
 
   // Makes the view show `contents` in place of the file's page, or fault until the page is revealed
   // if that is null; and undoes it.

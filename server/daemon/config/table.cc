@@ -190,12 +190,14 @@ void DefineSettings(CLI::App& app, Options& options) {
 // that often, and half a share each for connections, streams and the cache. The rest is for the
 // workers' commits and for large requests.
 void FitToMemory(CLI::App& app, Options& options) {
-  constexpr uint64_t kChangedPagesBytes = 256 * kMebibyte;
   constexpr uint64_t kConnectionBytes = uint64_t{32} << 10;
   constexpr uint64_t kStreamBytes = uint64_t{8} << 10;
   constexpr uint64_t kLargeRequestBytes = 160 * kMebibyte;
   const uint64_t memory_bytes = MemoryToShare(options);
-  const uint64_t left = memory_bytes - std::min(memory_bytes, kChangedPagesBytes);
+  options.pool.memory_bytes = std::max<uint64_t>(memory_bytes, 1);
+  // At least twice the engine's bound, which one large transaction can reach.
+  const uint64_t for_changes = std::clamp(memory_bytes / 4, 256 * kMebibyte, 512 * kMebibyte);
+  const uint64_t left = memory_bytes - std::min(memory_bytes, for_changes);
   const uint64_t share = std::max(left / 6 / kMebibyte * kMebibyte, kLeastBytesInFlight);
   const auto lower = [&](const char* flag, auto& bound, uint64_t most) {
     CLI::Option& option = *app.get_option(flag);

@@ -19,7 +19,7 @@ constexpr uint64_t kLeastCallThreads = 4;
 
 // All but the threads of calls.
 uint64_t StandingThreads(const Options& options) {
-  constexpr uint64_t kOwn = 7;  // the first, the committer, the log's and the engine's
+  constexpr uint64_t kOwn = 8;  // the first, the committer, the log's and the engine's
   constexpr uint64_t kMetrics = 5;
   constexpr uint64_t kGrpcFixed = 6;
   // gRPC has two pools that it sizes by the machine's cores, whatever the process may use.
@@ -59,13 +59,14 @@ uint64_t StartUpTo(uint64_t wanted) {
 
 }  // namespace
 
+// While one waits for a disk, the other asks it for more.
 unsigned SlowReadThreads(const Options& options) {
-  return std::min(options.limits.max_large_requests, options.workers);
+  return std::min(options.limits.max_large_requests, 2 * options.workers);
 }
 
 // The store writes one large value at a time. A second thread gets the next one ready meanwhile.
 unsigned LargeWriteThreads(const Options& options) {
-  return std::min(SlowReadThreads(options), 2U);
+  return std::min({options.limits.max_large_requests, options.workers, 2U});
 }
 
 uint64_t ThreadsNeeded(const Options& options) {

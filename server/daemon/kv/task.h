@@ -56,6 +56,8 @@ class Task {
   [[nodiscard]] bool HasPendingWrites() const;
   // Whether the batch has changed nothing, and a side thread must run it again from its start.
   [[nodiscard]] bool IsPutOff() const;
+  // Whether that is only because a read has to wait.
+  [[nodiscard]] bool WaitsToRead() const { return IsPutOff() && !progress_.put_off; }
   // What the pending part counts for against kMaxShortJobBytes; more than that if it is long alone.
   [[nodiscard]] size_t PendingJobBytes() const;
 

@@ -65,6 +65,11 @@ RequestClock::time_point TaskQueue::OldestWait() const {
                   waiting_.empty() ? kNever : waiting_.front()->waiting_since());
 }
 
+bool TaskQueue::HasMovedWithin(RequestClock::duration time) const {
+  const std::scoped_lock lock(mutex_);
+  return RoughlyNow() - last_taken_ < time;
+}
+
 void TaskQueue::DropAbandoned() {
   Tasks dropped;
   {
@@ -83,6 +88,7 @@ bool TaskQueue::Take(size_t thread, Tasks& tasks) {
   wake_.wait(lock, [this] { return stopping_ || !waiting_.empty(); });
   if (waiting_.empty()) return false;
   running_since_[thread] = waiting_.front()->waiting_since();
+  last_taken_ = RoughlyNow();
   for (size_t bytes = 0; !waiting_.empty(); waiting_.pop_front()) {
     if (mode_ == Mode::kTogether) bytes += waiting_.front()->PendingJobBytes();
     if (!tasks.empty() && (mode_ == Mode::kOneByOne || bytes > kMaxShortJobBytes)) break;

@@ -32,6 +32,8 @@ class TaskQueue {
   [[nodiscard]] size_t size() const;
   // Of the tasks that wait or run, the earliest Task::waiting_since; the end of time if none does.
   [[nodiscard]] RequestClock::time_point OldestWait() const;
+  // Whether a thread has taken a task within that time.
+  [[nodiscard]] bool HasMovedWithin(RequestClock::duration time) const;
   // Hands back the waiting tasks whose clients have left, so that they hold nothing in a stall.
   void DropAbandoned();
 
@@ -46,6 +48,7 @@ class TaskQueue {
   std::condition_variable wake_;
   std::deque<std::unique_ptr<Task>> waiting_;
   std::vector<RequestClock::time_point> running_since_;  // for each thread
+  RequestClock::time_point last_taken_;
   bool stopping_ = false;
   std::vector<std::jthread> threads_;  // last, so that they stop first
 };

@@ -3,6 +3,7 @@
 #include <pthread.h>
 
 #include <algorithm>
+#include <array>
 #include <iterator>
 #include <limits>
 #include <string>
@@ -179,6 +180,12 @@ void Worker::RouteReturned() {
 }
 
 void Worker::Route(std::unique_ptr<Task> task) {
+  // More reads want the disk than may wait for it. While it works, slowing all clients down is
+  // better than refusing some.
+  if (task->WaitsToRead() && IsFull(Side::kRead) &&
+      threads_.slow_reads().HasMovedWithin(KvThreads::kLongWait)) {
+    state_.store.Resume(std::array{&task->batch()});
+  }
   if (task->IsPutOff()) {
     const Side side = task->Writes() ? Side::kWrite : Side::kRead;
     task->Begin(task->call());
@@ -194,22 +201,27 @@ void Worker::Route(std::unique_ptr<Task> task) {
   }
 }
 
+bool Worker::IsFull(Side side) const {
+  const size_t waiting = side == Side::kWrite
+                             ? threads_.large_writes().size() + for_large_writes_.size()
+                             : threads_.slow_reads().size() + for_slow_reads_.size();
+  return waiting >= kMaxWaitingForSideTurn * state_.options.workers;
+}
+
 void Worker::PutAside(std::unique_ptr<Task> task, Side side) {
   const bool writes = side == Side::kWrite;
-  Tasks& leaving = writes ? for_large_writes_ : for_slow_reads_;
-  const size_t waiting = (writes ? threads_.large_writes() : threads_.slow_reads()).size();
-  const size_t most = kMaxWaitingForSideTurn * state_.options.workers;
   constexpr const char* kWhat = "a large request";
   if (writes && task->IsCrowded()) {
     task->Refuse(task->RefuseToWait(kWhat));
-  } else if (waiting + leaving.size() >= most) {
-    const std::string cause = absl::StrCat(most, " large requests are waiting already");
+  } else if (IsFull(side)) {
+    const std::string cause = absl::StrCat(kMaxWaitingForSideTurn * state_.options.workers,
+                                           " large requests are waiting already");
     state_.telemetry.Refuse(Refusal::kStreams, kWhat, cause,
                             [&] { return task->call().ClientName(); });
     task->Refuse(absl::ResourceExhaustedError(cause));
   } else {
     if (writes) task->BeginWaiting(RoughlyNow());
-    leaving.push_back(std::move(task));
+    (writes ? for_large_writes_ : for_slow_reads_).push_back(std::move(task));
     return;
   }
   Answer(std::move(task));

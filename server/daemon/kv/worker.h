@@ -77,6 +77,7 @@ class Worker {
   void RouteReturned();
   // Answers the call, or sends the task to where it can go on.
   void Route(std::unique_ptr<Task> task);
+  [[nodiscard]] bool IsFull(Side side) const;
   void PutAside(std::unique_ptr<Task> task, Side side);
   void Answer(std::unique_ptr<Task> task);
   void PassOn();

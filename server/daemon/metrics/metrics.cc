@@ -64,6 +64,7 @@ class Metrics final : public prometheus::Collectable {
     Page page;
     AddHealth(status, page);
     AddSpace(status.space, page);
+    AddCheckpoints(status, page);
     AddCache(state_.store.cache_status(), page);
     AddRequests(page);
     AddLatency(page);
@@ -112,6 +113,13 @@ class Metrics final : public prometheus::Collectable {
         .Add(keys.live + keys.expired);
     page.Gauge("live_keys", "Keys that have not expired.").Add(keys.live);
     page.Gauge("expired_keys", "Keys that have expired but are not yet freed.").Add(keys.expired);
+  }
+
+  static void AddCheckpoints(const PoolStatus& status, Page& page) {
+    page.Gauge("unwritten_bytes", "The memory of changes that wait for a checkpoint.")
+        .Add(status.unwritten_bytes);
+    page.Gauge("borrowed_log_bytes", "Free space that holds log for now.")
+        .Add(status.borrowed_log_bytes);
   }
 
   static void AddCache(const CacheStatus& cache, Page& page) {
