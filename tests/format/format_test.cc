@@ -28,7 +28,8 @@ class StoreFormatTest : public FormatTest {};
 class ObjectFormatTest : public FormatTest {};
 
 INSTANTIATE_TEST_SUITE_P(Pools, StoreFormatTest,
-                         testing::Values("v1-store", "v1-grown", "v2-store", "v2-grown"));
+                         testing::Values("v1-store", "v1-grown", "v2-store", "v2-grown",
+                                         "v2-loans"));
 INSTANTIATE_TEST_SUITE_P(Pools, ObjectFormatTest, testing::Values("v1-objects", "v2-objects"));
 
 TEST_P(StoreFormatTest, OpensWholeAndTakesWrites) {

@@ -9,6 +9,7 @@
 #include <pangolin/transaction.h>
 
 #include "engine/base/status.h"
+#include "engine/media/disk/disk_media.h"
 #include "tests/format/version1.h"
 #include "tests/support/small_pool.h"
 #include "tests/support/store_model.h"
@@ -24,10 +25,20 @@ std::unique_ptr<SimulatedMedia> NewPool() {
   return NewMedia(layout, SimulatedMedia::Model::kFile);
 }
 
+void Run(Store& store, const version1::Write& write) {
+  OwnedBatch work;
+  work.Add(write.deletes ? Operation::Kind::kDelete : Operation::Kind::kPut, write.key, write.value)
+      .ttl_millis = write.ttl_millis;
+  work.RunOn(store);
+  PGL_CHECK(work.batch.results[0].status.ok());
+}
+
+uint64_t WrittenTime() { return version1::kWrittenUnixMillis; }
+
 // A grown one has its data in the added zone, and a tail past the end of the pool.
 std::unique_ptr<SimulatedMedia> MakeStore(bool grown) {
   const auto media = NewPool();
-  const auto store = OpenStore(*media, [] { return version1::kWrittenUnixMillis; });
+  const auto store = OpenStore(*media, WrittenTime);
   if (grown) {
     while (EngineOf(store->pool()).heap.ClaimExtent(1)) continue;
     PGL_CHECK(store->pool().Grow(version1::kGrownBytes).ok());
@@ -37,14 +48,34 @@ std::unique_ptr<SimulatedMedia> MakeStore(bool grown) {
   size_t left = writes.size();
   for (const version1::Write& write : writes) {
     if (left-- == version1::kWritesInLog) PGL_CHECK(CheckNow(*store).ok());
-    OwnedBatch work;
-    work.Add(write.deletes ? Operation::Kind::kDelete : Operation::Kind::kPut, write.key,
-             write.value)
-        .ttl_millis = write.ttl_millis;
-    work.RunOn(*store);
-    PGL_CHECK(work.batch.results[0].status.ok());
+    Run(*store, write);
   }
   return media->CrashImage(Survival());
+}
+
+// Its last writes lie in three epochs: two on loan, and one that began after a first crash.
+std::unique_ptr<SimulatedMedia> MakeStoreOnLoan() {
+  const std::vector<version1::Write> writes = version1::StoreWrites();
+  const auto media = NewPool();
+  const auto disk = MakeDiskMedia(*media, kMaxHeldBytes);
+  const auto store = OpenStore(*disk, WrittenTime);
+  Journal& journal = EngineOf(store->pool()).journal;
+  journal.borrower().set_appetite(kMiB);
+  for (size_t left = writes.size(); left > 1; --left) {
+    while (left == version1::kWritesInLog && !journal.is_on_loan()) {
+      PGL_CHECK(journal.Checkpoint().ok());
+    }
+    if (left == 3) PGL_CHECK(journal.Advance(1, true).ok() && journal.race().under_way);
+    Run(*store, writes[writes.size() - left]);
+  }
+  PGL_CHECK(journal.is_on_loan());
+
+  const auto image = media->CrashImage(Survival());
+  const auto next_disk = MakeDiskMedia(*image, kMaxHeldBytes);
+  const auto reopened = OpenStore(*next_disk, WrittenTime);
+  Run(*reopened, writes.back());
+  PGL_CHECK(EngineOf(reopened->pool()).journal.last_checkpoint().epoch_count() == 3);
+  return image->CrashImage(Survival());
 }
 
 std::unique_ptr<SimulatedMedia> MakeObjects() {
@@ -86,6 +117,7 @@ int main(int argc, char** argv) {
   const std::string prefix = std::string(argv[1]) + "/v" + std::to_string(pangolin::kFormatVersion);
   if (test::Save(*test::MakeStore(false), prefix + "-store.pool") &&
       test::Save(*test::MakeStore(true), prefix + "-grown.pool") &&
+      test::Save(*test::MakeStoreOnLoan(), prefix + "-loans.pool") &&
       test::Save(*test::MakeObjects(), prefix + "-objects.pool")) {
     return 0;
   }
