@@ -54,7 +54,7 @@ def start(disk, start_on):
         return daemons[-1]
 
     yield start_daemon
-    disk.release_flush()
+    disk.release()
     for daemon in daemons:
         daemon.kill()
 

@@ -112,7 +112,15 @@ class Disk:
     def hold_next_flush(self):
         self._order("hold")
 
-    def release_flush(self):
+    def stall_reads(self):
+        self._order("stall")
+
+    def reads_in_flight(self):
+        device = self.root.stat().st_dev
+        counts = pathlib.Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/inflight")
+        return int(counts.read_text().split()[0])
+
+    def release(self):
         self._order("release")
 
     def cut_power(self, rng):

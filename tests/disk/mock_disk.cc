@@ -4,6 +4,7 @@
 //   fail KINDS FROM TO   from now on, EIO for what touches these bytes: r reads, w writes,
 //                        p reads until they have been written, f flushes (of any bytes)
 //   hold, release        the next flush does its work, and then waits to be released
+//   stall                reads wait to be released
 //   cut SEED             a power cut: all fails, and some sectors that were not flushed go back
 //   heal                 nothing fails or waits any more
 //   count                changes nothing
@@ -41,7 +42,8 @@ class Disk {
   int Examine(struct stat* out) const { return fstat(image_, out) == 0 ? 0 : -errno; }
 
   int Read(char* out, off_t length, off_t offset) {
-    const std::scoped_lock lock(mutex_);
+    std::unique_lock lock(mutex_);
+    released_.wait(lock, [this] { return !stalling_; });
     if (Fails('r', offset, length) || Fails('p', offset, length)) return Fail(failed_reads_);
     return pread(image_, out, length, offset) == length ? static_cast<int>(length) : -EIO;
   }
@@ -77,9 +79,10 @@ class Disk {
       faults_.push_back(fault);
     } else if (uint64_t seed = 0; verb == "cut" && words >> seed) {
       if (!CutPower(seed)) return "cannot write the image";
-    } else if (verb == "hold" || verb == "release" || verb == "heal") {
+    } else if (verb == "hold" || verb == "stall" || verb == "release" || verb == "heal") {
       if (verb == "heal") faults_.clear();
       holding_ = verb == "hold";
+      stalling_ = verb == "stall";
       released_.notify_all();
     } else if (verb != "count") {
       return "no such order: " + line;
@@ -144,6 +147,7 @@ class Disk {
   std::vector<Fault> faults_;
   std::map<off_t, Sector> flushed_;  // what the sectors written since the last flush held then
   bool holding_ = false;
+  bool stalling_ = false;
   uint64_t failed_reads_ = 0;
   uint64_t failed_writes_ = 0;
   uint64_t failed_flushes_ = 0;

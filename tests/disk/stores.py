@@ -2,15 +2,17 @@
 
 import contextlib
 import re
+import struct
 
 import grpc
 
 import damage
 import harness
 import protos
-from harness import Code, MIB, PAGE
+from harness import Code, KIB, MIB, PAGE
 from protos import admin
 
+CHUNK = 64 * KIB
 POOL_BYTES = 64 * MIB
 WHOLE_POOL = (0, POOL_BYTES)
 
@@ -92,11 +94,19 @@ class Filled:
         return {key for key, value in self.values.items()
                 if any(sample in value for sample in samples)}
 
+    def _in_use(self, page):
+        """By the chunk table. Free space that was lent to the log holds values too."""
+        chunk, offset = divmod(page - self.layout.data[0], CHUNK)
+        (log_bytes,) = struct.unpack_from("<Q", self._stored, 64)
+        (word,) = struct.unpack_from("<Q", self._stored, 5 * PAGE + log_bytes + 16 * chunk)
+        kind, slot_bytes, slots = word & 15, word >> 4 & 0xFFFFF, word >> 24 & 0xFFFFF
+        return kind == 1 and offset + PAGE <= slot_bytes * slots
+
     def column_of_values(self, rng):
         """Two pages a row apart that are full of values."""
         first, length = self.layout.data
         pages = [page for page in range(first, first + length, PAGE)
-                 if self._stored.count(0, page, page + PAGE) < PAGE // 4]
+                 if self._in_use(page) and self._stored.count(0, page, page + PAGE) < PAGE // 4]
         full = set(pages)
         for page in rng.sample(pages, len(pages)):
             column = (page, page + self.layout.row)

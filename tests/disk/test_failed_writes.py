@@ -105,7 +105,7 @@ def test_every_request_of_a_group_whose_sync_fails_is_unavailable(disk, start):
         kv.TxnRequest(operations=[protos.check(b"A", 0), protos.put(b"B", b"written")]))
     time.sleep(0.3)
     disk.fail_everywhere("f")
-    disk.release_flush()
+    disk.release()
     assert slow.code() in (Code.OK, Code.UNAVAILABLE)
     assert (delete.code(), txn.code()) == (Code.UNAVAILABLE, Code.UNAVAILABLE)
     daemon.kill()
