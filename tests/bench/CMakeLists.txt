@@ -9,6 +9,7 @@ if(NOT PANGOLIN_SANITIZE)
   target_link_libraries(client_bench PRIVATE pangolin_load CLI11::CLI11)
   pangolin_target(client_bench)
 
+  add_subdirectory(disk)
   add_subdirectory(server)
   add_subdirectory(store)
 endif()

@@ -1,4 +1,4 @@
-"""What the drivers of the server's and the store's benchmarks share: options, builds and rounds."""
+"""What the drivers of the benchmarks share: options, builds and rounds."""
 
 import argparse
 import datetime
@@ -27,9 +27,11 @@ class BenchError(Exception):
 
 def parse_arguments(parser: argparse.ArgumentParser, parts: Collection[str], results: str,
                     seconds: float) -> argparse.Namespace:
-    """Adds the options that both drivers have. `results` and `seconds` are defaults."""
-    parser.add_argument("--pmem", type=Path, default=Path("/dev/shm"), metavar="DIRECTORY",
-                        help="for emulated persistent memory (/dev/shm); it needs 9 GB")
+    """Adds the options that all drivers have, and one for the pools' directory unless there is
+    one. `results` and `seconds` are defaults."""
+    if parser.get_default("directory") is None:
+        parser.add_argument("--pmem", dest="directory", type=Path, default=Path("/dev/shm"),
+                            help="for emulated persistent memory (/dev/shm); it needs 9 GB")
     parser.add_argument("--quick", action="store_true",
                         help="few keys and one short run, to see that it works")
     parser.add_argument("--only", action="append", choices=parts, metavar="PART",
@@ -58,8 +60,8 @@ def parse_arguments(parser: argparse.ArgumentParser, parts: Collection[str], res
         arguments.seconds = max(seconds / 5, 0.05) if arguments.quick else seconds
     if not (1 <= arguments.rounds <= 100 and 0.05 <= arguments.seconds <= 60):
         parser.error("--rounds is from 1 to 100, and --seconds from 0.05 to 60")
-    if not arguments.pmem.is_dir():
-        parser.error(f"{arguments.pmem} is not a directory")
+    if not arguments.directory.is_dir():
+        parser.error(f"{arguments.directory} is not a directory")
     if arguments.peer_build and not (arguments.peer_build / "CMakeCache.txt").exists():
         parser.error(f"{arguments.peer_build} is no build folder: it has no CMakeCache.txt")
     return arguments

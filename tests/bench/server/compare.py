@@ -9,7 +9,6 @@ import functools
 import os
 import shutil
 import sys
-from pathlib import Path
 
 import harness
 from harness import BenchError, Samples
@@ -22,20 +21,16 @@ except ModuleNotFoundError as missing:
     sys.exit(f"run: {missing}. As root, run: apt-get install python3-grpcio python3-matplotlib")
 
 PEERS = {"redis-server": "redis-server", "redis-benchmark": "redis-tools", "etcd": "etcd-server"}
-PARTS_WITH_PEERS = {"pipeline", "unary", "disk"}
+PARTS_WITH_PEERS = {"pipeline", "unary"}
 PARTS_WITH_RELEASE = PARTS_WITH_PEERS | {"patterns", "scale"}
 
 
-def check_machine(parts: list[str], disk: Path) -> None:
+def check_machine(parts: list[str]) -> None:
     absent = [package for program, package in PEERS.items() if not shutil.which(program)]
     if absent and PARTS_WITH_PEERS.intersection(parts):
         raise BenchError(f"a peer is missing. As root, run: apt-get install {' '.join(absent)}")
     if len(os.sched_getaffinity(0)) < 2:
         raise BenchError("the server and the load need a core each, and there is only one")
-    if not disk.is_dir():
-        raise BenchError(f"{disk} is not a directory")
-    if "disk" in parts and harness.file_system(disk) in ("tmpfs", "ramfs"):
-        raise BenchError(f"{disk} is in memory: give --disk a directory on a disk")
 
 
 def measure(part: str, rig: Rig) -> Samples:
@@ -45,10 +40,8 @@ def measure(part: str, rig: Rig) -> Samples:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="tests/bench/server/run", description=__doc__)
-    parser.add_argument("--disk", type=Path, default=Path("/var/tmp"), metavar="DIRECTORY",
-                        help="on an ordinary disk (/var/tmp); it needs 3 GB")
     arguments = harness.parse_arguments(parser, PARTS, "server-results", seconds=1)
-    check_machine(arguments.only, arguments.disk)
+    check_machine(arguments.only)
     programs = harness.build(arguments, "pangolind", "pangolinctl", "idle_server", "etcd_bench",
                              "insert_bench")
     peer = (harness.build_peer(arguments, "pangolind")
@@ -58,11 +51,10 @@ def main() -> None:
     cores = sorted(os.sched_getaffinity(0))
     os.sched_setaffinity(0, {cores[0]})
     rig = Rig(programs=programs, released_daemon=peer / "bin/pangolind" if peer else None,
-              pmem=arguments.pmem, disk=arguments.disk, server_core=cores[-1], keys=arguments.keys,
+              directory=arguments.directory, server_core=cores[-1], keys=arguments.keys,
               rounds=arguments.rounds, seconds=arguments.seconds)
     for part in arguments.only:
-        harness.record(arguments, part, rig.disk if part == "disk" else rig.pmem,
-                       functools.partial(measure, part, rig))
+        harness.record(arguments, part, rig.directory, functools.partial(measure, part, rig))
     print(write_report(arguments.out))
     print(f"Wrote {arguments.out / 'report.md'}", file=sys.stderr)
 

@@ -2,14 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from pathlib import Path
 
-from harness import RELEASE, BenchError, Samples, turns
-from servers import Etcd, Idle, Pangolin, Redis, Rig, Server, Shape
+from harness import BenchError, Samples, turns
+from servers import STREAMS, Etcd, Idle, Pangolin, Redis, Rig, Server, Shape, both_builds
 
-STREAMS = Shape(lanes=4, batch=64)
 MANY_UNARY = Shape(lanes=64, batch=1)
-ONE_CLIENT = Shape(lanes=1, batch=1)
 LATENCY_RATE = 10_000
 REPAIR_RATE = 1000
 MOST_INSERTS_A_SECOND = 2_000_000  # sizes a pool
@@ -25,17 +22,9 @@ def puts_and_gets(rig: Rig, servers: Mapping[str, Server], work: str, shape: Sha
         yield from race(rig, servers, f"{work} {verb}", verb, shape)
 
 
-def both_builds(stack: ExitStack, rig: Rig, parent: Path, *, emulate: bool = True,
-                keys: int = 0) -> dict[str, Pangolin]:
-    """This tree's daemon and the release's. This tree's pangolinctl puts the load on both."""
-    daemons = {"Pangolin": rig.programs / "pangolind", RELEASE: rig.released_daemon}
-    return {name: Pangolin(stack, rig, parent, daemon=daemon, emulate=emulate, keys=keys)
-            for name, daemon in daemons.items() if daemon}
-
-
 def all_in_memory(stack: ExitStack, rig: Rig) -> dict[str, Server]:
-    return {**both_builds(stack, rig, rig.pmem), "Redis": Redis(stack, rig, rig.pmem),
-            "etcd": Etcd(stack, rig, rig.pmem), "idle gRPC": Idle(stack, rig, rig.pmem)}
+    return {**both_builds(stack, rig), "Redis": Redis(stack, rig),
+            "etcd": Etcd(stack, rig), "idle gRPC": Idle(stack, rig)}
 
 
 def pipeline(stack: ExitStack, rig: Rig) -> Samples:
@@ -47,7 +36,7 @@ def unary(stack: ExitStack, rig: Rig) -> Samples:
 
 
 def patterns(stack: ExitStack, rig: Rig) -> Samples:
-    servers = both_builds(stack, rig, rig.pmem)
+    servers = both_builds(stack, rig)
     for work, workload, distribution in (("zipfian put", "put", "zipfian"),
                                          ("zipfian get", "get", "zipfian"),
                                          ("scan", "e", "uniform")):
@@ -60,7 +49,7 @@ def patterns(stack: ExitStack, rig: Rig) -> Samples:
 def ttl(stack: ExitStack, rig: Rig) -> Samples:
     # Long enough for more than a second's worth to pile up, if freeing falls behind.
     seconds = 3 * rig.seconds
-    server = Pangolin(stack, rig, rig.pmem, spare_keys=int(seconds * MOST_INSERTS_A_SECOND))
+    server = Pangolin(stack, rig, spare_keys=int(seconds * MOST_INSERTS_A_SECOND))
     # The first stream pays for the pool's page faults.
     server.insert(seconds, "0")
     for name, life in turns(rig.rounds, {"plain": "0", "ttl": "200ms"}):
@@ -70,21 +59,14 @@ def ttl(stack: ExitStack, rig: Rig) -> Samples:
         yield f"slowest/{name}", report["max_millis"]
 
 
-def disk(stack: ExitStack, rig: Rig) -> Samples:
-    servers = {**both_builds(stack, rig, rig.disk, emulate=False),
-               "Redis": Redis(stack, rig, rig.disk), "etcd": Etcd(stack, rig, rig.disk)}
-    yield from race(rig, servers, "disk one", "put", ONE_CLIENT)
-    yield from race(rig, servers, "disk streams", "put", STREAMS)
-
-
 def scrub(stack: ExitStack, rig: Rig) -> Samples:
-    servers = {"on": Pangolin(stack, rig, rig.pmem),
-               "off": Pangolin(stack, rig, rig.pmem, flags=("--scrub-interval", "0"))}
+    servers = {"on": Pangolin(stack, rig),
+               "off": Pangolin(stack, rig, flags=("--scrub-interval", "0"))}
     return puts_and_gets(rig, servers, "scrub", STREAMS)
 
 
 def repair(stack: ExitStack, rig: Rig) -> Samples:
-    server = Pangolin(stack, rig, rig.pmem, flags=("--allow-fault-injection",))
+    server = Pangolin(stack, rig, flags=("--allow-fault-injection",))
     for name, flags in turns(rig.rounds, {"quiet": (), "busy": ("--repair-rate", REPAIR_RATE)}):
         before = server.repaired()
         report = server.bench(2 * rig.seconds, "--workload", "a", "--distribution", "uniform",
@@ -97,7 +79,7 @@ def repair(stack: ExitStack, rig: Rig) -> Samples:
 
 def memory_without_cache(rig: Rig, keys: int) -> int:
     with ExitStack() as stack:
-        server = Pangolin(stack, rig, rig.pmem, keys=keys, flags=("--cache", "0"))
+        server = Pangolin(stack, rig, keys=keys, flags=("--cache", "0"))
         for verb in ("put", "get"):
             server.throughput(verb, STREAMS)
         return server.anonymous_bytes()
@@ -106,8 +88,8 @@ def memory_without_cache(rig: Rig, keys: int) -> int:
 def scale(stack: ExitStack, rig: Rig) -> Samples:
     yield "uncached/small", memory_without_cache(rig, rig.keys)
     yield "uncached/large", memory_without_cache(rig, 10 * rig.keys)
-    large = both_builds(stack, rig, rig.pmem, keys=10 * rig.keys)
-    servers = {"small": Pangolin(stack, rig, rig.pmem), "large": large["Pangolin"]}
+    large = both_builds(stack, rig, keys=10 * rig.keys)
+    servers = {"small": Pangolin(stack, rig), "large": large["Pangolin"]}
     for verb in ("put", "get"):
         cases = {f"small {verb}/Pangolin": servers["small"],
                  **{f"large {verb}/{name}": server for name, server in large.items()}}
@@ -117,10 +99,10 @@ def scale(stack: ExitStack, rig: Rig) -> Samples:
         yield f"memory/{name}", server.anonymous_bytes()
         yield f"keys/{name}", server.keys
     for name, server in turns(rig.rounds, servers):
-        gone, answered = server.crash_and_restart()
+        gone, answered = server.crash_and_restart(rig.seconds / 4)
         yield f"exit/{name}", 1000 * gone
         yield f"restart/{name}", 1000 * answered
 
 
 PARTS: dict[str, Callable[[ExitStack, Rig], Samples]] = {
-    part.__name__: part for part in (pipeline, unary, patterns, ttl, disk, scrub, repair, scale)}
+    part.__name__: part for part in (pipeline, unary, patterns, ttl, scrub, repair, scale)}

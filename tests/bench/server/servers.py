@@ -17,7 +17,7 @@ from typing import Any
 
 import grpc  # type: ignore[import]
 
-from harness import TIMEOUT, BenchError, output_of
+from harness import RELEASE, TIMEOUT, BenchError, output_of
 
 VALUE_BYTES = 100
 
@@ -26,8 +26,7 @@ VALUE_BYTES = 100
 class Rig:
     programs: Path
     released_daemon: Path | None
-    pmem: Path
-    disk: Path
+    directory: Path
     server_core: int
     keys: int
     rounds: int
@@ -42,6 +41,10 @@ class Shape:
     batch: int
 
 
+STREAMS = Shape(lanes=4, batch=64)
+ONE_CLIENT = Shape(lanes=1, batch=1)
+
+
 def free_ports(count: int) -> list[int]:
     with contextlib.ExitStack() as stack:
         ports = [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1]
@@ -52,9 +55,10 @@ def free_ports(count: int) -> list[int]:
 class Server:
     """Owns a process and a folder, and leaves neither behind once `stack` closes."""
 
-    def __init__(self, stack: contextlib.ExitStack, rig: Rig, parent: Path) -> None:
+    def __init__(self, stack: contextlib.ExitStack, rig: Rig) -> None:
         self.rig = rig
-        self.folder = Path(tempfile.mkdtemp(prefix="pangolin-bench-", dir=parent))
+        self.core: int | None = rig.server_core
+        self.folder = Path(tempfile.mkdtemp(prefix="pangolin-bench-", dir=rig.directory))
         self.process: subprocess.Popen[bytes] | None = None
         stack.callback(shutil.rmtree, self.folder)
         stack.callback(self.kill)
@@ -64,9 +68,10 @@ class Server:
         environment = {name: value for name, value in os.environ.items()
                        if not name.startswith(("PMEM_", "ETCD_"))}
         log = self.folder / "log"
+        pinning = [] if self.core is None else ["taskset", "--cpu-list", str(self.core)]
         with log.open("wb") as file:
             self.process = subprocess.Popen(
-                ["taskset", "--cpu-list", str(self.rig.server_core), *map(str, command)],
+                [*pinning, *map(str, command)],
                 env=environment | variables, stdin=subprocess.DEVNULL, stdout=file, stderr=file)
         deadline = time.monotonic() + TIMEOUT
         while not (found := re.search(ready, log.read_text(errors="replace"))):
@@ -80,8 +85,8 @@ class Server:
             self.process.kill()
             self.process.wait()
 
-    def throughput(self, verb: str, shape: Shape) -> float:
-        """Operations a second in one run of "put" or "get"."""
+    def throughput(self, verb: str, shape: Shape, seconds: float = 0) -> float:
+        """Operations a second in one run of "put" or "get", by default as long as the rig's."""
         raise NotImplementedError
 
 
@@ -105,38 +110,61 @@ class KvServer(Server):
         return json.loads(output_of(
             *self.bench_command("--no-load", "--duration", f"{seconds}s", *flags)))
 
-    def throughput(self, verb: str, shape: Shape) -> float:
+    def throughput(self, verb: str, shape: Shape, seconds: float = 0) -> float:
         calls = (("--unary", "--in-flight", shape.lanes) if shape.batch == 1
                  else ("--streams", shape.lanes, "--batch", shape.batch))
-        report = self.bench(self.rig.seconds, "--workload", verb, *calls)
+        report = self.bench(seconds or self.rig.seconds, "--workload", verb, *calls)
         return float(report["operations_per_second"])
 
 
 class Idle(KvServer):
     bench_flags = ("--no-check",)
 
-    def __init__(self, stack: contextlib.ExitStack, rig: Rig, parent: Path) -> None:
-        super().__init__(stack, rig, parent)
+    def __init__(self, stack: contextlib.ExitStack, rig: Rig) -> None:
+        super().__init__(stack, rig)
         self.keys = rig.keys
         self.address = self.launch([rig.programs / "idle_server"], r"listening on (\S+) ")[1]
 
 
 class Pangolin(KvServer):
-    def __init__(self, stack: contextlib.ExitStack, rig: Rig, parent: Path, *, emulate: bool = True,
+    def __init__(self, stack: contextlib.ExitStack, rig: Rig, *, emulate: bool = True,
                  keys: int = 0, spare_keys: int = 0, flags: Sequence[str] = (),
                  daemon: Path | None = None) -> None:
-        super().__init__(stack, rig, parent)
+        super().__init__(stack, rig)
         self.keys = keys or rig.keys
         self._pool_mib = 64 + (self.keys + spare_keys) * 4 * VALUE_BYTES // 2**20
         self._daemon = daemon or rig.programs / "pangolind"
         self._flags = flags
-        self._variables = {"PMEM_IS_PMEM_FORCE": "1"} if emulate else {}
+        self.pool = self.folder / "pool"
+        # Without syncs a pool on a disk fills ten times as fast.
+        self._variables = {"PMEM_IS_PMEM_FORCE": "1"}
         self.start()
         output_of(*self.bench_command("--duration", "0"))
+        if not emulate:
+            self.stop()
+            self._variables = {}
+            self.drop_cache()
+            self.start()
+
+    def drop_cache(self) -> None:
+        """For a daemon that is not running."""
+        with self.pool.open("rb") as file:
+            os.fsync(file)
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+    def warm(self) -> None:
+        """Has it read every record."""
+        subprocess.run(self.ctl("backup", "-"), stdout=subprocess.DEVNULL,
+                       stderr=subprocess.DEVNULL, timeout=TIMEOUT, check=True)
+
+    def stop(self) -> None:
+        if self.process is not None:
+            self.process.terminate()
+            self.process.wait(TIMEOUT)
 
     def start(self) -> None:
         self.address = self.launch(
-            [self._daemon, "--pool", self.folder / "pool", "--create", f"{self._pool_mib}MiB",
+            [self._daemon, "--pool", self.pool, "--create", f"{self._pool_mib}MiB",
              "--listen", "127.0.0.1:0", "--workers", 1, *self._flags],
             r"listening on (\S+) ", **self._variables)[1]
 
@@ -152,18 +180,21 @@ class Pangolin(KvServer):
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         return 1024 * int(status.partition("RssAnon:")[2].split()[0])
 
-    def crash_and_restart(self) -> tuple[float, float]:
-        """Kills it amid puts. Returns the seconds until it is gone, and then until an answer."""
-        command = self.bench_command("--no-load", "--workload", "put", "--duration", "60s")
+    def crash_and_restart(self, seconds: float,
+                          between: Callable[[], None] = lambda: None) -> tuple[float, float]:
+        """Kills it after so long a load of puts. Returns the seconds until it is gone, and those
+        from the next start to an answer."""
+        command = self.bench_command("--no-load", "--workload", "put", "--duration", "600s")
         with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as load:
             try:
                 self._await_work(lambda: load.poll() is None)
-                time.sleep(self.rig.seconds / 4)
+                time.sleep(seconds)
                 killed = time.monotonic()
                 self.kill()
                 gone = time.monotonic()
             finally:
                 load.kill()
+        between()
         started = time.monotonic()
         self.start()
         # From this process, since the start of another would take longer than the recovery.
@@ -192,9 +223,17 @@ class Pangolin(KvServer):
             time.sleep(0.01)
 
 
+def both_builds(stack: contextlib.ExitStack, rig: Rig,
+                **options: Any) -> dict[str, Pangolin]:
+    """This tree's daemon and the release's. This tree's pangolinctl puts the load on both."""
+    daemons = {"Pangolin": rig.programs / "pangolind", RELEASE: rig.released_daemon}
+    return {name: Pangolin(stack, rig, daemon=daemon, **options)
+            for name, daemon in daemons.items() if daemon}
+
+
 class Redis(Server):
-    def __init__(self, stack: contextlib.ExitStack, rig: Rig, parent: Path) -> None:
-        super().__init__(stack, rig, parent)
+    def __init__(self, stack: contextlib.ExitStack, rig: Rig) -> None:
+        super().__init__(stack, rig)
         (port,) = free_ports(1)
         self._address = ("-h", "127.0.0.1", "-p", port)
         self._rates: dict[tuple[str, Shape], float] = {}
@@ -210,11 +249,11 @@ class Redis(Server):
         if stored.strip() != str(rig.keys):
             raise BenchError(f"Redis did not store its keys: {stored}")
 
-    def throughput(self, verb: str, shape: Shape) -> float:
+    def throughput(self, verb: str, shape: Shape, seconds: float = 0) -> float:
         # redis-benchmark takes a count and not a time, so each run is sized by the one before.
         if (verb, shape) not in self._rates:
             self._rates[verb, shape] = self._run(verb, shape, 200)
-        calls = self._rates[verb, shape] * self.rig.seconds / (shape.lanes * shape.batch)
+        calls = self._rates[verb, shape] * (seconds or self.rig.seconds) / shape.lanes / shape.batch
         self._rates[verb, shape] = self._run(verb, shape, max(int(calls), 1))
         return self._rates[verb, shape]
 
@@ -229,8 +268,8 @@ class Redis(Server):
 
 
 class Etcd(Server):
-    def __init__(self, stack: contextlib.ExitStack, rig: Rig, parent: Path) -> None:
-        super().__init__(stack, rig, parent)
+    def __init__(self, stack: contextlib.ExitStack, rig: Rig) -> None:
+        super().__init__(stack, rig)
         self._address, peer = (f"127.0.0.1:{port}" for port in free_ports(2))
         self.launch(["etcd", "--data-dir", self.folder / "data", "--quota-backend-bytes", 8 << 30,
                      f"--listen-client-urls=http://{self._address}",
@@ -241,9 +280,9 @@ class Etcd(Server):
                     "serving insecure client requests")
         self.throughput("fill", Shape(4, 128))
 
-    def throughput(self, verb: str, shape: Shape) -> float:
+    def throughput(self, verb: str, shape: Shape, seconds: float = 0) -> float:
         # All the keys would take it much of the whole run to store.
         return float(output_of(
             self.rig.programs / "etcd_bench", "--server", self._address, "--workload", verb,
             "--keys", self.rig.keys // 10, "--in_flight", shape.lanes, "--batch", shape.batch,
-            "--duration", f"{self.rig.seconds}s", "--seed", time.time_ns()))
+            "--duration", f"{seconds or self.rig.seconds}s", "--seed", time.time_ns()))

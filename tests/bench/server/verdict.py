@@ -1,7 +1,7 @@
 """Turns the samples into tables, against the project's targets, and into plots."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 from figures import Figures
@@ -14,8 +14,7 @@ from targets import Bound, Target
 SERVERS = {"Pangolin": "#d55e00", RELEASE: "#e69f00", "Redis": "#505050", "etcd": "#b0b0b0",
            "idle gRPC": "#56b4e9"}
 WORKS = {"pipeline put": "Put, 4 streams of 64", "pipeline get": "Get, 4 streams of 64",
-         "unary put": "Put, 64 unary calls", "unary get": "Get, 64 unary calls",
-         "disk one": "Put on disk, one client", "disk streams": "Put on disk, 4 streams of 64"}
+         "unary put": "Put, 64 unary calls", "unary get": "Get, 64 unary calls"}
 BESIDE_RELEASE = {"zipfian put": "Put, Zipfian, 4 streams of 64",
                   "zipfian get": "Get, Zipfian, 4 streams of 64",
                   "scan": "Scans of 1 to 100 keys (YCSB E), 64 calls",
@@ -49,8 +48,6 @@ def server_targets(figures: Figures) -> Iterator[Target]:
            Bound(figures.ratio("insert", "ttl", "plain"), 0.5, "× plain"), None)
     yield "The most of them stored", Bound(figures.median("stored/ttl"), 1, " s worth", True), None
     yield from (against(f"unary {verb}", "idle gRPC", 0.85, 0.95) for verb in VERBS)
-    yield against("disk one", "Redis", 0.5, 1)
-    yield against("disk streams", "Redis", 0.25, 1)
     for verb in VERBS:
         yield target(f"Cost of the background scrub, {verb}",
                      100 * (1 - figures.ratio(f"scrub {verb}", "on", "off")), 5, 1, "%", True)
@@ -128,17 +125,13 @@ def tables(figures: Figures) -> Iterator[str]:
 
 def plot_throughput(figures: Figures, path: Path) -> bool:
     """False if no part has compared the servers."""
-    def panel(title: str, works: Sequence[str]) -> Panel:
-        return Panel(title, [WORKS[work] for work in works], {
-            name: [figures.ratio(work, name, "Redis") for work in works] for name in SERVERS})
-
-    panels = [panel(title, works) for title, works in (
-        ("Emulated persistent memory", list(WORKS)[:4]), ("Ordinary disk", list(WORKS)[4:]))
-        if any(figures.median(f"{work}/Redis") > 0 for work in works)]
-    if panels:
-        COLOURS.update(SERVERS)
-        draw(path, "throughput, as a multiple of Redis's", panels)
-    return bool(panels)
+    if not any(figures.median(f"{work}/Redis") > 0 for work in WORKS):
+        return False
+    COLOURS.update(SERVERS)
+    draw(path, "throughput, as a multiple of Redis's", [Panel(
+        "Emulated persistent memory", list(WORKS.values()),
+        {name: [figures.ratio(work, name, "Redis") for work in WORKS] for name in SERVERS})])
+    return True
 
 
 def write_report(folder: Path) -> str:

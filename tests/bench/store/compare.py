@@ -71,7 +71,7 @@ def filled(arguments: argparse.Namespace, programs: Mapping[str, Path], keys: in
     flags = (f"--keys={keys}", f"--inserts={arguments.keys // 5}", f"--seed={seed}",
              f"--seconds={arguments.seconds}")
     with contextlib.ExitStack() as stack:
-        stores = {name: Store(stack, program, arguments.pmem, flags)
+        stores = {name: Store(stack, program, arguments.directory, flags)
                   for name, program in programs.items()}
         for store in stores.values():
             store.answer()
@@ -114,7 +114,7 @@ def main() -> None:
     if peer := harness.build_peer(arguments, "pangolin_engine"):
         programs[RELEASE] = link_with_peer(peer, arguments.out.resolve() / f"store_bench-{RELEASE}")
     for part in arguments.only:
-        harness.record(arguments, part, arguments.pmem,
+        harness.record(arguments, part, arguments.directory,
                        functools.partial(PARTS[part], arguments, programs))
     print(write_report(arguments.out, PARTS))
     print(f"Wrote {arguments.out / 'report.md'}", file=sys.stderr)
