@@ -31,11 +31,13 @@ def test_large_reads_leave_the_worker_and_run_once(start):
     daemon.put(b"big", value)
     once = put(b"count", b"1", expected_version=daemon.put(b"count", b""))
     names = pathlib.Path(f"/proc/{daemon.process.pid}/task").glob("*/comm")
-    sides = {path.read_text().strip(): path.with_name("status") for path in names}
+    sides = {path.with_name("status"): path.read_text().strip() for path in names}
 
     def times_woken(side):
-        wait_until(lambda: "sleeping" in sides[side].read_text())
-        return re.search(r"^voluntary_ctxt_switches:.*", sides[side].read_text(), re.M)[0]
+        files = [file for file, name in sides.items() if name == side]
+        wait_until(lambda: all("sleeping" in file.read_text() for file in files))
+        return [re.search(r"^voluntary_ctxt_switches:.*", file.read_text(), re.M)[0]
+                for file in files]
 
     for side, read in (
             ("pangolin-reads", lambda: daemon.value(b"big")),
