@@ -112,6 +112,6 @@ def test_the_unit_allows_every_system_call_of_a_working_day(debian):
         assert time.monotonic() < deadline
         time.sleep(0.01)
     used = set(re.findall(r"^\w+", summary.read_text(), re.MULTILINE)) - {"syscall", "total"}
-    assert {"fallocate", "mprotect", "fdatasync"} <= used
+    assert {"fallocate", "mprotect", "fdatasync", "mincore"} <= used
     # Reading the bad-block list of real DAX takes ioctl too, and a view of a disk mremap.
     assert used | {"ioctl", "mremap"} <= allowed
