@@ -113,7 +113,7 @@ absl::Status Journal::StepCheckpoint(size_t pages) {
   PGL_RETURN_IF_ERROR(volume_.ledger.Writable());
   if (!under_way_) BeginCheckpoint();
   if (!flusher_->done()) {
-    const absl::Status status = flusher_->Step(pages);
+    absl::Status status = flusher_->Step(pages);
     held_up_ = IsUnreadable(status);
     written_ = flusher_->progress();
     if (!status.ok() || !flusher_->done()) return status;

@@ -49,7 +49,7 @@ absl::StatusOr<size_t> Engine::Reclaim() {
   const absl::Status retired = mender.Retire(chunks);
   // A free chunk takes unlogged writes, which the replay of older records would overwrite.
   logged_chunks_ = std::move(chunks);
-  const absl::StatusOr<size_t> released = ReleaseLoggedChunks();
+  absl::StatusOr<size_t> released = ReleaseLoggedChunks();
   PGL_RETURN_IF_ERROR(retired);
   return released;
 }
