@@ -61,8 +61,13 @@ absl::StatusOr<Addresses> Prepare(const Config& config, Access& access,
 // addresses. By default there are eight a core, and the threads of calls come to fill them all.
 void LimitArenas(const Options& options) {
   const bool few_addresses = options.process.address_bytes != ProcessLimits::kNone;
-  // NOLINTNEXTLINE(concurrency-mt-unsafe): there is only one thread yet
+  // NOLINTBEGIN(concurrency-mt-unsafe): there is only one thread yet
   mallopt(M_ARENA_MAX, 2 + static_cast<int>(few_addresses ? 0 : options.workers));
+  // Left to itself, malloc soon serves large values from the arenas too, and each keeps its peak.
+  constexpr int kOwnMappingBytes = 4 << 20;
+  mallopt(M_MMAP_THRESHOLD, kOwnMappingBytes);
+  mallopt(M_TRIM_THRESHOLD, 2 * kOwnMappingBytes);
+  // NOLINTEND(concurrency-mt-unsafe)
 }
 
 ExitStatus Main(int argc, char** argv) {

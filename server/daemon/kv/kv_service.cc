@@ -219,13 +219,14 @@ class ScanCall final : public KvCall {
   absl::Status EncodePage(ResponseBudget& budget) {
     PGL_RETURN_IF_ERROR(CheckAwaited());
     PGL_RETURN_IF_ERROR(Authorize(Role::kRead, "Scan"));
-    if (!budget.HasRoomFor(static_cast<int64_t>(EstimatePageBytes(state().store, plan_)))) {
+    const auto estimate = static_cast<int64_t>(EstimatePageBytes(state().store, plan_));
+    if (!budget.TryTakeLarge(estimate)) {
       return RefuseBytes(
           Rpc::kScan, [this] { return ClientName(); }, state().telemetry);
     }
-    PGL_ASSIGN_OR_RETURN(const std::vector<ScanEntry> page, ReadPage(state().store, plan_));
-    if (!page.empty()) budget.Add(Encode(EncodeScanResponse, page));
-    return absl::OkStatus();
+    const absl::StatusOr<std::vector<ScanEntry>> page = ReadPage(state().store, plan_);
+    budget.Add((page.ok() && !page->empty() ? Encode(EncodeScanResponse, *page) : 0) - estimate);
+    return page.status();
   }
 
   absl::Status Plan() {

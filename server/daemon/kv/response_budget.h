@@ -30,10 +30,8 @@ class ResponseBudget {
     return false;
   }
 
-  // For a large response whose size is not known until it is built.
-  [[nodiscard]] bool HasRoomFor(int64_t bytes) const {
-    return total_.load(std::memory_order_relaxed) + unshared_ + bytes <= large_limit();
-  }
+  // For the estimate of a response that may turn out large.
+  bool TryTakeLarge(int64_t bytes) { return TryTake(bytes, kSmallResponseBytes + 1); }
 
   // Takes bytes that exist already, or with a negative number gives some back.
   void Add(int64_t bytes) {
