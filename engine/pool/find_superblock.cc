@@ -22,11 +22,11 @@ constexpr uint64_t kBlankBytes = 2 * kMiB;
 struct Evidence {
   bool fits = false;   // a checkpoint verifies, and the medium is as large as that says
   bool fills = false;  // and no larger
-  // If slots verify. An overwrite from the front that is shorter than a row brings another pool's
-  // slots only if that pool's rows begin sooner, so the later rows win; and between equals it must
-  // be the mirror that has been overwritten.
-  uint64_t data_offset = 0;
-  bool has_data_and_is_first = false;
+  // Another pool's slots may have come with the overwrite, and then take less than a row and lie
+  // before ours. Or they were left in free space, and a pool that has filled a row lies before
+  // them.
+  uint64_t filled_row_earliness = 0;
+  uint64_t first_slot = 0;
   // A young pool may have all its writes in its log. One that was closed without slots has none.
   bool was_left_open = false;
   int metadata_pages = 0;  // that verify
@@ -35,15 +35,19 @@ struct Evidence {
   auto operator<=>(const Evidence&) const = default;
 };
 
-bool HasSlots(const Media& media, const Zone& zone, const Checksums& sums) {
+// From the first to the last of the chunks, in the first rows, that begin with a slot.
+Range SpanOfSlots(const Media& media, const Zone& zone, const Checksums& sums) {
   const Range rows = zone.data().Intersect({zone.data().offset, 3 * zone.row_bytes});
+  Range span;
   for (uint64_t at = rows.offset; at < rows.end(); at += kChunkBytes) {
     SlotHeader header{};
     const auto holds = [&](uint32_t bytes) { return sums.HeaderHolds({at, bytes}, header); };
-    if (media.Read(at, MutableBytesOf(header)) && std::ranges::any_of(kSlotSizes, holds))
-      return true;
+    if (!media.Read(at, MutableBytesOf(header)) || std::ranges::none_of(kSlotSizes, holds))
+      continue;
+    if (span.offset == 0) span.offset = at;
+    span.length = at - span.offset;
   }
-  return false;
+  return span;
 }
 
 Evidence Weigh(const Media& media, const Superblock& block, bool is_first, bool with_data) {
@@ -52,6 +56,7 @@ Evidence Weigh(const Media& media, const Superblock& block, bool is_first, bool 
   const Zone& zone = geometry->zones()[0];
   const Checksums sums(block.seed);
   Evidence evidence{.is_mirror = !is_first};
+  bool has_table = false;
   for (const uint64_t copy : {uint64_t{0}, zone.mirror_distance()}) {
     for (const uint64_t page : {kCheckpointOffset, kCheckpointOffset + kPageBytes}) {
       CheckpointPage found{};
@@ -65,13 +70,17 @@ Evidence Weigh(const Media& media, const Superblock& block, bool is_first, bool 
       evidence.fills |= found.pool_bytes == media.size();
     }
     TableEntry entry{};
-    evidence.metadata_pages += media.Read(copy + zone.table_offset, MutableBytesOf(entry)) &&
-                               entry.check == sums.TableCheck(0, entry.packed);
+    if (media.Read(copy + zone.table_offset, MutableBytesOf(entry)) &&
+        entry.check == sums.TableCheck(0, entry.packed)) {
+      ++evidence.metadata_pages;
+      has_table = true;
+    }
   }
   if (!evidence.fits) return {};
-  if (with_data && HasSlots(media, zone, sums)) {
-    evidence.data_offset = zone.data().offset;
-    evidence.has_data_and_is_first = is_first;
+  if (const Range slots = with_data && has_table ? SpanOfSlots(media, zone, sums) : Range();
+      slots.offset != 0) {
+    if (slots.length >= zone.row_bytes) evidence.filled_row_earliness = ~slots.offset;
+    evidence.first_slot = slots.offset;
     evidence.was_left_open = false;
   }
   return evidence;

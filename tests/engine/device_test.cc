@@ -342,5 +342,42 @@ TEST(ForeignBytes, OverEitherSuperblockAreDamageLikeAnyOther) {
   }
 }
 
+// As on a device that held the other pool first, or after an earlier overwrite.
+TEST(ForeignBytes, GainNothingFromTheirSlotsInOurFreeSpace) {
+  const auto make = [](const PoolLayout& layout, uint64_t chunks) {
+    const auto media = NewMedia(layout, SimulatedMedia::Model::kFile);
+    const auto pool = OpenPool(*media);
+    Transaction transaction(*pool);
+    for (uint64_t left = 2 * chunks; left > 0; --left) {
+      transaction.SetRoot(Must(transaction.Allocate(kMaxSlotObjectBytes, layout.seed)).id);
+      EXPECT_OK(transaction.Commit());
+    }
+    EXPECT_OK(pool->Close());
+    return media->CrashImage(Survival());
+  };
+  const PoolLayout ours = SmallLayout({200}, 16, 11);
+  const Zone zone = Must(Geometry::Make(ours.rows, ours.log_bytes, ours.zone_chunks)).zones()[0];
+  const uint64_t row_chunks = zone.row_bytes / kChunkBytes;
+  const auto other = make(SmallLayout({200}, 16, 13), 3 * row_chunks);
+  for (const auto& [chunks, length] :
+       {std::pair(uint64_t{1}, kLogOffset), {row_chunks + 1, zone.meta_bytes}}) {
+    for (const uint64_t offset : {uint64_t{0}, zone.mirror_distance()}) {
+      SCOPED_TRACE(testing::Message() << chunks << " chunks, " << offset << "+" << length);
+      const auto media = make(ours, chunks);
+      for (const Range range :
+           {Range{zone.data().offset + chunks * kChunkBytes, 2 * zone.row_bytes},
+            Range{offset, length}}) {
+        std::vector<std::byte> bytes(range.length);
+        ASSERT_TRUE(other->Read(range.offset, bytes));
+        media->Scribble(range.offset, bytes);
+      }
+      const auto pool = OpenPool(*media);
+      ReadBuffer buffer;
+      EXPECT_EQ(Must(pool->Read(pool->root(), buffer)).type, ours.seed);
+      EXPECT_EQ(ScrubAll(*pool).unrepairable, 0);
+    }
+  }
+}
+
 }  // namespace
 }  // namespace pangolin::test
