@@ -38,8 +38,8 @@ bool Life::LosePage(uint64_t page, Loss loss, bool after_crash) {
     const uint64_t most =
         std::ranges::min(world_.geometry.zones(), {}, &Zone::row_bytes).row_bytes * 9 / 10;
     const uint64_t length = world_.OneIn(2) ? most : world_.Between(1, most);
-    const uint64_t before = world_.OneIn(3) ? 0 : world_.Between(0, length - 1);
-    range = Range{page - std::min(page, before), length}.Intersect({0, end});
+    const uint64_t lead = world_.OneIn(3) ? 0 : world_.Between(0, length - 1);
+    range = Range{page - std::min(page, lead), length}.Intersect({0, end});
   }
   bool in_rows = false;
   bool in_parity = false;
@@ -57,6 +57,16 @@ bool Life::LosePage(uint64_t page, Loss loss, bool after_crash) {
   // A limit in docs/faults.md: with another pool's bytes there, it is just as well that pool.
   const bool spans_mirror = range.Contains(world_.geometry.mirror_distance()) &&
                             range.Contains(world_.geometry.zones()[0].data().offset);
+  // First, since another lane may take a crash point while the harm is being done.
+  const Harm before =
+      std::exchange(known.harm, {.any = true,
+                                 .silent = loss != Loss::kPoisoned || syncs_fail_,
+                                 .in_parity = in_parity,
+                                 .forbids_crash = in_rows && !world_.Has(Protection::kFull)});
+  const auto unharmed = [&] {
+    known.harm = before;
+    return false;
+  };
   Page bytes{};
   if (loss == Loss::kPoisoned) {
     Require(front().PoisonPage(page));
@@ -64,9 +74,9 @@ bool Life::LosePage(uint64_t page, Loss loss, bool after_crash) {
     media_->FailReads(range, /*stays_cached=*/world_.OneIn(3));
   } else if (loss == Loss::kRotten) {
     CopyTo(bytes.data(), AsBytes(world_.Noise(kPageBytes)));
-    if (!media_->Rot(page, bytes)) return false;
+    if (!media_->Rot(page, bytes)) return unharmed();
   } else if (loss == Loss::kZeroed) {
-    if (media_->Read(page, bytes) && bytes == Page{}) return false;
+    if (media_->Read(page, bytes) && bytes == Page{}) return unharmed();
     media_->Scribble(page, Page{});
   } else if (world_.OneIn(3) && known.added.wanted == 0 && !spans_mirror) {
     media_->Scribble(range.offset, AsBytes(world_.ForeignBytes(range)));
@@ -74,10 +84,6 @@ bool Life::LosePage(uint64_t page, Loss loss, bool after_crash) {
   } else {
     media_->Scribble(range.offset, AsBytes(world_.Noise(range.length)));
   }
-  known.harm = {.any = true,
-                .silent = loss != Loss::kPoisoned || syncs_fail_,
-                .in_parity = in_parity,
-                .forbids_crash = in_rows && !world_.Has(Protection::kFull)};
   return true;
 }
 
