@@ -155,18 +155,29 @@ std::optional<Claim> Heap::ClaimRun(uint32_t size_class, bool may_take_free_chun
   if (!chunk && !with_room_[size_class].empty()) chunk = *with_room_[size_class].begin();
   if (!chunk && may_take_free_chunk && free_.count() > 0) chunk = free_.Lowest(1)[0];
   if (!chunk) return std::nullopt;
-  Take(*chunk);
-  if (states_[*chunk].unscanned) {
+  return ClaimChunk(lock, *chunk, size_class);
+}
+
+std::optional<Claim> Heap::ClaimFreeRun(uint32_t size_class) {
+  std::unique_lock lock = Lock();
+  SetAsideStuckChunks();
+  if (free_.count() == 0) return std::nullopt;
+  return ClaimChunk(lock, free_.Lowest(1)[0], size_class);
+}
+
+Claim Heap::ClaimChunk(std::unique_lock<std::mutex>& lock, ChunkIndex chunk, uint32_t size_class) {
+  Take(chunk);
+  if (states_[chunk].unscanned) {
     lock.unlock();
-    Scan(*chunk);
+    Scan(chunk);
     lock = Lock();
   }
-  const Range range = volume_.geometry.ChunkRange(*chunk);
-  Claim claim{.chunk = *chunk,
+  const Range range = volume_.geometry.ChunkRange(chunk);
+  Claim claim{.chunk = chunk,
               .start = range.offset,
               .slot_bytes = kSlotSizes[size_class],
-              .next_fresh = volume_.chunks.Get(*chunk).used()};
-  if (const auto node = dead_.extract(*chunk)) {
+              .next_fresh = volume_.chunks.Get(chunk).used()};
+  if (const auto node = dead_.extract(chunk)) {
     const SlotBits& words = node.mapped();
     for (size_t word = 0; word < words.size(); ++word) {
       for (uint64_t bits = words[word]; bits != 0; bits &= bits - 1) {
@@ -176,8 +187,8 @@ std::optional<Claim> Heap::ClaimRun(uint32_t size_class, bool may_take_free_chun
   }
   // One system call for many chunks, and only as the heap first grows into them.
   constexpr ChunkIndex kPrefaultChunks = 16;
-  const bool prefault = claim.next_fresh == 0 && *chunk >= prefaulted_end_;
-  if (prefault) prefaulted_end_ = *chunk + kPrefaultChunks;
+  const bool prefault = claim.next_fresh == 0 && chunk >= prefaulted_end_;
+  if (prefault) prefaulted_end_ = chunk + kPrefaultChunks;
   lock.unlock();
   std::ranges::reverse(claim.dead);
   if (prefault) volume_.media.Prefault({range.offset, kPrefaultChunks * kChunkBytes});

@@ -47,6 +47,7 @@ class Heap final : public Lender {
 
   // A run of this class with room in it, or else a free chunk.
   std::optional<Claim> ClaimRun(uint32_t size_class, bool may_take_free_chunk);
+  std::optional<Claim> ClaimFreeRun(uint32_t size_class);
   // `rescan` if dead slots were taken from the claim and not used after all.
   void Release(const Claim& claim, bool rescan);
 
@@ -85,6 +86,8 @@ class Heap final : public Lender {
   // Also brings the lists up to date.
   std::unique_lock<std::mutex> Lock();
   void FileFreed();
+  // Lets go of the lock.
+  Claim ClaimChunk(std::unique_lock<std::mutex>& lock, ChunkIndex chunk, uint32_t size_class);
   void List(ChunkIndex chunk);
   void Take(ChunkIndex chunk);
   // These two are for adjacent chunks that the table calls free.

@@ -27,13 +27,27 @@ std::optional<Slot> SlotCache::Take(uint32_t size_class, bool may_take_free_chun
       }
       return Slot{claim.chunk, {claim.start + index * claim.slot_bytes, claim.slot_bytes}, fresh};
     }
-    Held spent = *std::exchange(held, std::nullopt);
-    if (spent.in_use) {
-      spent_.push_back(std::move(spent));
-    } else {
-      heap_.Release(spent.claim, false);
-    }
+    SetAside(*std::exchange(held, std::nullopt));
   }
+}
+
+void SlotCache::SetAside(Held held) {
+  if (held.in_use) {
+    spent_.push_back(std::move(held));
+  } else {
+    heap_.Release(held.claim, false);
+  }
+}
+
+bool SlotCache::BeginRun(uint32_t size_class) {
+  if (!std::exchange(holding_, true)) busy_.lock();
+  std::optional<Held>& held = held_[size_class];
+  if (held) SetAside(*std::exchange(held, std::nullopt));
+  std::optional<Claim> claim = heap_.ClaimFreeRun(size_class);
+  if (!claim) return false;
+  held = Held{.claim = *std::move(claim), .in_use = true};
+  classes_in_use_.push_back(size_class);
+  return true;
 }
 
 void SlotCache::Finish(bool committed) {

@@ -28,6 +28,8 @@ class SlotCache {
 
   // Empty if the heap has no room of this class to hand.
   std::optional<Slot> Take(uint32_t size_class, bool may_take_free_chunk);
+  // Has the next slots of this class come from one free chunk, in order. False if there is none.
+  bool BeginRun(uint32_t size_class);
 
   // Ends the transaction that slots were taken for, if any were.
   void Finish(bool committed);
@@ -44,6 +46,7 @@ class SlotCache {
     bool gave_dead_slot = false;
   };
 
+  void SetAside(Held held);
   void ReleaseIdleClaims();
 
   Heap& heap_;

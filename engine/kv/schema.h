@@ -36,6 +36,9 @@ inline constexpr size_t kTimeAnchor = 10;
 inline constexpr size_t kTimeOffsetAnchor = 11;
 inline constexpr size_t kBootAnchor = 12;
 inline constexpr size_t kBootOffsetAnchor = 13;
+// The list of the history's runs, and the number past the last block of an entry.
+inline constexpr size_t kHistoryAnchor = 14;
+inline constexpr size_t kHistoryEndAnchor = 15;
 
 // Object types.
 inline constexpr uint32_t kNodeType = 0x4b560001;
@@ -45,6 +48,8 @@ inline constexpr uint32_t kPieceType = 0x4b560003;
 inline constexpr uint32_t kDraftType = 0x4b560004;
 inline constexpr uint32_t kDoubtType = 0x4b560005;
 inline constexpr uint32_t kExpiryNodeType = 0x4b560006;
+inline constexpr uint32_t kRunListType = 0x4b560007;
+inline constexpr uint32_t kBlockType = 0x4b560008;
 
 // One of the store's B+trees.
 struct Tree {
@@ -82,6 +87,24 @@ struct NodeHeader {
   uint16_t cell_bytes;  // without the holes that removed cells leave
 };
 static_assert(sizeof(NodeHeader) == 8);
+
+// Of a block of history. Followed by its share of an entry, or of a large value.
+struct BlockHeader {
+  uint64_t number = 0;
+  uint32_t tag = 0;          // zero in a blank
+  uint32_t entry_bytes = 0;  // zero unless an entry begins here
+};
+static_assert(sizeof(BlockHeader) == 16);
+// For `entry_bytes`: an entry that is not kept ends here.
+inline constexpr uint32_t kOmittedEntry = 0xffffffff;
+
+inline constexpr uint64_t kBlockBytes = 256;  // with its slot's header
+inline constexpr uint64_t kBlockObjectBytes = 240;
+inline constexpr uint64_t kBlockBodyBytes = kBlockObjectBytes - sizeof(BlockHeader);
+inline constexpr uint64_t kRunBytes = uint64_t{64} << 10;
+// Consecutive blocks are spread over the pages of a band.
+inline constexpr uint64_t kRunsPerBand = 4;
+inline constexpr uint64_t kBandBlocks = kRunsPerBand * kRunBytes / kBlockBytes;
 
 // What a cell points to. In a leaf the low bits say what is known without reading the record.
 class Link {

@@ -11,6 +11,7 @@
 #include "engine/kv/read/scan.h"
 #include "engine/kv/store_impl.h"
 #include "engine/kv/write/drafts.h"
+#include "engine/kv/write/relocation.h"
 
 namespace pangolin {
 namespace {
@@ -45,6 +46,9 @@ absl::StatusOr<std::unique_ptr<Store>> Store::Open(std::unique_ptr<Pool> pool,
   impl->pool->SetDescriber(DescribeObject);
   // What a crash cut short. A read-only pool keeps its drafts, and serves all the same.
   kv::FreeDrafts(impl->serial).IgnoreError();
+  PGL_RETURN_IF_ERROR(impl->history.Open(options.history_bytes, [&](uint64_t bytes) {
+    return kv::Compact(impl->serial, impl->expiry, bytes).status();
+  }));
   if (options.reap_in_background)
     impl->background.emplace(impl->serial, impl->reaper, impl->auditor);
   return std::make_unique<Store>(std::move(impl));
@@ -76,6 +80,8 @@ uint64_t Store::expired_key_count() const { return kv::CountExpired(impl_->commi
 uint64_t Store::LargestValueBytes() const { return kv::LargestValueBytes(impl_->committed); }
 
 CacheStatus Store::cache_status() const { return impl_->committed.cache_status(); }
+
+WatchStatus Store::watch_status() const { return impl_->history.feed().status(); }
 
 absl::StatusOr<uint64_t> Store::ReapExpired() { return impl_->reaper.ReapAll(); }
 

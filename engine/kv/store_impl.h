@@ -19,12 +19,14 @@ class Store::Impl {
   Impl(std::unique_ptr<Pool> own_pool, const StoreOptions& options)
       : pool(std::move(own_pool)),
         committed(*pool, options),
-        coordinator(pool->anchor(kv::kVersionAnchor)),
+        history(*pool, options.watch_buffer_bytes),
+        coordinator(pool->anchor(kv::kVersionAnchor), history),
         mutator(serial, expiry, options.max_transaction_bytes),
         parallel_writers(committed, coordinator, options.max_transaction_bytes) {}
 
   std::unique_ptr<Pool> pool;
   kv::Committed committed;
+  kv::History history;
   kv::Coordinator coordinator;
   kv::SerialWorkspace serial{committed, coordinator};
   kv::ExpiryIndex expiry{serial};

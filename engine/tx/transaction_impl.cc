@@ -144,6 +144,35 @@ absl::StatusOr<NewObject> TransactionImpl::Allocate(uint64_t size, uint32_t type
   return AllocateSlot(SizeClassOf(size + sizeof(SlotHeader)), size, type, true);
 }
 
+absl::Status TransactionImpl::BeginRun(uint64_t size) {
+  return Reclaiming([&] { return slots_.BeginRun(SizeClassOf(size + sizeof(SlotHeader))); });
+}
+
+absl::Status TransactionImpl::ReadResealing(const Slot& slot, MutableBytes whole) {
+  absl::Status read = ReadSlot(volume_, slot.range.offset, whole);
+  if (!absl::IsDataLoss(read)) return read;
+  PGL_RETURN_IF_ERROR(engine_.mender.ResealLost(slot.chunk, slot.range));
+  return ReadSlot(volume_, slot.range.offset, whole);
+}
+
+absl::StatusOr<MutableBytes> TransactionImpl::Overwrite(ObjectId id, uint32_t size, uint32_t type) {
+  const std::optional<Slot> slot = LocateSlot(volume_, id);
+  if (!slot || Touches(id) || slot->range.length < size + sizeof(SlotHeader)) {
+    return absl::NotFoundError("there is no such slot to overwrite");
+  }
+  PGL_RETURN_IF_ERROR(ClaimObject(id));
+  const MutableBytes before(arena_.Allocate(slot->range.length), slot->range.length);
+  PGL_RETURN_IF_ERROR(ReadResealing(*slot, before));
+  const auto header = LoadAs<SlotHeader>(before.data());
+  if (header.state != SlotState::kLost &&
+      (header.state != SlotState::kLive || header.type != type || header.size != size)) {
+    return absl::NotFoundError("the slot holds another object");
+  }
+  SlotBuffer& buffer = Keep(SlotBuffer::ForExisting(arena_, *slot, before.data()), before.size());
+  buffer.Reshape(size, type);
+  return buffer.bytes();
+}
+
 absl::Status TransactionImpl::FreeSlot(const Slot& slot) {
   const uint64_t offset = slot.range.offset;
   PrefetchForChange(volume_, {offset, sizeof(SlotHeader)}, {offset, sizeof(SlotHeader)});
@@ -151,11 +180,7 @@ absl::Status TransactionImpl::FreeSlot(const Slot& slot) {
   if (!volume_.media.Read(offset, MutableBytesOf(header)) ||
       !volume_.sums.HeaderHolds(slot.range, header) || volume_.ledger.IsSuspect(offset)) {
     std::vector<std::byte> whole(slot.range.length);
-    absl::Status read = ReadSlot(volume_, offset, whole);
-    if (absl::IsDataLoss(read)) {
-      read = engine_.mender.ResealLost(slot.chunk, slot.range);
-      if (read.ok()) read = ReadSlot(volume_, offset, whole);
-    }
+    const absl::Status read = ReadResealing(slot, whole);
     if (IsUnreadable(read)) return DeferFree(slot, read);
     PGL_RETURN_IF_ERROR(read);
     header = LoadAs<SlotHeader>(whole.data());

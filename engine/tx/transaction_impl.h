@@ -29,7 +29,12 @@ class TransactionImpl {
         committer_(engine.volume, engine.journal, lane) {}
 
   absl::StatusOr<NewObject> Allocate(uint64_t size, uint32_t type);
+  // Has the next objects of this size fill a run of their own, from its start.
+  absl::Status BeginRun(uint64_t size);
   absl::Status Free(ObjectId id);
+  // Opens an object in a slot whose bytes will all be replaced, also if it is beyond repair.
+  // kNotFound unless it is that, or has this size and type.
+  absl::StatusOr<MutableBytes> Overwrite(ObjectId id, uint32_t size, uint32_t type);
   absl::StatusOr<MutableBytes> Open(ObjectId id, std::optional<Range> range);
   // Open for an id that may name anything. Empty, with nothing repaired, unless that is a sound
   // object in a slot.
@@ -83,6 +88,8 @@ class TransactionImpl {
   absl::StatusOr<NewObject> AllocateSlot(uint32_t size_class, uint32_t size, uint32_t type,
                                          bool may_take_free_chunk);
   absl::StatusOr<NewObject> AllocateExtent(uint64_t size, uint32_t type);
+  // Reads a slot, and gives one that is beyond repair a checksum and the state that says so.
+  absl::Status ReadResealing(const Slot& slot, MutableBytes whole);
   absl::Status FreeSlot(const Slot& slot);
   absl::Status DeferFree(const Slot& slot, const absl::Status& unreadable);
   [[nodiscard]] bool HasDeferred(ObjectId id) const;

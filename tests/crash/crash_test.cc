@@ -29,6 +29,7 @@ const std::vector<Workload>& Workloads() {
     all.push_back(GrowthWorkload());
     for (Workload& workload : DiskWorkloads()) all.push_back(std::move(workload));
     for (Workload& workload : CheckpointWorkloads(all)) all.push_back(std::move(workload));
+    for (Workload& workload : HistoryWorkloads()) all.push_back(std::move(workload));
     return all;
   }();
   return kAll;

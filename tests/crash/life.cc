@@ -87,11 +87,14 @@ bool Life::Open() {
   if (EngineOf(*bare_pool_).journal.race().under_way) ++world_.tally["checkpoints put off"];
   if (world_.layer == Layer::kStore) {
     if (bare_pool_->anchor(kv::kDraftsAnchor) != 0) ++world_.tally["drafts left by a crash"];
-    store_ =
-        Require(Store::Open(std::move(bare_pool_),
-                            {.clock = [this] { return known.model.now_millis; },
-                             .reap_in_background = false,
-                             .cache_bytes = world_.AnyOf(std::array<uint64_t, 3>{0, 128, 4096})}));
+    StoreOptions store_options{.clock = [this] { return known.model.now_millis; },
+                               .reap_in_background = false,
+                               .cache_bytes = world_.AnyOf(std::array<uint64_t, 3>{0, 128, 4096})};
+    if (!world_.history_sizes.empty()) {
+      store_options.history_bytes = world_.AnyOf(world_.history_sizes);
+      store_options.watch_buffer_bytes = world_.AnyOf(std::array<uint64_t, 2>{0, kMiB});
+    }
+    store_ = Require(Store::Open(std::move(bare_pool_), store_options));
   }
   pool_ = store_ ? &store_->pool() : bare_pool_.get();
   CompareSize();
@@ -291,10 +294,27 @@ void Life::ReadWhatCanBe() {
   }
 }
 
+// Whatever the watcher had been given is still there, and the history has exactly the rest.
+void Life::CompareHistory(const RawStore& found) {
+  WatchedCopy copy = *known.watched;
+  const absl::Status status = copy.CatchUp(*store_);
+  if (absl::IsOutOfRange(status) && world_.history_sizes[0] == 0) {
+    ++world_.tally["histories begun anew"];
+    return;
+  }
+  Require(status);
+  if (copy.contents() != found) throw std::runtime_error("the history and the data disagree");
+  if (copy.position() != known.watched->position()) ++world_.tally["watches resumed"];
+}
+
 void Life::Inspect() {
   Checkpoint();
   Reclaim();  // so that it is the device that is checked
-  if (store_) return Compare(Require(CheckStore(*media_)));
+  if (store_) {
+    RawStore found = Require(CheckStore(*media_));
+    if (known.watched) CompareHistory(found);
+    return Compare(std::move(found));
+  }
   RawPool raw = Require(CheckPool(*media_));
   Contents found;
   for (auto& [offset, object] : raw.objects) {

@@ -5,6 +5,7 @@
 #include <functional>
 #include <map>
 #include <memory>
+#include <optional>
 #include <random>
 #include <stdexcept>
 #include <string>
@@ -15,6 +16,7 @@
 #include "engine/media/simulated/simulated_media.h"
 #include "engine/pool/superblock.h"
 #include "tests/crash/model.h"
+#include "tests/support/watched_copy.h"
 
 namespace pangolin::test {
 
@@ -46,6 +48,7 @@ struct World {
   std::mt19937_64 random;
   Tally& tally;
   uint64_t max_held_pages = 0;
+  std::vector<uint64_t> history_sizes;               // each open takes any of them
   std::shared_ptr<const SimulatedMedia> other_pool;  // of the same shape; made on first use
 };
 
@@ -86,6 +89,8 @@ struct Knowledge {
   bool outage = false;  // reads have failed, and no scrub has followed
   Existence existence = Existence::kPool;
   AddedZones added;
+  // What a watcher has been given, if the workload has one.
+  std::optional<WatchedCopy> watched;
   // Set once a workload has made the index wrong. It runs after each open.
   void (*mend_index)(class Life&) = nullptr;
 };
@@ -172,6 +177,7 @@ class Life {
   Contents ReadContents();
   void BeforeFence();
   void CompareSize();
+  void CompareHistory(const RawStore& found);
   void OnFault(const FaultEvent& event);
   void Compare(Contents found);
 

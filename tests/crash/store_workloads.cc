@@ -7,6 +7,7 @@
 
 #include "engine/kv/index/node.h"
 #include "engine/kv/record/record.h"
+#include "tests/crash/requests.h"
 #include "tests/crash/scheduler.h"
 #include "tests/crash/trial.h"
 #include "tests/support/small_pool.h"
@@ -16,62 +17,6 @@ namespace pangolin::test {
 namespace {
 
 using Kind = Operation::Kind;
-
-// Runs puts and deletes, and tells the model. Returns false if they were refused for want of space,
-// which only an atomic batch may be, or with `has_rivals` if they were aborted.
-bool Submit(Trial& trial, OwnedBatch& work, bool has_rivals = false) {
-  Model& model = trial.model();
-  const Batch& batch = work.batch;
-  const auto changes = [&](bool answered) {
-    std::vector<Change> list(batch.atomic ? 1 : batch.operations.size());
-    for (size_t i = 0; i < batch.operations.size(); ++i) {
-      const Operation& operation = batch.operations[i];
-      std::optional<RawEntry>& entry = list[batch.atomic ? 0 : i][std::string(operation.key)];
-      entry.reset();
-      if (operation.kind != Kind::kPut) continue;
-      entry = {std::string(operation.value),
-               answered ? batch.results[i].version : Model::kNewVersion,
-               operation.ttl_millis == 0 ? 0 : model.now_millis + operation.ttl_millis};
-    }
-    return list;
-  };
-  // In an outage one operation may fail and a later one succeed, so each is in flight by itself.
-  if (trial.life().known.outage && !batch.atomic) {
-    std::vector<uint64_t> tickets;
-    for (const Change& change : changes(false)) tickets.push_back(model.Begin({change}));
-    work.RunOn(trial.life().store());
-    const std::vector<Change> answered = changes(true);
-    absl::Status first_error;
-    for (size_t i = 0; i < tickets.size(); ++i) {
-      if (batch.results[i].status.ok()) model.Answer(tickets[i], answered[i]);
-      first_error.Update(batch.results[i].status);
-    }
-    trial.life().Require(first_error);
-    return true;
-  }
-  const uint64_t ticket = model.Begin(changes(false));
-  work.RunOn(trial.life().store());
-  const bool lost_race = has_rivals && absl::IsAborted(batch.status);
-  if (lost_race || absl::IsResourceExhausted(batch.status)) {
-    model.Answer(ticket, {});
-    ++trial.world.tally[lost_race ? "races lost" : "puts refused by a full pool"];
-    return false;
-  }
-  trial.life().Require(batch.status);
-  size_t next = 0;
-  for (const Change& change : changes(true)) {
-    trial.life().Require(batch.results[next++].status);
-    model.Answer(ticket, change);
-  }
-  return true;
-}
-
-bool SubmitOne(Trial& trial, Kind kind, const std::string& key, uint64_t size = 0) {
-  OwnedBatch work;
-  work.batch.atomic = true;
-  work.Add(kind, key, trial.world.Noise(size));
-  return Submit(trial, work);
-}
 
 // Where the store's objects are, to tell afterwards what a step really did.
 struct Census {
@@ -190,35 +135,6 @@ void Compaction(Trial& trial) {
   }
 }
 
-constexpr uint64_t kAccounts = 6;
-constexpr uint64_t kOpeningBalance = 1000;
-
-std::string Account(uint64_t number) { return absl::StrCat("account", number); }
-
-void OpenAccounts(Trial& trial) {
-  OwnedBatch opening;
-  for (uint64_t i = 0; i < kAccounts; ++i)
-    opening.Add(Kind::kPut, Account(i), absl::StrCat(kOpeningBalance));
-  Submit(trial, opening);
-}
-
-// It goes by what has been answered, so of two that overlap in an account, one is aborted.
-void Transfer(Trial& trial, bool has_rivals) {
-  World& world = trial.world;
-  const uint64_t from = world.Between(0, kAccounts - 1);
-  const uint64_t to = (from + world.Between(1, kAccounts - 1)) % kAccounts;
-  const auto amount = static_cast<int64_t>(world.Between(1, kOpeningBalance));
-  OwnedBatch work;
-  work.batch.atomic = true;
-  for (const auto& [account, gain] : {std::pair(from, -amount), std::pair(to, amount)}) {
-    const RawEntry& entry = trial.model().answered().at(Account(account));
-    work.Add(Kind::kPut, Account(account), absl::StrCat(std::stoll(entry.value) + gain))
-        .expected_version = entry.version;
-  }
-  const bool done = Submit(trial, work, has_rivals);
-  world.tally["transfers"] += done;
-}
-
 void Transfers(Trial& trial) {
   OpenAccounts(trial);
   for (int step = 0; step < 25; ++step) trial.Step([&] { Transfer(trial, false); });
@@ -260,12 +176,6 @@ void Writers(Trial& trial) {
       trial.life().Heal();
     });
   }
-}
-
-void RequireSameTotal(const Contents& contents) {
-  int64_t total = 0;
-  for (uint64_t i = 0; i < kAccounts; ++i) total += std::stoll(contents.at(Account(i)).value);
-  if (total != kAccounts * kOpeningBalance) throw std::runtime_error("the total has changed");
 }
 
 void Expiry(Trial& trial) {

@@ -42,7 +42,8 @@ World WorldFor(const Workload& workload, const Trial::Setup& setup, Tally& tally
           Must(Geometry::Make(layout.rows, layout.log_bytes, zone_chunks)),
           std::mt19937_64(setup.seed),
           tally,
-          workload.max_held_pages};
+          workload.max_held_pages,
+          workload.history_sizes};
 }
 
 const char* RegionName(const Geometry& geometry, uint64_t page) {

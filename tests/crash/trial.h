@@ -34,12 +34,14 @@ struct Workload {
   bool needs_a_file = false;
   uint64_t max_held_pages = 0;  // on a file; zero leaves it to chance
   bool borrows = false;         // the log is mostly on loan, and checkpoints go a few pages a step
+  std::vector<uint64_t> history_sizes;  // rising; each open takes any of them
   // Throws if a recovered pool breaks a rule of the workload's own.
   void (*invariant)(const Contents&) = nullptr;
 };
 
 std::vector<Workload> ObjectWorkloads();
 std::vector<Workload> StoreWorkloads();
+std::vector<Workload> HistoryWorkloads();
 Workload GrowthWorkload();
 std::vector<Workload> DiskWorkloads();
 // Its own, and some of `others` again with the log on loan.

@@ -230,6 +230,7 @@ class StoreChecker {
     Require(pool_.anchors[5] == expiring_, "the count of expiring keys is wrong", 0);
     Require(pool_.anchors[6] == 0, "a draft is left", pool_.anchors[6]);
     CheckDoubts(pool_.anchors[8]);
+    if (pool_.anchors[14] != 0) CheckHistory(pool_.anchors[14]);
     if (!pool_.objects.empty())
       Require(false, "an object has leaked", pool_.objects.begin()->first);
     return std::move(store_);
@@ -261,6 +262,22 @@ class StoreChecker {
       previous = bound;
     }
     Require(bounds > 0 && at == lists.size(), "a malformed list of lost ranges", offset);
+  }
+
+  void CheckHistory(uint64_t offset) {
+    const std::string list = Own(offset, 7);
+    const uint64_t in_use = Field<uint64_t>(list, 0);
+    Require(in_use % 4 == 0 && 8 + 4 * in_use <= list.size(), "a malformed list of runs", offset);
+    for (uint64_t place = 0; 8 + 4 * place < list.size(); ++place) {
+      const uint64_t run = Field<uint32_t>(list, 8 + 4 * place) * kChunk;
+      Require(run != 0 || place >= in_use, "a run of the history is missing", offset);
+      for (uint64_t at = run; run != 0 && at < run + kChunk; at += 256) {
+        const std::string block = Own(at, 8);
+        Require(block.size() == 240, "a block has the wrong size", at);
+        Require(Field<uint32_t>(block, 12) == 0 || Field<uint64_t>(block, 0) < pool_.anchors[15],
+                "an entry lies past the end of the history", at);
+      }
+    }
   }
 
   void CheckRecord(uint64_t link, const std::string& key) {

@@ -123,6 +123,12 @@ struct CacheStatus {
   uint64_t memory_bytes = 0;
 };
 
+struct WatchStatus {
+  uint64_t watchers = 0;
+  uint64_t buffer_bytes = 0;   // of the changes that are in memory now
+  uint64_t history_bytes = 0;  // set aside in the pool
+};
+
 struct StoreOptions {
   // Unix time in milliseconds; the system clock if empty. No step of the system clock changes how
   // long keys live. With this one, a step forward counts as time that has passed.
@@ -141,6 +147,13 @@ struct StoreOptions {
   // about 24 bytes for each key that has been used. Every answer is verified in the pool all the
   // same.
   uint64_t cache_bytes = uint64_t{256} << 20;
+  // Sets so much of the pool aside for the latest changes, rounded up to 256 KiB, so that a watch
+  // can resume from further back and after a restart. Zero frees it, and empty leaves it as it is.
+  // Open fails with kResourceExhausted if the pool has no room.
+  std::optional<uint64_t> history_bytes;
+  // Bounds the latest changes that are held in memory, once there has been a watcher. Commits of
+  // over an eighth of it may take five times as much besides, and the last is held in any case.
+  uint64_t watch_buffer_bytes = uint64_t{32} << 20;
 };
 
 // Every method but Close is safe to call from any number of threads. Reads run side by side, and
@@ -193,6 +206,13 @@ class Store {
   absl::StatusOr<std::vector<ScanEntry>> TryScan(ScanCursor& cursor, size_t max_entries,
                                                  size_t max_bytes);
 
+  // These go through a cursor's range a slice at a time, as a scan does, and add to `count`.
+  absl::Status CountSome(ScanCursor& cursor, uint64_t& count);
+  // Each key is deleted by itself. It needs no free space, and takes lost keys too. After an error
+  // some keys of the slice may be gone, and the cursor is where it was. `abandoned` is a Batch's.
+  absl::Status DeleteSome(ScanCursor& cursor, uint64_t& count,
+                          std::function<bool()> abandoned = nullptr);
+
   // Includes expired keys until they are freed.
   [[nodiscard]] uint64_t key_count() const;
   // Those of them that have expired. It stops counting at about a million, and misses keys that the
@@ -202,6 +222,7 @@ class Store {
   // full or read-only. A key of over 256 bytes leaves less: it is stored in each 32 KiB of a value.
   [[nodiscard]] uint64_t LargestValueBytes() const;
   [[nodiscard]] CacheStatus cache_status() const;
+  [[nodiscard]] WatchStatus watch_status() const;
   // Frees keys that have expired, and returns how many.
   absl::StatusOr<uint64_t> ReapExpired();
 

@@ -173,6 +173,7 @@ absl::Status Auditor::LiftDoubts(absl::FunctionRef<bool()> go_on) {
   const std::scoped_lock lock(space_);
   PGL_RETURN_IF_ERROR(pass.obstacle());
   space_.AddToAnchor(kSweepAnchor, 1);
+  if (!space_.doubts().lost.empty()) space_.recorder().NoteBreak();
   return keeper_.Commit({.rebuilding = space_.doubts().rebuilding});
 }
 

@@ -132,6 +132,9 @@ class HeapCheck {
         return false;
       case kDoubtType:
         return Link(space_.pool().anchor(kDoubtAnchor)).id() == id;
+      case kRunListType:
+      case kBlockType:
+        return !space_.history().ring().obstacle().ok() || space_.history().ring().Has(id);
       default:
         return true;  // it is not the store's
     }

@@ -96,6 +96,21 @@ absl::Status FreeIfOrphan(SerialWorkspace& space, ObjectId id) {
   return FreeIfThere(space, id);
 }
 
+// No key rests on it, so it waits for no operator. A watch that needs what it held is refused.
+absl::Status MendHistory(SerialWorkspace& space, absl::FunctionRef<bool()> go_on) {
+  History& history = space.history();
+  for (const ObjectId id : space.pool().LostObjects()) {
+    if (!history.ring().Has(id)) continue;
+    if (!go_on()) return absl::CancelledError("the sweep was stopped");
+    SerialWorkspace::LetOthersWrite();
+    const std::scoped_lock lock(space);
+    ReadBuffer buffer;
+    if (!absl::IsDataLoss(space.pool().Read(id, buffer).status())) continue;
+    PGL_RETURN_IF_ERROR(history.ring().Mend(id, history.feed().next()));
+  }
+  return absl::OkStatus();
+}
+
 }  // namespace
 
 uint64_t UnreadableMeetings(const Pool& pool) {
@@ -137,7 +152,11 @@ absl::Status Sweep(SerialWorkspace& space, absl::FunctionRef<bool()> go_on) {
       return AsWriter(space, [&] { return FreeIfOrphan(space, id); });
     }));
   }
-  const std::vector<ObjectId> lost = space.pool().LostObjects();
+  PGL_RETURN_IF_ERROR(MendHistory(space, go_on));
+  std::vector<ObjectId> lost = space.pool().LostObjects();
+  // Without the list of its runs, any of them may be the history's.
+  const Ring& ring = space.history().ring();
+  std::erase_if(lost, [&](ObjectId id) { return !ring.obstacle().ok() || ring.Has(id); });
   if (!lost.empty()) {
     // While anything lost is still named, a slot that nothing names may be one of its pieces. Or it
     // may be free, and freeing it would make the allocator take the named one for free instead.

@@ -87,14 +87,21 @@ absl::Status SerialWriter::LetShortJobsPass() {
 }
 
 void SerialWriter::RunAlone(const Request& request) {
-  std::vector<ObjectId> drafts;
+  std::vector<Draft> drafts;
+  const auto let_others_pass = [&] {
+    PGL_RETURN_IF_ERROR(request.Wanted());
+    space_.BesideOthers([] {});  // which lets in the writers that wait at the gate
+    return LetShortJobsPass();
+  };
   const auto run = [&] {
     if (HasLargePut(request)) {
       PGL_RETURN_IF_ERROR(MakeRoomForDrafts(request));
       for (const Operation& operation : request.operations()) {
-        ObjectId& draft = drafts.emplace_back(ObjectId::kNull);
+        Draft& draft = drafts.emplace_back();
         if (!IsLargePut(operation)) continue;
-        PGL_ASSIGN_OR_RETURN(draft, WriteDraft(request, {operation.key, operation.value}));
+        PGL_ASSIGN_OR_RETURN(draft.record, WriteDraft(request, {operation.key, operation.value}));
+        PGL_ASSIGN_OR_RETURN(draft.in_history,
+                             space_.recorder().WriteAhead(operation.value, let_others_pass));
       }
     }
     return CommitMakingRoom(SizeOf(request), [&](bool last_try) {

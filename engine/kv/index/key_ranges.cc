@@ -5,6 +5,17 @@
 
 namespace pangolin::kv {
 
+KeyRange KeyRange::Within(const std::string& start_key, const std::string& end_key,
+                          const std::string& prefix) {
+  KeyRange range{std::max(start_key, prefix), prefix};
+  // The least key that is past all those with the prefix, if there is one.
+  std::string& end = range.end;
+  while (!end.empty() && end.back() == '\xff') end.pop_back();
+  if (!end.empty()) end.back() = static_cast<char>(static_cast<unsigned char>(end.back()) + 1);
+  if (!end_key.empty() && range.EndsAfter(end_key)) end = end_key;
+  return range;
+}
+
 void KeyRanges::Add(KeyRange range) {
   if (!range.EndsAfter(range.first)) return;
   const auto begin = std::ranges::partition_point(

@@ -13,7 +13,12 @@ namespace pangolin::kv {
 struct KeyRange {
   static KeyRange Only(std::string_view key) { return {std::string(key), std::string(key) + '\0'}; }
 
+  // The keys that satisfy each of a scan's bounds. If there are none it ends before it begins.
+  static KeyRange Within(const std::string& start_key, const std::string& end_key,
+                         const std::string& prefix);
+
   [[nodiscard]] bool EndsAfter(std::string_view key) const { return end.empty() || key < end; }
+  [[nodiscard]] bool Contains(std::string_view key) const { return first <= key && EndsAfter(key); }
   bool operator==(const KeyRange&) const = default;
 
   std::string first;

@@ -13,28 +13,21 @@ namespace {
 // Bounds a page's work even when every key in it has expired.
 constexpr size_t kMaxKeysExamined = 16384;
 
-// The least key that is past all those with this prefix, if there is one.
-std::optional<std::string> PrefixEnd(std::string prefix) {
-  while (!prefix.empty() && prefix.back() == '\xff') prefix.pop_back();
-  if (prefix.empty()) return std::nullopt;
-  prefix.back() = static_cast<char>(static_cast<unsigned char>(prefix.back()) + 1);
-  return prefix;
-}
-
 // Every leaf is found from the root by key, so the tree may change between any two of them.
 class PageFiller {
  public:
   PageFiller(ScanCursor& cursor, size_t max_entries, size_t max_bytes, uint64_t now_millis,
-             bool takes_large)
+             bool takes_large, Listing listing)
       : cursor_(cursor),
         options_(cursor.options),
         max_entries_(max_entries),
         max_bytes_(max_bytes),
         now_millis_(now_millis),
         takes_large_(takes_large),
-        first_(std::max(options_.start_key, options_.prefix)),
-        end_(PrefixEnd(options_.prefix)) {
-    if (!options_.end_key.empty() && (!end_ || options_.end_key < *end_)) end_ = options_.end_key;
+        listing_(listing) {
+    KeyRange range = KeyRange::Within(options_.start_key, options_.end_key, options_.prefix);
+    first_ = std::move(range.first);
+    if (!range.end.empty()) end_ = std::move(range.end);
     if (cursor.last_key) Pass(std::string(*cursor.last_key));
     full_ = max_entries == 0;
     if (end_ && first_ >= *end_) cursor_.done = true;
@@ -59,7 +52,9 @@ class PageFiller {
     const size_t end = bound ? span.leaf.LowerBound(*bound) : span.leaf.count();
     const size_t likely = std::min(end - std::min(begin, end), max_entries_ - entries_.size());
     const size_t first_likely = options_.reverse ? end - likely : begin;
-    reader.PrefetchRecords(span.leaf, first_likely, first_likely + likely);
+    if (listing_ == Listing::kEntries) {
+      reader.PrefetchRecords(span.leaf, first_likely, first_likely + likely);
+    }
     for (size_t i = begin; i < end && !full_; ++i) {
       PGL_RETURN_IF_ERROR(Take(reader, span.leaf.cell(options_.reverse ? begin + end - 1 - i : i)));
     }
@@ -101,24 +96,37 @@ class PageFiller {
     if (cell.key < first_ || (end_ && cell.key >= *end_)) {
       return reader.Doubt(ObjectId::kNull);
     }
-    PGL_ASSIGN_OR_RETURN(const RecordView record, reader.Record(cell.link, cell.key));
-    if (record.IsExpiredAt(now_millis_)) {
-      PGL_RETURN_IF_ERROR(reader.ConfirmExpired(cell.link.id()));
-    } else {
-      const size_t bytes = kScanEntryOverheadBytes + cell.key.size() +
-                           (options_.keys_only ? 0 : record.header.value_bytes);
-      cursor_.pending = !takes_large_ && bytes > max_bytes_;
-      full_ = cursor_.pending || (!entries_.empty() && bytes_ + bytes > max_bytes_);
+    const bool needs_record =
+        listing_ == Listing::kEntries || (listing_ == Listing::kLiveKeys && cell.link.expires());
+    if (needs_record) {
+      PGL_RETURN_IF_ERROR(TakeRecord(reader, cell));
       if (full_) return absl::OkStatus();
-      ScanEntry entry{.key = std::string(cell.key),
-                      .version = record.header.version,
-                      .expire_unix_millis = reader.UnixExpiry(record.header.expire_unix_millis)};
-      if (!options_.keys_only) PGL_RETURN_IF_ERROR(reader.Value(record, entry.value));
-      entries_.push_back(std::move(entry));
-      bytes_ += bytes;
+    } else {
+      entries_.push_back({std::string(cell.key)});
+      bytes_ += cell.key.size();
     }
     Pass(cell.key);
-    full_ = ++examined_ >= kMaxKeysExamined || entries_.size() >= max_entries_;
+    full_ = ++examined_ >= kMaxKeysExamined || entries_.size() >= max_entries_ ||
+            (!needs_record && bytes_ >= max_bytes_);
+    return absl::OkStatus();
+  }
+
+  // Sets `full_` if the entry has to wait for the next page.
+  absl::Status TakeRecord(Reader& reader, Cell cell) {
+    PGL_ASSIGN_OR_RETURN(const RecordView record, reader.Record(cell.link, cell.key));
+    if (record.IsExpiredAt(now_millis_)) return reader.ConfirmExpired(cell.link.id());
+    const bool has_value = listing_ == Listing::kEntries && !options_.keys_only;
+    const size_t bytes =
+        kScanEntryOverheadBytes + cell.key.size() + (has_value ? record.header.value_bytes : 0);
+    cursor_.pending = !takes_large_ && bytes > max_bytes_;
+    full_ = cursor_.pending || (!entries_.empty() && bytes_ + bytes > max_bytes_);
+    if (full_) return absl::OkStatus();
+    ScanEntry entry{.key = std::string(cell.key),
+                    .version = record.header.version,
+                    .expire_unix_millis = reader.UnixExpiry(record.header.expire_unix_millis)};
+    if (has_value) PGL_RETURN_IF_ERROR(reader.Value(record, entry.value));
+    entries_.push_back(std::move(entry));
+    bytes_ += bytes;
     return absl::OkStatus();
   }
 
@@ -128,6 +136,7 @@ class PageFiller {
   const size_t max_bytes_;
   const uint64_t now_millis_;
   const bool takes_large_;
+  const Listing listing_;
   // What is left of the range.
   std::string first_;
   std::optional<std::string> end_;
@@ -138,13 +147,11 @@ class PageFiller {
   bool full_ = false;
 };
 
-}  // namespace
-
-absl::StatusOr<std::vector<ScanEntry>> ScanPage(Committed& store, ScanCursor& cursor,
-                                                size_t max_entries, size_t max_bytes,
-                                                bool may_wait) {
+absl::StatusOr<std::vector<ScanEntry>> FillPage(Committed& store, ScanCursor& cursor,
+                                                size_t max_entries, size_t max_bytes, bool may_wait,
+                                                Listing listing) {
   cursor.pending = false;
-  PageFiller page(cursor, max_entries, max_bytes, store.clock().Now(), may_wait);
+  PageFiller page(cursor, max_entries, max_bytes, store.clock().Now(), may_wait, listing);
   while (!page.finished()) {
     absl::Status status;
     ReadProgress progress;
@@ -162,6 +169,19 @@ absl::StatusOr<std::vector<ScanEntry>> ScanPage(Committed& store, ScanCursor& cu
     break;  // the next page meets the same error
   }
   return std::move(page.entries());
+}
+
+}  // namespace
+
+absl::StatusOr<std::vector<ScanEntry>> ScanPage(Committed& store, ScanCursor& cursor,
+                                                size_t max_entries, size_t max_bytes,
+                                                bool may_wait) {
+  return FillPage(store, cursor, max_entries, max_bytes, may_wait, Listing::kEntries);
+}
+
+absl::StatusOr<std::vector<ScanEntry>> ListKeys(Committed& store, ScanCursor& cursor,
+                                                size_t max_keys, Listing listing) {
+  return FillPage(store, cursor, max_keys, kMiB, true, listing);
 }
 
 }  // namespace pangolin::kv

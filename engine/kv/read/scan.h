@@ -14,4 +14,14 @@ absl::StatusOr<std::vector<ScanEntry>> ScanPage(Committed& store, ScanCursor& cu
                                                 size_t max_entries, size_t max_bytes,
                                                 bool may_wait);
 
+enum class Listing : uint8_t {
+  kEntries,
+  kLiveKeys,  // reads only the records that expire
+  kAllKeys,   // reads none, so it has the keys that have expired or are lost
+};
+
+// A page of which only the keys count.
+absl::StatusOr<std::vector<ScanEntry>> ListKeys(Committed& store, ScanCursor& cursor,
+                                                size_t max_keys, Listing listing);
+
 }  // namespace pangolin::kv

@@ -6,6 +6,7 @@
 #include <span>
 #include <vector>
 
+#include "engine/kv/history/history.h"
 #include "engine/kv/locks/gate.h"
 #include "engine/kv/write/observer.h"
 
@@ -14,7 +15,10 @@ namespace pangolin::kv {
 // Thread-safe, except where it says otherwise.
 class Coordinator {
  public:
-  explicit Coordinator(uint64_t last_version) : last_version_(last_version) {}
+  Coordinator(uint64_t last_version, History& history)
+      : history_(history), last_version_(last_version) {}
+
+  [[nodiscard]] History& history() const { return history_; }
 
   // Parallel writers are inside while they have a transaction. The serial writer closes it.
   Gate& gate() { return gate_; }
@@ -43,6 +47,7 @@ class Coordinator {
  private:
   static constexpr uint64_t kExpiringWorkPerBatch = 1024;
 
+  History& history_;
   Gate gate_;
   std::vector<Observer*> observers_;
   alignas(kCacheLineBytes) std::atomic<uint64_t> last_version_;

@@ -39,6 +39,7 @@ absl::Status Mutator::Run(const Request& request, const Options& options) {
   if (request.stamp == nullptr) space_.ReserveVersions(puts, options.likely_puts);
   PGL_RETURN_IF_ERROR(request.count == 1 ? RunOne(request, options) : RunSeveral(request, options));
   if (writes) space_.SaveTime(time_);
+  space_.recorder().EndRequest();
   return absl::OkStatus();
 }
 
@@ -51,7 +52,8 @@ absl::Status Mutator::RunOne(const Request& request, const Options& options) {
   PGL_RETURN_IF_ERROR(finder_.Find(hint, old));
   PGL_RETURN_IF_ERROR(judge_.JudgeOne(request, 0, old));
   if (operation.kind == Operation::Kind::kPut) return Put(request, 0, hint, old, options);
-  return operation.kind == Operation::Kind::kDelete ? Delete(hint, old) : absl::OkStatus();
+  if (operation.kind != Operation::Kind::kDelete) return absl::OkStatus();
+  return Delete(hint, old, request.results()[0].found);
 }
 
 absl::Status Mutator::RunSeveral(const Request& request, const Options& options) {
@@ -64,7 +66,7 @@ absl::Status Mutator::RunSeveral(const Request& request, const Options& options)
     PGL_RETURN_IF_ERROR(finder_.Find(hint, old));
     PGL_RETURN_IF_ERROR(operation.kind == Operation::Kind::kPut
                             ? Put(request, index, hint, old, options)
-                            : Delete(hint, old));
+                            : Delete(hint, old, request.results()[index].found));
     if (space_.memory_bytes() > max_transaction_bytes_) {
       changed_ = true;
       return TooLargeForMemory(max_transaction_bytes_);
@@ -98,12 +100,17 @@ absl::Status Mutator::Put(const Request& request, size_t index, const Hint& hint
           ? *request.stamp
           : Stamp{space_.TakeVersion(), ExpiryFor(operation.ttl_millis, start_millis_)};
   const ValueLayout layout(operation.key, operation.value);
-  const ObjectId draft = options.drafts.empty() ? ObjectId::kNull : options.drafts[index];
+  const ObjectId draft = options.drafts.empty() ? ObjectId::kNull : options.drafts[index].record;
   const bool in_place = draft == ObjectId::kNull && FitsInPlace(layout, old, options.squeeze);
   const bool expires = stamp.expire_unix_millis != 0;
   const bool relinks =
       !in_place || Link(old.link.id(), expires, layout.piece_count() > 0) != old.link;
   PGL_RETURN_IF_ERROR(BeginChange(operation.key, old, relinks, expires));
+  Recorder& recorder = space_.recorder();
+  if (Expires(old) && old.record->IsExpiredAt(time_.millis())) recorder.NoteExpiry(operation.key);
+  recorder.NotePut(operation.key, operation.value, stamp.version,
+                   space_.reader().UnixExpiry(stamp.expire_unix_millis),
+                   draft != ObjectId::kNull ? &options.drafts[index].in_history : nullptr);
 
   PGL_ASSIGN_OR_RETURN(const ObjectId id, draft != ObjectId::kNull
                                               ? AdoptDraft(draft, stamp)
@@ -151,9 +158,10 @@ absl::StatusOr<ObjectId> Mutator::AdoptDraft(ObjectId draft, Stamp stamp) {
   return draft;
 }
 
-absl::Status Mutator::Delete(const Hint& hint, const Old& old) {
+absl::Status Mutator::Delete(const Hint& hint, const Old& old, bool found) {
   if (!old.link) return absl::OkStatus();
   PGL_RETURN_IF_ERROR(BeginChange(hint.key, old, true, false));
+  found ? space_.recorder().NoteDelete(hint.key) : space_.recorder().NoteExpiry(hint.key);
   PGL_RETURN_IF_ERROR(Drop(old));
   return Relink(hint, old.link, Link());
 }
@@ -162,6 +170,8 @@ absl::StatusOr<bool> Mutator::RemoveExpired(ObjectId id, const RecordView& recor
   const Old old{.link = reaped_keys_.Locate(record.key).value_or(Link()), .record = record};
   if (old.link.id() != id) return false;
   space_.NoteChange(record.key, old.record);
+  space_.recorder().NoteExpiry(record.key);
+  space_.recorder().EndRequest();
   space_.store().keys().Set(KeyCache::HashOf(record.key), ObjectId::kNull);
   Count(record.key, old.link, Link());
   PGL_RETURN_IF_ERROR(reaped_keys_.RemoveHere(1));

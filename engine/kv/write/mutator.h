@@ -15,13 +15,19 @@
 
 namespace pangolin::kv {
 
+// A large value that has been written before its commit.
+struct Draft {
+  ObjectId record = ObjectId::kNull;
+  ValueAhead in_history;
+};
+
 class Mutator {
  public:
   struct Options {
-    const Hint* hint = nullptr;        // for a request of one operation
-    uint64_t likely_puts = 0;          // in the rest of the transaction
-    std::span<const ObjectId> drafts;  // for each operation: its value, if that is written already
-    bool squeeze = false;              // waste space in a slot rather than fail
+    const Hint* hint = nullptr;     // for a request of one operation
+    uint64_t likely_puts = 0;       // in the rest of the transaction
+    std::span<const Draft> drafts;  // for each operation: its value, if that is written already
+    bool squeeze = false;           // waste space in a slot rather than fail
   };
 
   Mutator(Workspace& space, ExpiryIndex& expiry, uint64_t max_transaction_bytes)
@@ -54,7 +60,7 @@ class Mutator {
   // These two are for an operation that has been judged.
   absl::Status Put(const Request& request, size_t index, const Hint& hint, const Old& old,
                    const Options& options);
-  absl::Status Delete(const Hint& hint, const Old& old);
+  absl::Status Delete(const Hint& hint, const Old& old, bool found);
 
   // Takes the claims that can be known beforehand, and then tells the observers.
   absl::Status BeginChange(std::string_view key, const Old& old, bool relinks, bool expires);

@@ -13,7 +13,8 @@ Workspace::Workspace(Committed& store, Coordinator& coordinator, size_t seat)
       seat_(seat),
       transaction_(store.pool()),
       claims_(store.locks(), seat),
-      reader_(store, buffers_, transaction_, claims_) {}
+      reader_(store, buffers_, transaction_, claims_),
+      recorder_(store.pool(), coordinator.history()) {}
 
 void Workspace::Begin() {
   if (is_serial()) return;
@@ -138,11 +139,16 @@ absl::Status Workspace::Commit() {
     Abort();
     return absl::InternalError("another writer was in the way");
   }
+  if (absl::Status recorded = recorder_.Prepare(transaction_); !recorded.ok()) {
+    Abort();
+    return recorded;
+  }
   if (!inner_nodes_.empty()) CopyInnerNodes();
   bool published = false;
   const auto before = [&] {
     store_.EnterToPublish(seat_);
     claims_.BeginPublish();
+    recorder_.Publish();
   };
   const auto after = [&] {
     published = true;
@@ -176,6 +182,7 @@ void Workspace::EndRenewals() {
 void Workspace::End(bool published) {
   EndRenewals();
   claims_.Release();
+  recorder_.End(published);
   for (Observer* observer : coordinator_.observers()) observer->OnEnd(seat_, published);
   inner_nodes_.clear();
   versions_left_ = 0;

@@ -9,6 +9,7 @@
 
 #include <pangolin/transaction.h>
 
+#include "engine/kv/history/recorder.h"
 #include "engine/kv/read/reader.h"
 #include "engine/kv/write/coordinator.h"
 
@@ -29,6 +30,9 @@ class Workspace {
   [[nodiscard]] const Doubts& doubts() const { return store_.doubts(); }
   // Sees the transaction's own changes.
   Reader& reader() { return reader_; }
+  // Must be told of every put, delete and expiry.
+  Recorder& recorder() { return recorder_; }
+  [[nodiscard]] History& history() const { return coordinator_.history(); }
   [[nodiscard]] bool is_serial() const { return seat_ == kSerialSeat; }
   [[nodiscard]] uint64_t Now() const { return store_.clock().Now(); }
 
@@ -89,6 +93,7 @@ class Workspace {
   Claims claims_;
   ReadBuffers buffers_;
   Reader reader_;
+  Recorder recorder_;
   std::optional<Graveyard::Pin> pin_;
 
   uint64_t next_version_ = 0;

@@ -1,0 +1,47 @@
+// Finds the watchers of a key, in time that does not depend on how many watch other keys.
+#pragma once
+
+#include <functional>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include <absl/container/btree_map.h>
+#include <absl/functional/function_ref.h>
+
+#include "engine/kv/history/position.h"
+#include "engine/kv/index/key_ranges.h"
+
+namespace pangolin::kv {
+
+// One watcher, as the feed knows it.
+struct Interest {
+  KeyRange range;
+  std::function<void()> wake;
+
+  // These two are the feed's.
+  bool asleep = false;
+  std::optional<Position> woken_at;  // nothing in its range has changed before this
+};
+
+// The bounds of all ranges cut the keys into segments, and each segment lists who watches it.
+class Interests {
+ public:
+  void Add(Interest& interest);
+  void Remove(Interest& interest);
+
+  // Visits those who watch a key that a change of this entry has, some of them more than once.
+  void ForEachOf(std::string_view entry, absl::FunctionRef<void(Interest&)> visit) const;
+  void ForEach(absl::FunctionRef<void(Interest&)> visit) const;
+
+ private:
+  using Segments = absl::btree_map<std::string, std::vector<Interest*>, std::less<>>;
+
+  void CutAt(const std::string& key);
+  void JoinAt(const std::string& key);
+
+  Segments segments_{{"", {}}};  // by their first keys
+};
+
+}  // namespace pangolin::kv
