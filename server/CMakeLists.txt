@@ -44,9 +44,11 @@ add_executable(pangolind
   daemon/kv/kv_call.cc
   daemon/kv/kv_service.cc
   daemon/kv/kv_threads.cc
+  daemon/kv/range_call.cc
   daemon/kv/scan_pages.cc
   daemon/kv/task.cc
   daemon/kv/task_queue.cc
+  daemon/kv/watch_call.cc
   daemon/kv/wire.cc
   daemon/kv/worker.cc
   daemon/main.cc

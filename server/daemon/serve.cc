@@ -39,7 +39,9 @@ absl::StatusOr<std::unique_ptr<Store>> OpenOrCreate(const Options& options, Tele
   const StoreOptions store_options{
       .on_clock_step = [&telemetry](int64_t millis) { telemetry.RecordClockStep(millis); },
       .max_transaction_bytes = options.limits.max_bytes_in_flight,
-      .cache_bytes = options.limits.cache_bytes};
+      .cache_bytes = options.limits.cache_bytes,
+      .history_bytes = options.history_bytes,
+      .watch_buffer_bytes = options.limits.watch_buffer_bytes};
   absl::StatusOr<std::unique_ptr<Store>> store = OpenStore(options.pool_path, pool, store_options);
   if (!absl::IsNotFound(store.status())) return store;
   if (options.create_bytes == 0) {
@@ -58,6 +60,9 @@ void LogOpened(const Options& options, const Store& store) {
                store.key_count(), DescribeDurability(status.durability));
   if (status.recovery.transactions_replayed > 0) {
     spdlog::info("recovery replayed {} transactions", status.recovery.transactions_replayed);
+  }
+  if (const uint64_t bytes = store.watch_status().history_bytes; bytes > 0) {
+    spdlog::info("keeping {} of history", FormatBytes(bytes));
   }
   if (status.durability == Durability::kEmulatedPmem) {
     spdlog::warn("durability is emulated: writes survive a process crash, but not a power cut");

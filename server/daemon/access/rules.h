@@ -21,6 +21,9 @@ enum class Rpc : uint8_t {
   kScan,
   kTxn,
   kPipeline,
+  kWatch,
+  kDeleteRange,
+  kCount,
   kGetStatus,
   kScrub,
   kInjectFault,
@@ -30,15 +33,18 @@ enum class Rpc : uint8_t {
   kGrow,
   kBackup,
   kCheck,
-  kWatch,
+  kWatchHealth,
   kReflection,
 };
 
 struct Rule {
   std::string_view path;
   Role role;
+  std::string_view alias = {};  // in metrics and the log, if another RPC had the name first
 
-  [[nodiscard]] constexpr std::string_view name() const { return path.substr(path.rfind('/') + 1); }
+  [[nodiscard]] constexpr std::string_view name() const {
+    return alias.empty() ? path.substr(path.rfind('/') + 1) : alias;
+  }
 };
 
 // Nothing is open to kNone, not even health: gRPC buffers a request of any size before a handler
@@ -51,6 +57,9 @@ inline constexpr std::array kRules = {
     // The puts and deletes in these two need kWrite.
     Rule{"/pangolin.v1.Kv/Txn", Role::kRead},
     Rule{"/pangolin.v1.Kv/Pipeline", Role::kRead},
+    Rule{"/pangolin.v1.Kv/Watch", Role::kRead, "KvWatch"},
+    Rule{"/pangolin.v1.Kv/DeleteRange", Role::kWrite},
+    Rule{"/pangolin.v1.Kv/Count", Role::kRead},
     Rule{"/pangolin.v1.Admin/GetStatus", Role::kRead},
     Rule{"/pangolin.v1.Admin/Scrub", Role::kAdmin},
     Rule{"/pangolin.v1.Admin/InjectFault", Role::kAdmin},

@@ -55,7 +55,7 @@ absl::Status WatchHealth(ServerState& state, const HealthCheckRequest& request, 
 
 void AddHealthCalls(SyncService& service) {
   service.Add(Rpc::kCheck, SyncService::kBrief, CheckHealth);
-  service.Add(Rpc::kWatch, kMaxHealthWatches, WatchHealth);
+  service.Add(Rpc::kWatchHealth, kMaxHealthWatches, WatchHealth);
 }
 
 }  // namespace pangolin::server

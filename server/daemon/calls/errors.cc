@@ -48,6 +48,11 @@ grpc::Status ToGrpcStatus(const absl::Status& status) {
   return {ToGrpcCode(status.code()), ToPrintable(status.message())};
 }
 
+grpc::Status ToWatchStatus(const absl::Status& status) {
+  if (!absl::IsOutOfRange(status)) return ToGrpcStatus(status);
+  return {grpc::StatusCode::OUT_OF_RANGE, ToPrintable(status.message())};
+}
+
 grpc::StatusCode CodeToCount(const absl::Status& status) {
   return absl::IsCancelled(status) ? grpc::CANCELLED : ToGrpcCode(status.code());
 }

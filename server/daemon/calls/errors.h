@@ -13,6 +13,8 @@ namespace pangolin::server {
 
 grpc::StatusCode ToGrpcCode(absl::StatusCode code);
 grpc::Status ToGrpcStatus(const absl::Status& status);
+// Only a watch may end with OUT_OF_RANGE.
+grpc::Status ToWatchStatus(const absl::Status& status);
 // For the metrics. A client that leaves hears nothing, and is no failure of the server's.
 grpc::StatusCode CodeToCount(const absl::Status& status);
 

@@ -23,12 +23,13 @@ struct AccessOptions {
   bool insecure = false;
 };
 
-// The first five defaults are lower in a process that may have little memory.
+// The first six defaults are lower in a process that may have little memory.
 struct Limits {
   uint32_t max_connections = 4096;  // on each address
   uint32_t max_streams = 16384;
   uint64_t max_bytes_in_flight = uint64_t{512} << 20;  // each way, and for a commit
   uint64_t cache_bytes = StoreOptions().cache_bytes;
+  uint64_t watch_buffer_bytes = StoreOptions().watch_buffer_bytes;  // it has no flag
   uint32_t max_large_requests = 256;  // that are being read at once; it has no flag
   absl::Duration stall_timeout = absl::Seconds(30);
   absl::Duration drain_timeout = absl::Seconds(5);
@@ -40,6 +41,7 @@ struct Options {
   FormatFlags format;
   PoolOptions pool;
   absl::Duration scrub_interval = absl::Hours(24);
+  uint64_t history_bytes = 0;
 
   std::vector<std::string> listen = {"127.0.0.1:7379"};
   unsigned workers = 1;

@@ -92,6 +92,8 @@ void DefinePool(CLI::App& app, Options& options) {
   AddPath(app, "--pool", options.pool_path, "The pool: a file or a DAX device; required");
   AddPoolSizeOption(app, "--create", options.create_bytes,
                     "Make the pool at this size, such as 128MiB, if it does not exist");
+  AddSize(app, "--history", options.history_bytes, 0,
+          "Keep so much of the latest changes in the pool, for watches that resume; 0 keeps none");
   AddDuration(app, "--scrub-interval", options.scrub_interval, absl::ZeroDuration(),
               "Spread each background scrub over this time; 0 turns that off");
   app.add_option("--scrub-every-transactions", options.pool.scrub_every_transactions,
@@ -150,7 +152,7 @@ void DefineLimits(CLI::App& app, Options& options) {
   AddCountOption(app, "--max-connections", limits.max_connections, kMaxCount,
                  "Open connections on each address");
   AddCountOption(app, "--max-streams", limits.max_streams, kMaxCount,
-                 "Open Pipeline and Scan calls, of all clients together");
+                 "Open streams, counts and range deletes, of all clients together");
   AddSize(app, "--max-bytes-in-flight", limits.max_bytes_in_flight, kLeastBytesInFlight,
           "Memory for arriving requests; as much for unsent responses, and for a commit");
   AddSize(app, "--cache", limits.cache_bytes, 0,
@@ -188,7 +190,7 @@ void DefineSettings(CLI::App& app, Options& options) {
 
 // What the pool's changed pages leave is six shares. Three are for the bytes in flight, which count
 // that often, and half a share each for connections, streams and the cache. The rest is for the
-// workers' commits and for large requests.
+// workers' commits, large requests and the latest changes.
 void FitToMemory(CLI::App& app, Options& options) {
   constexpr uint64_t kConnectionBytes = uint64_t{32} << 10;
   constexpr uint64_t kStreamBytes = uint64_t{8} << 10;
@@ -210,6 +212,7 @@ void FitToMemory(CLI::App& app, Options& options) {
   lower("--max-connections", limits.max_connections, share / 2 / kConnectionBytes);
   lower("--max-streams", limits.max_streams, share / 2 / kStreamBytes);
   lower("--cache", limits.cache_bytes, share / 2);
+  limits.watch_buffer_bytes = std::min(limits.watch_buffer_bytes, share / 16);
   const uint64_t rest = share + share / 2;
   const uint64_t for_large = rest - std::min(rest, options.workers * kMebibyte);
   limits.max_large_requests =

@@ -49,6 +49,10 @@ class Call : public Tag {
   virtual absl::Status OnSideTurn(Task& task) = 0;
   // Its batch or its side turn is done, or `refusal` says why not.
   virtual void OnReady(const absl::Status& refusal) = 0;
+  // Another thread has asked for this.
+  virtual void OnWake() {}
+  // About once a second, while anything is watched.
+  virtual void OnTick() {}
   // The daemon has been told to stop.
   virtual void OnDrain() {}
   // Memory is short: give up a response that has been waiting for its client since before this.

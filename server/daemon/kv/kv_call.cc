@@ -60,7 +60,11 @@ void KvCall::Retire() {
 void KvCall::EndTag::OnCompletion(bool /*ok*/) {
   call_.ended_ = true;
   call_.end_tag_due_ = false;
-  if (call_.retired_) delete &call_;
+  if (call_.retired_) {
+    delete &call_;
+  } else {
+    call_.OnEnded();
+  }
 }
 
 bool KvCall::IsAbandoned() {

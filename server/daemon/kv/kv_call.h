@@ -35,6 +35,8 @@ class KvCall : public Call {
   grpc::ServerContext* context() { return &context_; }
   grpc::ByteBuffer* request_buffer() { return &request_buffer_; }
 
+  // gRPC is done with it, which a call with no operation under way would not notice.
+  virtual void OnEnded() {}
   // A client has made the call.
   void Begin();
   // Follows the last completion of its own operations. Deletes it, now or once gRPC is done with

@@ -5,19 +5,16 @@
 #include <vector>
 
 #include "engine/base/status.h"
-#include "pangolin/v1/kv.grpc.pb.h"
 #include "server/daemon/calls/errors.h"
 #include "server/daemon/kv/kv_call.h"
+#include "server/daemon/kv/kv_methods.h"
+#include "server/daemon/kv/range_call.h"
 #include "server/daemon/kv/scan_pages.h"
+#include "server/daemon/kv/watch_call.h"
 #include "server/daemon/kv/wire.h"
 
 namespace pangolin::server {
 namespace {
-
-// Raw methods hand over bytes, for wire.h to read.
-using Kv = v1::Kv;
-using KvService = Kv::WithRawMethod_Put<Kv::WithRawMethod_Get<Kv::WithRawMethod_Delete<
-    Kv::WithRawMethod_Scan<Kv::WithRawMethod_Txn<Kv::WithRawMethod_Pipeline<Kv::Service>>>>>>;
 
 // gRPC passes a call to another worker when its connection's own has no slot waiting. Enough slots
 // keep a burst of unary calls together, in one round.
@@ -275,6 +272,8 @@ void AcceptKvCalls(grpc::Service& service, Worker& worker) {
   }
   new PipelineCall(kv, worker);
   new ScanCall(kv, worker);
+  AcceptWatch(kv, worker);
+  for (const Rpc method : {Rpc::kDeleteRange, Rpc::kCount}) AcceptRangeCall(kv, worker, method);
 }
 
 }  // namespace pangolin::server

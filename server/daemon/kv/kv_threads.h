@@ -31,7 +31,8 @@ class KvThreads {
   // Reads that are large or have to wait. They are apart from writes, which a disk may hold up.
   TaskQueue& slow_reads() { return slow_reads_; }
 
-  // Reports how long writes have waited, and frees dead ones. Call it a few times a second.
+  // Reports how long writes have waited, frees dead ones, and stirs quiet watches. Call it a few
+  // times a second.
   void Tick();
 
   // Returns once each worker has read its sockets and told its calls, unless that was done within
@@ -42,6 +43,7 @@ class KvThreads {
  private:
   ServerState& state_;
   std::vector<std::unique_ptr<Worker>> workers_;
+  RequestClock::time_point ticked_;
   std::mutex hearing_;
   RequestClock::time_point heard_;
   // After the workers, so that these stop first.

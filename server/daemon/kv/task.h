@@ -74,6 +74,8 @@ class Task {
   void ConcludeIfLarge();
   // On a side thread: resumes the batch, or else gives the call its side turn. Then concludes.
   void RunAside();
+  // For a Batch. After a long wait it first has the workers hear of cancellations.
+  bool IsAbandoned();
   // Ends a task that is in a queue, if nobody waits for its answer.
   bool DropIfAbandoned();
   void Refuse(absl::Status status);
@@ -97,7 +99,6 @@ class Task {
   };
 
   bool MayRead(uint64_t value_bytes);
-  bool IsAbandoned();
   absl::Status RefuseResponse();
   void ReleaseBatch();
 

@@ -235,6 +235,49 @@ void WriteResult(auto& sink, Kind kind, const Result& result, size_t max_error_b
   }
 }
 
+template <typename Request>
+void SetBound(const Field& field, auto& options) {
+  // Every key compares with this much of a bound as it does with the whole.
+  const std::string_view bound = field.bytes.substr(0, kMaxKeyBytes + 1);
+  if (field.tag == BytesTag(Request::kStartKeyFieldNumber)) {
+    options.start_key = bound;
+  } else if (field.tag == BytesTag(Request::kEndKeyFieldNumber)) {
+    options.end_key = bound;
+  } else if (field.tag == BytesTag(Request::kPrefixFieldNumber)) {
+    options.prefix = bound;
+  }
+}
+
+void WriteEntry(auto& sink, int field, const ScanEntry& entry) {
+  sink.Message(field, [&](auto& fields) {
+    fields.Bytes(v1::Entry::kKeyFieldNumber, entry.key);
+    fields.Bytes(v1::Entry::kValueFieldNumber, entry.value);
+    fields.Number(v1::Entry::kVersionFieldNumber, entry.version);
+    fields.Number(v1::Entry::kExpireUnixMillisFieldNumber, entry.expire_unix_millis);
+  });
+}
+
+auto WatchResponseOf(const WatchPage& page) {
+  static_assert(static_cast<int>(Change::Kind::kPut) == v1::Change::KIND_PUT &&
+                static_cast<int>(Change::Kind::kDelete) == v1::Change::KIND_DELETE &&
+                static_cast<int>(Change::Kind::kExpire) == v1::Change::KIND_EXPIRE);
+  return [&page](auto& sink) {
+    for (const Change& change : page.changes) {
+      sink.Message(v1::WatchResponse::kChangesFieldNumber, [&](auto& fields) {
+        fields.Number(v1::Change::kKindFieldNumber, static_cast<uint64_t>(change.kind));
+        WriteEntry(fields, v1::Change::kEntryFieldNumber, change.entry);
+      });
+    }
+    sink.Bytes(v1::WatchResponse::kPositionFieldNumber, page.position);
+    sink.Number(v1::WatchResponse::kCaughtUpFieldNumber, page.caught_up ? 1 : 0);
+  };
+}
+
+void EncodeWhole(const auto& response, absl::FunctionRef<uint8_t*(size_t)> allocate) {
+  const size_t size = SizeSink::Of(response);
+  ArraySink::Fill(allocate(size), size, response);
+}
+
 bool HasOneOperation(Rpc method) { return method != Rpc::kTxn && method != Rpc::kPipeline; }
 
 }  // namespace
@@ -281,15 +324,8 @@ absl::StatusOr<ScanPlan> DecodeScanRequest(std::string_view request) {
   ScanPlan plan;
   ScanOptions& options = plan.cursor.options;
   const bool valid = ForEachField(request, [&](const Field& field) {
-    // Every key compares with this much of a bound as it does with the whole.
-    const std::string_view bound = field.bytes.substr(0, kMaxKeyBytes + 1);
-    if (field.tag == BytesTag(v1::ScanRequest::kStartKeyFieldNumber)) {
-      options.start_key = bound;
-    } else if (field.tag == BytesTag(v1::ScanRequest::kEndKeyFieldNumber)) {
-      options.end_key = bound;
-    } else if (field.tag == BytesTag(v1::ScanRequest::kPrefixFieldNumber)) {
-      options.prefix = bound;
-    } else if (field.tag == NumberTag(v1::ScanRequest::kLimitFieldNumber)) {
+    SetBound<v1::ScanRequest>(field, options);
+    if (field.tag == NumberTag(v1::ScanRequest::kLimitFieldNumber)) {
       plan.entries_left = field.number;
     } else if (field.tag == NumberTag(v1::ScanRequest::kReverseFieldNumber)) {
       options.reverse = field.number != 0;
@@ -307,16 +343,58 @@ void EncodeScanResponse(std::span<const ScanEntry> entries,
                         absl::FunctionRef<uint8_t*(size_t)> allocate) {
   const auto response = [&](auto& sink) {
     for (const ScanEntry& entry : entries) {
-      sink.Message(v1::ScanResponse::kEntriesFieldNumber, [&](auto& fields) {
-        fields.Bytes(v1::Entry::kKeyFieldNumber, entry.key);
-        fields.Bytes(v1::Entry::kValueFieldNumber, entry.value);
-        fields.Number(v1::Entry::kVersionFieldNumber, entry.version);
-        fields.Number(v1::Entry::kExpireUnixMillisFieldNumber, entry.expire_unix_millis);
-      });
+      WriteEntry(sink, v1::ScanResponse::kEntriesFieldNumber, entry);
     }
   };
-  const size_t size = SizeSink::Of(response);
-  ArraySink::Fill(allocate(size), size, response);
+  EncodeWhole(response, allocate);
+}
+
+absl::StatusOr<WatchOptions> DecodeWatchRequest(std::string_view request) {
+  WatchOptions options;
+  const bool valid = ForEachField(request, [&](const Field& field) {
+    SetBound<v1::WatchRequest>(field, options);
+    if (field.tag == BytesTag(v1::WatchRequest::kResumeAfterFieldNumber)) {
+      options.resume_after = field.bytes.substr(0, kMaxKeyBytes);  // far more than any position
+    } else if (field.tag == NumberTag(v1::WatchRequest::kWithExistingFieldNumber)) {
+      options.with_existing = field.number != 0;
+    } else if (field.tag == NumberTag(v1::WatchRequest::kKeysOnlyFieldNumber)) {
+      options.keys_only = field.number != 0;
+    }
+    return true;
+  });
+  if (!valid) return MalformedError();
+  return options;
+}
+
+size_t WatchResponseBytes(const WatchPage& page) { return SizeSink::Of(WatchResponseOf(page)); }
+
+void EncodeWatchResponse(const WatchPage& page, absl::FunctionRef<uint8_t*(size_t)> allocate) {
+  EncodeWhole(WatchResponseOf(page), allocate);
+}
+
+absl::StatusOr<ScanOptions> DecodeRangeRequest(Rpc method, std::string_view request) {
+  ScanOptions options;
+  bool all = false;
+  const bool valid = ForEachField(request, [&](const Field& field) {
+    method == Rpc::kCount ? SetBound<v1::CountRequest>(field, options)
+                          : SetBound<v1::DeleteRangeRequest>(field, options);
+    if (field.tag == NumberTag(v1::DeleteRangeRequest::kAllFieldNumber)) all = field.number != 0;
+    return true;
+  });
+  if (!valid) return MalformedError();
+  if (method == Rpc::kDeleteRange && !all && options.start_key.empty() && options.end_key.empty() &&
+      options.prefix.empty()) {
+    return absl::InvalidArgumentError(
+        "a range to delete needs a bound that is not empty; to delete every key, set `all`");
+  }
+  return options;
+}
+
+void EncodeKeyCount(uint64_t count, absl::FunctionRef<uint8_t*(size_t)> allocate) {
+  static_assert(int{v1::CountResponse::kCountFieldNumber} ==
+                int{v1::DeleteRangeResponse::kDeletedFieldNumber});
+  EncodeWhole([&](auto& sink) { sink.Number(v1::CountResponse::kCountFieldNumber, count); },
+              allocate);
 }
 
 }  // namespace pangolin::server

@@ -13,6 +13,7 @@
 #include <absl/functional/function_ref.h>
 #include <absl/status/statusor.h>
 #include <pangolin/store.h>
+#include <pangolin/watch.h>
 
 #include "server/daemon/access/rules.h"
 
@@ -24,7 +25,7 @@ inline constexpr size_t kMaxOperations = 10'000;
 // short. Setting this aside for every operation keeps any response within the limit.
 inline constexpr size_t kResultOverheadBytes = 48;
 
-// `method` is one of the calls that are answered from one Batch: any of Kv but Scan.
+// `method` is one of the calls that are answered from one Batch: those that name their keys.
 
 // Overwrites the request half of `batch`, whose keys and values then point into `request`.
 absl::Status DecodeRequest(Rpc method, std::string_view request, Batch& batch);
@@ -44,5 +45,13 @@ absl::StatusOr<ScanPlan> DecodeScanRequest(std::string_view request);
 
 void EncodeScanResponse(std::span<const ScanEntry> entries,
                         absl::FunctionRef<uint8_t*(size_t)> allocate);
+
+absl::StatusOr<WatchOptions> DecodeWatchRequest(std::string_view request);
+size_t WatchResponseBytes(const WatchPage& page);
+void EncodeWatchResponse(const WatchPage& page, absl::FunctionRef<uint8_t*(size_t)> allocate);
+
+// These two are for DeleteRange and Count.
+absl::StatusOr<ScanOptions> DecodeRangeRequest(Rpc method, std::string_view request);
+void EncodeKeyCount(uint64_t count, absl::FunctionRef<uint8_t*(size_t)> allocate);
 
 }  // namespace pangolin::server

@@ -73,13 +73,33 @@ void Worker::ReportShortage() {
   shortage_alarm_.Set(queue_.get(), gpr_inf_past(GPR_CLOCK_MONOTONIC), &shortage_alarm_);
 }
 
-void Worker::TakeBack(std::span<std::unique_ptr<Task>> tasks) {
-  {
-    const std::scoped_lock lock(returned_mutex_);
-    std::ranges::move(tasks, std::back_inserter(returned_));
-    if (std::exchange(return_alarm_set_, true)) return;
-  }
+void Worker::Ring(std::unique_lock<std::mutex> lock) {
+  if (std::exchange(return_alarm_set_, true)) return;
+  lock.unlock();
   return_alarm_.Set(queue_.get(), gpr_inf_past(GPR_CLOCK_MONOTONIC), &return_alarm_);
+}
+
+void Worker::TakeBack(std::span<std::unique_ptr<Task>> tasks) {
+  std::unique_lock lock(returned_mutex_);
+  std::ranges::move(tasks, std::back_inserter(returned_));
+  Ring(std::move(lock));
+}
+
+void Worker::Wake(Call& call) {
+  std::unique_lock lock(returned_mutex_);
+  woken_.push_back(&call);
+  Ring(std::move(lock));
+}
+
+void Worker::ForgetWakes(Call& call) {
+  const std::scoped_lock lock(returned_mutex_);
+  std::erase(woken_, &call);
+}
+
+void Worker::Tick() {
+  std::unique_lock lock(returned_mutex_);
+  tick_due_ = true;
+  Ring(std::move(lock));
 }
 
 void Worker::CatchUp() {
@@ -167,11 +187,17 @@ void Worker::TryRound() {
 
 void Worker::RouteReturned() {
   Tasks tasks;
+  std::vector<Call*> woken;
+  bool ticks = false;
   {
     const std::scoped_lock lock(returned_mutex_);
     tasks.swap(returned_);
+    woken.swap(woken_);
+    ticks = std::exchange(tick_due_, false);
     return_alarm_set_ = false;
   }
+  for (Call* call : woken) call->OnWake();
+  if (ticks) std::ranges::for_each(calls_, &Call::OnTick);
   for (std::unique_ptr<Task>& task : tasks) {
     task->UseBudget(budget_);
     task->EndWaiting();

@@ -42,6 +42,8 @@ class Worker {
   void Drain();
   // Has the thread tell its calls that memory is short. Call it from the thread that calls Drain.
   void ReportShortage();
+  // Has the thread give its calls OnTick.
+  void Tick();
   // Shut the gRPC server down first, which ends every call and so the thread.
   void Join() { thread_.join(); }
 
@@ -51,6 +53,9 @@ class Worker {
   // Has the thread read the sockets and empty its queue.
   void CatchUp();
   [[nodiscard]] bool HasCaughtUp() const { return rounds_owed_ == 0 || stopped_; }
+
+  // Leads to OnWake. It is for any thread, and quick.
+  void Wake(Call& call);
 
   // The rest is for calls, on the worker's thread.
 
@@ -63,6 +68,8 @@ class Worker {
   // Adds the batch that `fill` makes to this round. Unless that fails, OnReady follows.
   absl::Status Execute(Call& call, size_t request_bytes,
                        absl::FunctionRef<absl::Status(Task&)> fill);
+  // For a call that nothing will wake any more.
+  void ForgetWakes(Call& call);
   void AskForTurn(Call& call) { turns_.push_back(&call); }
   // OnSideTurn follows, and then OnReady. Meanwhile the call must start no gRPC operation.
   void AskForSideTurn(Call& call, Side side) { PutAside(TaskFor(call), side); }
@@ -74,6 +81,8 @@ class Worker {
   void GatherCompletions();
   void Dispatch(void* tag, bool ok);
   void TryRound();
+  // Has the thread call RouteReturned. Lets go of the lock.
+  void Ring(std::unique_lock<std::mutex> lock);
   void RouteReturned();
   // Answers the call, or sends the task to where it can go on.
   void Route(std::unique_ptr<Task> task);
@@ -107,6 +116,8 @@ class Worker {
   // Other threads write these.
   alignas(64) std::mutex returned_mutex_;
   Tasks returned_;
+  std::vector<Call*> woken_;
+  bool tick_due_ = false;
   bool return_alarm_set_ = false;
   grpc::Alarm return_alarm_;
   std::atomic<int> rounds_owed_ = 0;

@@ -66,6 +66,7 @@ class Metrics final : public prometheus::Collectable {
     AddSpace(status.space, page);
     AddCheckpoints(status, page);
     AddCache(state_.store.cache_status(), page);
+    AddWatches(state_.store.watch_status(), page);
     AddRequests(page);
     AddLatency(page);
     AddLoad(page);
@@ -131,6 +132,16 @@ class Metrics final : public prometheus::Collectable {
         .Add(cache.memory_bytes);
   }
 
+  void AddWatches(const WatchStatus& watches, Page& page) const {
+    page.Gauge("watchers", "Open Watch calls.").Add(watches.watchers);
+    page.Counter("watch_changes_total", "Changes and existing keys sent to watchers.")
+        .Add(Sum([](auto& stats) -> auto& { return stats.watched_changes; }));
+    page.Gauge("watch_buffer_bytes", "The memory that the latest changes take now.")
+        .Add(watches.buffer_bytes);
+    page.Gauge("history_bytes", "The part of the pool that keeps changes.")
+        .Add(watches.history_bytes);
+  }
+
   void AddRequests(Page& page) const {
     page.Counter("requests_total", "Calls, and messages of Pipeline, by how they were answered.");
     for (size_t rpc = 0; rpc < kRules.size(); ++rpc) {
@@ -179,7 +190,8 @@ class Metrics final : public prometheus::Collectable {
     for (const auto& listener : listeners_) {
       page.Add(listener->connections().Count(), {{"address", listener->address()}});
     }
-    page.Gauge("streams", "Open Pipeline and Scan calls.").Add(state_.streams.taken());
+    page.Gauge("streams", "Open calls that count against --max-streams.")
+        .Add(state_.streams.taken());
     page.Gauge("unsent_bytes", "Responses that clients have yet to take.")
         .Add(state_.unsent_bytes.load());
     page.Gauge("write_wait_seconds",

@@ -62,6 +62,7 @@ struct alignas(64) RequestStats {
   std::array<OfRpc, kRules.size()> rpcs{};
   std::array<Counter, kOperationNames.size()> operations{};
   std::array<Counter, kCodes> pipeline_errors{};
+  Counter watched_changes{};
 };
 
 }  // namespace pangolin::server
