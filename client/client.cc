@@ -9,6 +9,7 @@
 #include "client/deadline.h"
 #include "client/dispatcher.h"
 #include "client/transport.h"
+#include "client/watch.h"
 #include "client/wire.h"
 
 namespace pangolin::client {
@@ -190,6 +191,24 @@ absl::Status Client::Scan(const ScanOptions& options,
     }
     return true;
   });
+}
+
+absl::StatusOr<uint64_t> Client::Count(const KeyRange& range, const CallOptions& call) {
+  if (impl_->dispatcher.InCallback()) return BlockingInCallbackError();
+  return impl_->transport.Count(WithBounds<v1::CountRequest>(range), call.timeout);
+}
+
+absl::StatusOr<uint64_t> Client::DeleteRange(const KeyRange& range, const CallOptions& call) {
+  if (impl_->dispatcher.InCallback()) return BlockingInCallbackError();
+  auto request = WithBounds<v1::DeleteRangeRequest>(range);
+  request.set_all(range.all);
+  return impl_->transport.DeleteRange(request, call.timeout);
+}
+
+absl::Status Client::Watch(const WatchOptions& options, absl::FunctionRef<bool(WatchPage)> visit,
+                           const CallOptions& call) {
+  if (impl_->dispatcher.InCallback()) return BlockingInCallbackError();
+  return WatchThrough(impl_->transport, options, impl_->Timeout(call), visit);
 }
 
 }  // namespace pangolin::client

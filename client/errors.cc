@@ -47,7 +47,13 @@ bool IsUnreachable(const absl::Status& status) {
 }
 
 absl::Status WithRemark(const absl::Status& status, std::string_view remark) {
-  const absl::Status longer(status.code(), absl::StrFormat("%s; %s", status.message(), remark));
+  return WithContext(status, "", absl::StrFormat("; %s", remark));
+}
+
+absl::Status WithContext(const absl::Status& status, std::string_view before,
+                         std::string_view after) {
+  const absl::Status longer(status.code(),
+                            absl::StrFormat("%s%s%s", before, status.message(), after));
   return IsUnreachable(status) ? MarkUnreachable(longer) : longer;
 }
 

@@ -19,6 +19,9 @@ bool IsUnreachable(const absl::Status& status);
 
 // `status` with `remark` added to its message.
 absl::Status WithRemark(const absl::Status& status, std::string_view remark);
+// `status` with its message between the two.
+absl::Status WithContext(const absl::Status& status, std::string_view before,
+                         std::string_view after);
 
 // The status for a gRPC code and message in a server's answer. Never OK.
 absl::Status ServerError(int code, std::string_view message);

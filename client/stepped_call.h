@@ -31,6 +31,7 @@ class SteppedCall {
 
   grpc::ClientContext& context() { return context_; }
   grpc::CompletionQueue& queue() { return queue_; }
+  void set_timeout(std::chrono::milliseconds timeout) { timeout_ = timeout; }
 
   // Gives `visit` each message of a call that was just started on context() and queue(). If that
   // returns false, the call is cancelled and counts as a success.
@@ -68,7 +69,7 @@ class SteppedCall {
   }
 
   const Options& options_;
-  const std::chrono::milliseconds timeout_;
+  std::chrono::milliseconds timeout_;
   grpc::CompletionQueue queue_;
   grpc::ClientContext context_;
   bool timed_out_ = false;

@@ -114,6 +114,30 @@ struct Transport::Impl {
     return stub;
   }
 
+  // With no timeout of its own, the client's still bounds the wait for a connection.
+  template <typename Request, typename Response>
+  absl::StatusOr<Response> CallAndWait(
+      grpc::Status (v1::Kv::Stub::*method)(grpc::ClientContext*, const Request&, Response*),
+      const Request& request, std::optional<std::chrono::milliseconds> timeout) {
+    const std::shared_ptr<v1::Kv::Stub> current = Stub();
+    grpc::ClientContext context;
+    if (timeout) context.set_deadline(ToTimespec(DeadlineAfter(*timeout)));
+    if (options.wait_for_server) {
+      std::unique_lock lock(mutex);
+      const std::shared_ptr<grpc::Channel> awaited = channel;
+      lock.unlock();
+      if (!awaited->WaitForConnected(
+              ToTimespec(DeadlineAfter(timeout.value_or(options.timeout))))) {
+        return TimeoutError(options.address);
+      }
+    }
+    Authorize(context, options);
+    Response response;
+    const grpc::Status status = ((*current).*method)(&context, request, &response);
+    if (!status.ok()) return FromGrpc(status, options);
+    return response;
+  }
+
   [[nodiscard]] std::string Sender(uint64_t txns) const {
     return absl::StrCat(id, " ", stream_epoch.load(), " ", txns);
   }
@@ -174,6 +198,31 @@ absl::Status Transport::Scan(const v1::ScanRequest& request, std::chrono::millis
   SteppedCall call(impl_->options, timeout);
   const auto reader = impl_->Stub()->AsyncScan(&call.context(), request, &call.queue(), nullptr);
   return call.ReadAll(*reader, visit);
+}
+
+absl::Status Transport::Watch(const v1::WatchRequest& request, std::chrono::milliseconds timeout,
+                              std::chrono::milliseconds patience,
+                              absl::FunctionRef<bool(v1::WatchResponse&)> visit) {
+  SteppedCall call(impl_->options, timeout);
+  const auto reader = impl_->Stub()->AsyncWatch(&call.context(), request, &call.queue(), nullptr);
+  return call.ReadAll(*reader, [&](v1::WatchResponse& response) {
+    call.set_timeout(patience);
+    return visit(response);
+  });
+}
+
+absl::StatusOr<uint64_t> Transport::Count(const v1::CountRequest& request,
+                                          std::optional<std::chrono::milliseconds> timeout) {
+  const auto response = impl_->CallAndWait(&v1::Kv::Stub::Count, request, timeout);
+  if (!response.ok()) return response.status();
+  return response->count();
+}
+
+absl::StatusOr<uint64_t> Transport::DeleteRange(const v1::DeleteRangeRequest& request,
+                                                std::optional<std::chrono::milliseconds> timeout) {
+  const auto response = impl_->CallAndWait(&v1::Kv::Stub::DeleteRange, request, timeout);
+  if (!response.ok()) return response.status();
+  return response->deleted();
 }
 
 void Transport::GiveUpStreams() { ++impl_->stream_epoch; }

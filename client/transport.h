@@ -4,6 +4,7 @@
 #include <chrono>
 #include <cstdint>
 #include <memory>
+#include <optional>
 
 #include <absl/functional/function_ref.h>
 #include <absl/status/statusor.h>
@@ -53,6 +54,14 @@ class Transport {
   // Blocks, and needs no Poll. Each page must come within `timeout`.
   absl::Status Scan(const v1::ScanRequest& request, std::chrono::milliseconds timeout,
                     absl::FunctionRef<bool(v1::ScanResponse&)> visit);
+  // So do these. The first response must come within `timeout`, and each other within `patience`.
+  absl::Status Watch(const v1::WatchRequest& request, std::chrono::milliseconds timeout,
+                     std::chrono::milliseconds patience,
+                     absl::FunctionRef<bool(v1::WatchResponse&)> visit);
+  absl::StatusOr<uint64_t> Count(const v1::CountRequest& request,
+                                 std::optional<std::chrono::milliseconds> timeout);
+  absl::StatusOr<uint64_t> DeleteRange(const v1::DeleteRangeRequest& request,
+                                       std::optional<std::chrono::milliseconds> timeout);
 
   // Has the server drop what is left of every earlier stream before it runs any later call.
   void GiveUpStreams();

@@ -54,14 +54,37 @@ void Encode(Operation& operation, v1::Operation& out) {
 }
 
 v1::ScanRequest Encode(const ScanOptions& options) {
-  v1::ScanRequest request;
-  request.set_start_key(options.start_key);
-  request.set_end_key(options.end_key);
-  request.set_prefix(options.prefix);
+  auto request = WithBounds<v1::ScanRequest>(options);
   request.set_limit(options.limit);
   request.set_reverse(options.reverse);
   request.set_keys_only(options.keys_only);
   return request;
+}
+
+v1::WatchRequest Encode(const WatchOptions& options) {
+  auto request = WithBounds<v1::WatchRequest>(options);
+  request.set_resume_after(options.resume_after);
+  request.set_with_existing(options.with_existing);
+  request.set_keys_only(options.keys_only);
+  return request;
+}
+
+v1::Entry Encode(std::string key, Record record) {
+  v1::Entry entry;
+  entry.set_key(std::move(key));
+  entry.set_value(std::move(record.value));
+  entry.set_version(record.version);
+  entry.set_expire_unix_millis(record.expire_unix_millis);
+  return entry;
+}
+
+absl::StatusOr<Change> Decode(v1::Change& change) {
+  if (change.kind() < v1::Change::KIND_PUT || change.kind() > v1::Change::KIND_EXPIRE) {
+    return absl::InternalError("the server sent a change of an unknown kind");
+  }
+  v1::Entry& entry = *change.mutable_entry();
+  return Change{static_cast<Change::Kind>(change.kind() - v1::Change::KIND_PUT),
+                std::move(*entry.mutable_key()), TakeRecord(entry)};
 }
 
 absl::StatusOr<Result> Decode(Kind kind, v1::Result& result) {

@@ -1,6 +1,7 @@
 #include "client/ctl/command_line.h"
 
 #include <algorithm>
+#include <array>
 #include <utility>
 #include <vector>
 
@@ -33,9 +34,18 @@ auto Within(uint64_t least, uint64_t most, decltype(&ParseNumber) parse = ParseN
   };
 }
 
-// CLI11 takes "++" for the end of a verb, so `put KEY ++` would store standard input. No real
-// argument can hold this stand-in's NUL.
-constexpr std::string_view kPlusPlus("++\0", 3);
+// CLI11 takes "++" for the end of a verb, so `put KEY ++` would store standard input, and in a list
+// it takes [a,b] for two keys. It gets such words with a NUL, which no real argument can hold.
+std::string Shielded(std::string word) {
+  if (word == "++" || (word.starts_with('[') && word.ends_with(']'))) word += '\0';
+  return word;
+}
+
+void Unshield(CLI::App& app) {
+  for (CLI::Option* option : app.get_options()) {
+    option->transform([](const std::string& word) { return word.substr(0, word.find('\0')); });
+  }
+}
 
 // The arguments, last first, with those that CLI11 would misread put another way.
 std::vector<std::string> WordsForCli11(int argc, const char* const* argv) {
@@ -49,11 +59,18 @@ std::vector<std::string> WordsForCli11(int argc, const char* const* argv) {
       words.emplace_back(word.substr(0, word.size() - 1));
       words.emplace_back();
     } else {
-      words.emplace_back(word == "++" ? kPlusPlus : word);
+      words.push_back(Shielded(std::string(word)));
     }
   }
   std::reverse(words.begin(), words.end());
   return words;
+}
+
+// An empty one would mean "now", which a script's unset variable must not.
+absl::StatusOr<std::string> ParsePosition(const std::string& text) {
+  absl::StatusOr<std::string> bytes = ParseHex(text);
+  if (bytes.ok() && !bytes->empty()) return bytes;
+  return absl::InvalidArgumentError("'" + text + "' is not a position that watch has printed");
 }
 
 Invocation Help(std::string text) {
@@ -75,11 +92,18 @@ class Parser {
     AddGet();
     AddDelete();
     AddScan();
+    AddCount();
+    AddWatch();
+    AddImport();
     AddHealthVerbs();
     AddUpkeepVerbs();
     AddInject();
     AddBench();
-    for (CLI::App* verb : app_.get_subcommands({})) common_.AddTo(*verb);
+    Unshield(app_);
+    for (CLI::App* verb : app_.get_subcommands({})) {
+      common_.AddTo(*verb);
+      Unshield(*verb);
+    }
   }
 
   absl::StatusOr<Invocation> Parse(int argc, const char* const* argv) {
@@ -135,10 +159,10 @@ class Parser {
     client::ScanOptions& scan = arguments_.scan;
     std::vector<std::string*> texts = {&arguments_.key, &scan.prefix, &scan.start_key,
                                        &scan.end_key};
+    for (std::string& key : arguments_.keys) texts.push_back(&key);
     if (arguments_.value) texts.push_back(&*arguments_.value);
     if (arguments_.bench.prefix) texts.push_back(&*arguments_.bench.prefix);
     for (std::string* text : texts) {
-      if (*text == kPlusPlus) *text = "++";
       if (!arguments_.hex) continue;
       absl::StatusOr<std::string> bytes = ParseHex(*text);
       if (!bytes.ok()) return bytes.status();
@@ -199,12 +223,83 @@ Examples:
   pangolinctl get greeting --json | jq .version)"));
   }
 
+  std::array<CLI::Option*, 3> AddBounds(CLI::App& verb) {
+    client::ScanOptions& scan = arguments_.scan;
+    return {verb.add_option("--prefix", scan.prefix, "Only keys that begin so")->type_name("KEY"),
+            verb.add_option("--start", scan.start_key, "Only this key and those above")
+                ->type_name("KEY"),
+            verb.add_option("--end", scan.end_key, "Only keys below this one")->type_name("KEY")};
+  }
+
   void AddDelete() {
-    CLI::App& verb = AddVerb("del", RunDelete, "Delete a key", R"(Examples:
+    CLI::App& verb =
+        AddVerb("del", RunDelete, "Delete keys, or a range of them",
+                R"(Each key is deleted by itself, so a failure may leave some. For a range or
+several keys it prints how many went.
+
+Examples:
   pangolinctl del greeting
-  pangolinctl del lock --if-version 42)");
-    AddKey(verb);
-    AddIfVersion(verb);
+  pangolinctl del lock --if-version 42
+  pangolinctl del a b c
+  pangolinctl del --prefix session/)");
+    CLI::Option* key = verb.add_option("KEY", arguments_.keys, "1 B to 4 KiB each")->type_name("");
+    // It never gets a word. Without it CLI11 ends the verb at a "--" that follows a key.
+    verb.add_option("MORE")->group("");
+    CLI::Option* if_version = AddIfVersion(verb);
+    CLI::Option* all = verb.add_flag("--all", arguments_.all, "Every key of the store");
+    const std::array bounds = AddBounds(verb);
+    for (CLI::Option* bound : bounds) bound->excludes(key, if_version, all);
+    all->excludes(key, if_version);
+    verb.callback([this] { ChooseDelete(); });
+  }
+
+  void ChooseDelete() {
+    const std::vector<std::string>& keys = arguments_.keys;
+    const client::ScanOptions& scan = arguments_.scan;
+    if (keys.empty() && !arguments_.all && (scan.prefix + scan.start_key + scan.end_key).empty()) {
+      throw CLI::ValidationError("KEY is required, or a bound that is not empty, or --all");
+    }
+    if (keys.size() > 1 && arguments_.expected_version) {
+      throw CLI::ValidationError("--if-version goes with one key");
+    }
+    command_ = keys.empty() ? RunDeleteRange : RunDelete;
+  }
+
+  void AddCount() {
+    AddBounds(AddVerb("count", RunCount, "Print how many keys there are", R"(Examples:
+  pangolinctl count
+  pangolinctl count --prefix user/)"));
+  }
+
+  void AddWatch() {
+    CLI::App& verb = AddVerb(
+        "watch", RunWatch, "Print changes as they happen",
+        R"(Prints a line for each: put, delete or expire, a tab, and then as scan does. It runs
+until it is stopped, and then names a position. --json also prints them as they come.
+
+Examples:
+  pangolinctl watch --prefix config/ --existing
+  pangolinctl watch --json --resume "$position")");
+    AddBounds(verb);
+    CLI::Option* existing =
+        verb.add_flag("--existing", arguments_.with_existing, "First what is there, as puts");
+    AddParsed(verb, "--resume", "POSITION", arguments_.resume_after, ParsePosition,
+              "Go on where an earlier watch left off")
+        ->excludes(existing);
+    verb.add_flag("--keys-only", arguments_.scan.keys_only, "Leave out the values");
+  }
+
+  void AddImport() {
+    AddVerb("import", RunImport, "Store the keys and values that scan has printed",
+            R"(It takes either form, and JSON keeps expiry. Lines that scan printed with --hex and
+without --json need --hex here too. It stops at the first bad line.
+
+Examples:
+  pangolinctl import users.txt
+  pangolinctl scan --json | pangolinctl --server other:7379 import -)")
+        .add_option("FILE", arguments_.file, "A file, or - for standard input")
+        ->required()
+        ->type_name("");
   }
 
   void AddScan() {
@@ -217,9 +312,7 @@ Examples:
   pangolinctl scan --start a --end n --keys-only
   pangolinctl scan --prefix log/ --reverse --limit 10 --json)");
     client::ScanOptions& scan = arguments_.scan;
-    verb.add_option("--prefix", scan.prefix, "Only keys that begin so")->type_name("KEY");
-    verb.add_option("--start", scan.start_key, "Only this key and those above")->type_name("KEY");
-    verb.add_option("--end", scan.end_key, "Only keys below this one")->type_name("KEY");
+    AddBounds(verb);
     AddParsed(verb, "--limit", "N", scan.limit, ParseNumber, "At most this many; default all");
     verb.add_flag("--reverse", scan.reverse, "From the highest key down");
     verb.add_flag("--keys-only", scan.keys_only, "Leave out the values");

@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <optional>
 #include <string>
+#include <vector>
 
 #include <absl/status/statusor.h>
 #include <pangolin/client.h>
@@ -39,15 +40,20 @@ struct BenchArguments {
 // Keys and values hold their real bytes: --hex has been undone.
 struct Arguments {
   client::Options connection;
+  client::CallOptions range_call;  // it has a timeout only if one was typed
   bool hex = false;
   bool json = false;
 
   std::string key;
+  std::vector<std::string> keys;  // that del takes
   std::optional<std::string> value;
-  std::string file = "-";  // that put reads, or backup writes
+  std::string file = "-";  // that put or import reads, or backup writes
   std::optional<uint64_t> expected_version;
   std::chrono::milliseconds ttl{0};
   client::ScanOptions scan;
+  bool all = false;
+  std::string resume_after;
+  bool with_existing = false;
   uint64_t limit = 0;  // 0 leaves it to the server
   uint64_t pool_bytes = 0;
 
@@ -67,7 +73,11 @@ using Command = Outcome (*)(const Arguments&, Output&);
 Outcome RunPut(const Arguments& arguments, Output& output);
 Outcome RunGet(const Arguments& arguments, Output& output);
 Outcome RunDelete(const Arguments& arguments, Output& output);
+Outcome RunDeleteRange(const Arguments& arguments, Output& output);
 Outcome RunScan(const Arguments& arguments, Output& output);
+Outcome RunCount(const Arguments& arguments, Output& output);
+Outcome RunWatch(const Arguments& arguments, Output& output);
+Outcome RunImport(const Arguments& arguments, Output& output);
 
 Outcome RunStatus(const Arguments& arguments, Output& output);
 Outcome RunScrub(const Arguments& arguments, Output& output);

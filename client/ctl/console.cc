@@ -1,6 +1,7 @@
 #include "client/ctl/console.h"
 
 #include <fcntl.h>
+#include <poll.h>
 #include <sys/ioctl.h>
 #include <unistd.h>
 
@@ -11,6 +12,7 @@
 #include <iostream>
 #include <system_error>
 #include <tuple>
+#include <utility>
 
 #include <absl/cleanup/cleanup.h>
 #include <absl/strings/str_format.h>
@@ -57,14 +59,21 @@ absl::Status SystemError(std::string_view action, std::string_view name, int err
       absl::StrFormat("cannot %s %s: %s", action, name, std::generic_category().message(error)));
 }
 
+std::string InputName(const std::string& path) { return path == "-" ? "standard input" : path; }
+
+absl::StatusOr<int> OpenInput(const std::string& path, std::string_view prompt) {
+  const int file = path == "-" ? dup(STDIN_FILENO) : open(path.c_str(), O_RDONLY);
+  if (file < 0) return SystemError("open", InputName(path), errno);
+  if (isatty(file) != 0) Complain(prompt);
+  return file;
+}
+
 absl::StatusOr<std::string> ReadValue(const std::string& path, size_t max_bytes) {
-  const bool is_stdin = path == "-";
-  const std::string name = is_stdin ? "standard input" : path;
-  const int file = is_stdin ? dup(STDIN_FILENO) : open(path.c_str(), O_RDONLY);
-  if (file < 0) return SystemError("open", name, errno);
-  const absl::Cleanup closer = [file] { close(file); };
-  if (isatty(file) != 0) Complain("type the value, then Ctrl-D");
-  absl::StatusOr<std::string> value = ReadPast(file, name, max_bytes);
+  const std::string name = InputName(path);
+  const absl::StatusOr<int> file = OpenInput(path, "type the value, then Ctrl-D");
+  if (!file.ok()) return file.status();
+  const absl::Cleanup closer = [&] { close(*file); };
+  absl::StatusOr<std::string> value = ReadPast(*file, name, max_bytes);
   if (!value.ok() || value->size() <= max_bytes) return value;
   return absl::InvalidArgumentError(
       absl::StrFormat("%s holds more than %s, the limit of a value", name, FormatBytes(max_bytes)));
@@ -80,22 +89,29 @@ void Output::Write(std::string_view bytes) {
   }
 }
 
+void Output::Flush() {
+  if (!failed() && std::fflush(stdout) != 0) error_ = errno;
+  pollfd reader{.fd = STDOUT_FILENO};
+  if (!failed() && poll(&reader, 1, 0) == 1 && (reader.revents & POLLERR) != 0) error_ = EPIPE;
+}
+
 absl::Status Output::Finish() {
   if (!failed() && std::fflush(stdout) != 0) error_ = errno;
   if (!failed() || error_ == EPIPE) return absl::OkStatus();
   return SystemError("write to", "standard output", error_);
 }
 
-ProgressBar::~ProgressBar() {
-  if (shown_) std::cerr << kEraseLine;
+void ProgressBar::Erase() {
+  if (std::exchange(shown_, false)) std::cerr << kEraseLine;
 }
 
-void ProgressBar::Show(int percent, std::string_view detail) {
+void ProgressBar::Show(std::optional<int> percent, std::string_view detail) {
   if (isatty(STDERR_FILENO) == 0) return;
   constexpr size_t kWidth = 25;
-  std::string bar(kWidth * percent / 100, '#');
+  std::string bar(kWidth * percent.value_or(0) / 100, '#');
   bar.resize(kWidth, '.');
-  std::string line = absl::StrFormat("[%s] %3d%%  %s", bar, percent, detail);
+  std::string line =
+      percent ? absl::StrFormat("[%s] %3d%%  %s", bar, *percent, detail) : std::string(detail);
   // A line that wrapped could not be erased.
   line.resize(std::min(line.size(), TerminalColumns() - 1));
   std::cerr << std::string(kEraseLine) + line;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstddef>
+#include <optional>
 #include <string>
 #include <string_view>
 
@@ -14,6 +15,10 @@ void PrepareStandardStreams();
 
 // "cannot ACTION NAME: ...". Not ErrnoToStatus: a missing file must not look like a missing key.
 absl::Status SystemError(std::string_view action, std::string_view name, int error);
+
+// A file, or standard input for "-". The caller closes it. A terminal is told `prompt`.
+absl::StatusOr<int> OpenInput(const std::string& path, std::string_view prompt);
+std::string InputName(const std::string& path);
 
 // All of a file, or of standard input for "-". Stops reading, and fails, past `max_bytes`.
 absl::StatusOr<std::string> ReadValue(const std::string& path, size_t max_bytes);
@@ -30,6 +35,8 @@ class Output {
   [[nodiscard]] bool failed() const { return error_ != 0; }
 
   void Write(std::string_view bytes);
+  // Also notices a reader that has left, with nothing to write.
+  void Flush();
   // Flushes. A reader that left early, as `head` does, is not an error.
   absl::Status Finish();
 
@@ -44,9 +51,11 @@ class ProgressBar {
   ProgressBar() = default;
   ProgressBar(const ProgressBar&) = delete;
   ProgressBar& operator=(const ProgressBar&) = delete;
-  ~ProgressBar();
+  ~ProgressBar() { Erase(); }
 
-  void Show(int percent, std::string_view detail);
+  // With no percentage, only the detail.
+  void Show(std::optional<int> percent, std::string_view detail);
+  void Erase();
 
  private:
   bool shown_ = false;

@@ -1,12 +1,16 @@
-// put, get, del and scan.
+// put, get, del, scan and count.
 #include <utility>
+#include <vector>
 
+#include <absl/strings/str_cat.h>
 #include <absl/strings/str_format.h>
 
 #include "client/ctl/commands.h"
+#include "client/ctl/entry_lines.h"
 #include "client/ctl/json.h"
 #include "client/ctl/text.h"
-#include "pangolin/v1/kv.pb.h"
+#include "client/errors.h"
+#include "client/wire.h"
 
 namespace pangolin::ctl {
 namespace {
@@ -18,13 +22,12 @@ absl::Status KeyNotFound(const std::string& key, bool hex) {
   return absl::NotFoundError(absl::StrFormat("key '%s' not found", hex ? Display(key, hex) : key));
 }
 
-std::string EntryAsJson(std::string key, client::Record record, const Arguments& arguments) {
-  v1::Entry entry;
-  entry.set_key(std::move(key));
-  entry.set_value(std::move(record.value));
-  entry.set_version(record.version);
-  entry.set_expire_unix_millis(record.expire_unix_millis);
-  return JsonLine(entry, arguments.hex, arguments.scan.keys_only ? "value" : "");
+LineForm FormOf(const Arguments& arguments) {
+  return {arguments.json, arguments.hex, arguments.scan.keys_only};
+}
+
+client::KeyRange RangeOf(const Arguments& arguments) {
+  return {arguments.scan.start_key, arguments.scan.end_key, arguments.scan.prefix, arguments.all};
 }
 
 void WriteValue(const std::string& value, bool hex, Output& output) {
@@ -69,25 +72,76 @@ Outcome RunGet(const Arguments& arguments, Output& output) {
   std::optional<client::Record>& record = *answer;
   if (!record) return KeyNotFound(arguments.key, arguments.hex);
   if (arguments.json) {
-    output.Write(EntryAsJson(arguments.key, *std::move(record), arguments));
+    output.Write(EntryLine(arguments.key, *std::move(record), FormOf(arguments)));
   } else {
     WriteValue(record->value, arguments.hex, output);
   }
   return ExitStatus::kFine;
 }
 
+// A key that is missing or lost does not spare the others.
 Outcome RunDelete(const Arguments& arguments, Output& output) {
+  const std::vector<std::string>& keys = arguments.keys;
+  for (const std::string& key : keys) {
+    absl::Status invalid = client::Validate(client::Operation::Delete(key));
+    if (!invalid.ok()) return invalid;
+  }
+  auto client = Client::Create(arguments.connection);
+  if (!client.ok()) return client.status();
+  std::vector<absl::StatusOr<bool>> answers(keys.size());
+  for (size_t i = 0; i < keys.size(); ++i) {
+    (*client)->DeleteAsync(
+        keys[i], [&answer = answers[i]](absl::StatusOr<bool> found) { answer = std::move(found); },
+        {.expected_version = arguments.expected_version});
+  }
+  client->reset();  // waits for them all
+
+  absl::Status failure;
+  absl::Status last_missing;
+  size_t deleted = 0;
+  for (size_t i = 0; i < keys.size(); ++i) {
+    failure.Update(answers[i].status());
+    if (!answers[i].ok()) continue;
+    deleted += *answers[i] ? 1 : 0;
+    if (arguments.json) {
+      v1::DeleteResponse response;
+      response.set_found(*answers[i]);
+      output.Write(JsonLine(response, arguments.hex));
+    }
+    if (*answers[i]) continue;
+    if (!last_missing.ok()) Complain(std::string(last_missing.message()));
+    last_missing = KeyNotFound(keys[i], arguments.hex);
+  }
+  if (!failure.ok() && keys.size() == 1) return failure;
+  if (!failure.ok()) {
+    return client::WithRemark(failure,
+                              absl::StrCat(deleted, " of the keys are known to be deleted"));
+  }
+  if (keys.size() > 1 && !arguments.json) output.Write(absl::StrCat(deleted, "\n"));
+  if (!last_missing.ok()) return last_missing;
+  return ExitStatus::kFine;
+}
+
+Outcome RunDeleteRange(const Arguments& arguments, Output& output) {
   const auto client = Client::Create(arguments.connection);
   if (!client.ok()) return client.status();
-  const absl::StatusOr<bool> found =
-      (*client)->Delete(arguments.key, {.expected_version = arguments.expected_version});
-  if (!found.ok()) return found.status();
-  if (arguments.json) {
-    v1::DeleteResponse response;
-    response.set_found(*found);
-    output.Write(JsonLine(response, arguments.hex));
-  }
-  if (!*found) return KeyNotFound(arguments.key, arguments.hex);
+  const absl::StatusOr<uint64_t> deleted =
+      (*client)->DeleteRange(RangeOf(arguments), arguments.range_call);
+  if (!deleted.ok()) return deleted.status();
+  v1::DeleteRangeResponse response;
+  response.set_deleted(*deleted);
+  output.Write(arguments.json ? JsonLine(response, arguments.hex) : absl::StrCat(*deleted, "\n"));
+  return ExitStatus::kFine;
+}
+
+Outcome RunCount(const Arguments& arguments, Output& output) {
+  const auto client = Client::Create(arguments.connection);
+  if (!client.ok()) return client.status();
+  const absl::StatusOr<uint64_t> count = (*client)->Count(RangeOf(arguments), arguments.range_call);
+  if (!count.ok()) return count.status();
+  v1::CountResponse response;
+  response.set_count(*count);
+  output.Write(arguments.json ? JsonLine(response, arguments.hex) : absl::StrCat(*count, "\n"));
   return ExitStatus::kFine;
 }
 
@@ -96,16 +150,7 @@ Outcome RunScan(const Arguments& arguments, Output& output) {
   if (!client.ok()) return client.status();
   const absl::Status status =
       (*client)->Scan(arguments.scan, [&](std::string key, client::Record record) {
-        if (arguments.json) {
-          output.Write(EntryAsJson(std::move(key), std::move(record), arguments));
-        } else {
-          output.Write(Display(key, arguments.hex));
-          if (!arguments.scan.keys_only) {
-            output.Write("\t");
-            output.Write(Display(record.value, arguments.hex));
-          }
-          output.Write("\n");
-        }
+        output.Write(EntryLine(std::move(key), std::move(record), FormOf(arguments)));
         return !output.failed();
       });
   if (!status.ok()) return status;

@@ -39,7 +39,12 @@ void CommonOptions::AddTo(CLI::App& app) {
                              "HOST:PORT or unix:PATH; default " + client::Options().address)
                   ->type_name("ADDRESS"));
   AddParsed(app, "--timeout", "TIME", arguments_.connection.timeout, ParseMillis,
-            "How long to wait for an answer; default 30s");
+            "How long to wait for an answer; default 30s")
+      ->each([this](const std::string& text) {
+        if (const auto timeout = ParseMillis(text); timeout.ok()) {
+          arguments_.range_call.timeout = *timeout;
+        }
+      });
   app.add_flag("--hex", arguments_.hex, "Keys and values are in hexadecimal, as typed and shown");
   app.add_flag("--json", arguments_.json, "Print JSON");
 

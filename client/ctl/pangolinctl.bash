@@ -3,7 +3,8 @@
 
 _pangolinctl() {
   local current=${COMP_WORDS[COMP_CWORD]} previous=${COMP_WORDS[COMP_CWORD - 1]}
-  local verbs='put get del scan status scrub events lost accept-loss grow backup inject bench'
+  local verbs='put get del scan count watch import status scrub events lost accept-loss grow'
+  verbs+=' backup inject bench'
   local words='--help --server --timeout --hex --json' verb='' word
   words+=' --tls --tls-ca --tls-cert --tls-key --tls-server-name --token-file --insecure'
   COMPREPLY=()
@@ -22,7 +23,9 @@ _pangolinctl() {
   case $verb in
     '') words+=' --version' ;;
     put) words+=' --file --ttl --if-version --if-absent' ;;
-    del) words+=' --if-version' ;;
+    del) words+=' --if-version --prefix --start --end --all' ;;
+    count) words+=' --prefix --start --end' ;;
+    watch) words+=' --prefix --start --end --existing --resume --keys-only' ;;
     scan) words+=' --prefix --start --end --limit --reverse --keys-only' ;;
     events | lost) words+=' --limit' ;;
     inject) words+=' --key --region --offset --kind --length --seed' ;;
@@ -40,12 +43,12 @@ _pangolinctl() {
     --region) words='superblock log allocator index value parity free-space' ;;
     -s | --server | --timeout | --ttl | --if-version | --prefix | --start | --end | --limit | \
       --key | --offset | --length | --seed | --keys | --value-size | --duration | --streams | \
-      --batch | --in-flight | --rate | --repair-rate | --tls-server-name)
+      --batch | --in-flight | --rate | --repair-rate | --tls-server-name | --resume)
       return
       ;;
     *)
       if [[ -z $verb && $current != -* ]]; then words=$verbs; fi
-      if [[ $verb == backup && $current != -* ]]; then words=''; fi
+      if [[ ($verb == backup || $verb == import) && $current != -* ]]; then words=''; fi
       ;;
   esac
   if [[ -n $words ]]; then

@@ -19,6 +19,9 @@ bool IsInvisible(wchar_t c) {
          (c >= 0x202a && c <= 0x202e) || (c >= 0x2060 && c <= 0x2069) || c == 0xfeff;
 }
 
+constexpr std::string_view kEscapeLetters = "\\tnr";
+constexpr std::string_view kEscapedBytes = "\\\t\n\r";
+
 // The length of the printable character that `bytes` starts with, or 0.
 size_t PrintableLength(std::string_view bytes) {
   const auto first = static_cast<unsigned char>(bytes.front());
@@ -65,6 +68,28 @@ std::string Escape(std::string_view bytes) {
     bytes.remove_prefix(std::max<size_t>(length, 1));
   }
   return text;
+}
+
+absl::StatusOr<std::string> Unescape(std::string_view text) {
+  std::string bytes;
+  bytes.reserve(text.size());
+  for (size_t at = 0; (at = text.find('\\')) != std::string_view::npos;) {
+    bytes += text.substr(0, at);
+    text.remove_prefix(at + 1);
+    const size_t letter = text.empty() ? std::string_view::npos : kEscapeLetters.find(text[0]);
+    if (letter != std::string_view::npos) {
+      bytes += kEscapedBytes[letter];
+      text.remove_prefix(1);
+    } else if (text.size() >= 3 && text[0] == 'x' && absl::ascii_isxdigit(text[1]) &&
+               absl::ascii_isxdigit(text[2])) {
+      bytes += absl::HexStringToBytes({&text[1], 2});
+      text.remove_prefix(3);
+    } else {
+      return absl::InvalidArgumentError(
+          "a backslash is followed by none of t, n, r, x and two digits, and another backslash");
+    }
+  }
+  return bytes += text;
 }
 
 std::string Display(std::string_view bytes, bool hex) {

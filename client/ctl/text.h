@@ -15,6 +15,8 @@ namespace pangolin::ctl {
 bool IsPlainText(std::string_view bytes);
 // One printable line that names the bytes exactly, using \\, \t, \n and \xNN.
 std::string Escape(std::string_view bytes);
+// Undoes that.
+absl::StatusOr<std::string> Unescape(std::string_view text);
 // Hexadecimal if asked for, else escaped.
 std::string Display(std::string_view bytes, bool hex);
 

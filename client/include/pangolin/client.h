@@ -84,6 +84,39 @@ struct Record {
   uint64_t expire_unix_millis = 0;  // 0 if the key does not expire
 };
 
+// The bounds of a scan.
+struct KeyRange {
+  std::string start_key;
+  std::string end_key;
+  std::string prefix;
+  bool all = false;  // DeleteRange needs it if every bound is empty
+};
+
+struct WatchOptions {
+  // The bounds of a scan.
+  std::string start_key;
+  std::string end_key;
+  std::string prefix;
+  std::string resume_after;    // the position of an earlier page; empty means now
+  bool with_existing = false;  // first what is there, as puts; not together with resume_after
+  bool keys_only = false;
+};
+
+struct Change {
+  enum class Kind : uint8_t { kPut, kDelete, kExpire };
+
+  Kind kind = Kind::kPut;
+  std::string key;
+  Record record;  // of a put
+};
+
+struct WatchPage {
+  std::vector<Change> changes;
+  // Opaque. Set wherever the changes so far make a state that the store has had.
+  std::string position;
+  bool caught_up = false;  // set once, with a position: what was there or was missed has all come
+};
+
 // One step of a transaction.
 struct Operation {
   enum class Kind : uint8_t { kPut, kGet, kDelete, kCheck };
@@ -144,9 +177,21 @@ class Client {
   absl::Status Scan(const ScanOptions& options,
                     absl::FunctionRef<bool(std::string key, Record record)> visit,
                     const CallOptions& call = {});
+  // These two are not snapshots, and each key is deleted by itself. They take as long as their
+  // range needs: only a timeout in `call` bounds them.
+  absl::StatusOr<uint64_t> Count(const KeyRange& range, const CallOptions& call = {});
+  // Returns how many keys went.
+  absl::StatusOr<uint64_t> DeleteRange(const KeyRange& range, const CallOptions& call = {});
+
+  // Visits every change once, on the calling thread, until `visit` returns false. That is called
+  // every few seconds even if nothing changes. A watch that has begun resumes by itself, and gives
+  // up only if the server stays away for the timeout, or before all existing keys have come.
+  // kOutOfRange if it would miss changes: then begin again `with_existing`.
+  absl::Status Watch(const WatchOptions& options, absl::FunctionRef<bool(WatchPage)> visit,
+                     const CallOptions& call = {});
 
   // Puts and deletes take effect in the order they are made, and a get sees those made before it.
-  // Transactions and scans are not ordered with calls that are still unanswered.
+  // No other call is ordered with those that are still unanswered.
   void PutAsync(std::string key, std::string value, Callback<uint64_t> done,
                 const PutOptions& options = {}, const CallOptions& call = {});
   void GetAsync(std::string key, Callback<std::optional<Record>> done,
