@@ -122,6 +122,15 @@ class Client:
         pages = self.kv.Scan(kv.ScanRequest(**fields), TIMEOUT)
         return [entry for page in pages for entry in page.entries]
 
+    def watch(self, **fields):
+        return self.kv.Watch(kv.WatchRequest(**fields), 5 * TIMEOUT)
+
+    def count(self, **fields):
+        return self.kv.Count(kv.CountRequest(**fields), TIMEOUT).count
+
+    def delete_range(self, **fields):
+        return self.kv.DeleteRange(kv.DeleteRangeRequest(**fields), TIMEOUT).deleted
+
     def contents(self):
         return {entry.key: entry.value for entry in self.scan()}
 

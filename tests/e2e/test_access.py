@@ -19,7 +19,8 @@ TOKENS = {role: f"{role[0]}-5ecret-0123456789abcdef" for role in ROLES}
 # Written apart from the daemon's table. An RPC that is in neither fails the walk below.
 LEAST_ROLE = {
     "pangolin.v1.Kv": {"Put": "write", "Get": "read", "Delete": "write", "Scan": "read",
-                       "Txn": "read", "Pipeline": "read"},
+                       "Txn": "read", "Pipeline": "read", "Watch": "read", "Count": "read",
+                       "DeleteRange": "write"},
     "pangolin.v1.Admin": {"GetStatus": "read", "ListEvents": "read", "ListLostKeys": "read",
                           "Scrub": "admin", "InjectFault": "admin", "Grow": "admin",
                           "Backup": "admin", "AcceptLoss": "admin"},

@@ -1,6 +1,9 @@
 // Pools that an earlier version wrote must open whole.
 #include <filesystem>
 
+#include <absl/strings/escaping.h>
+#include <pangolin/watch.h>
+
 #include "tests/format/version1.h"
 #include "tests/support/small_pool.h"
 #include "tests/support/store_model.h"
@@ -28,8 +31,8 @@ class StoreFormatTest : public FormatTest {};
 class ObjectFormatTest : public FormatTest {};
 
 INSTANTIATE_TEST_SUITE_P(Pools, StoreFormatTest,
-                         testing::Values("v1-store", "v1-grown", "v2-store", "v2-grown",
-                                         "v2-loans"));
+                         testing::Values("v1-store", "v1-grown", "v2-store", "v2-grown", "v2-loans",
+                                         "v2-history"));
 INSTANTIATE_TEST_SUITE_P(Pools, ObjectFormatTest, testing::Values("v1-objects", "v2-objects"));
 
 TEST_P(StoreFormatTest, OpensWholeAndTakesWrites) {
@@ -56,6 +59,25 @@ TEST_P(StoreFormatTest, OpensWholeAndTakesWrites) {
   EXPECT_EQ(Must(store->ReapExpired()), 2);
   EXPECT_GT(Must(store->Put("in pieces", "new")), version);
   EXPECT_EQ(Must(CheckNow(*store)).size(), expected.size() - 2);
+}
+
+TEST_F(FormatTest, AWatchResumesInTheHistory) {
+  const auto store =
+      Must(Store::Open(OpenCopyOf("v2-history.pool"), {.reap_in_background = false}));
+  const auto watcher = Must(Watcher::Start(
+      *store, {.resume_after = absl::HexStringToBytes(version1::kFirstPositionHex)}));
+  const WatchPage page = Must(watcher->Next());
+  const std::vector<version1::Write> writes = version1::StoreWrites();
+  ASSERT_EQ(page.changes.size(), writes.size());
+  uint64_t version = 0;
+  for (size_t i = 0; i < writes.size(); ++i) {
+    const auto& [kind, entry] = page.changes[i];
+    EXPECT_EQ(kind, writes[i].deletes ? Change::Kind::kDelete : Change::Kind::kPut);
+    EXPECT_TRUE(entry.key == writes[i].key && entry.value == writes[i].value) << i;
+    EXPECT_EQ(entry.version, writes[i].deletes ? 0 : ++version);
+    EXPECT_EQ(entry.expire_unix_millis,
+              writes[i].ttl_millis == 0 ? 0 : version1::kWrittenUnixMillis + writes[i].ttl_millis);
+  }
 }
 
 TEST_P(ObjectFormatTest, OpensWhole) {

@@ -6,7 +6,9 @@
 #include <fstream>
 #include <iostream>
 
+#include <absl/strings/escaping.h>
 #include <pangolin/transaction.h>
+#include <pangolin/watch.h>
 
 #include "engine/base/status.h"
 #include "engine/media/disk/disk_media.h"
@@ -33,6 +35,15 @@ void Run(Store& store, const version1::Write& write) {
   PGL_CHECK(work.batch.results[0].status.ok());
 }
 
+void RunAll(Store& store) {
+  const std::vector<version1::Write> writes = version1::StoreWrites();
+  size_t left = writes.size();
+  for (const version1::Write& write : writes) {
+    if (left-- == version1::kWritesInLog) PGL_CHECK(CheckNow(store).ok());
+    Run(store, write);
+  }
+}
+
 uint64_t WrittenTime() { return version1::kWrittenUnixMillis; }
 
 // A grown one has its data in the added zone, and a tail past the end of the pool.
@@ -44,12 +55,7 @@ std::unique_ptr<SimulatedMedia> MakeStore(bool grown) {
     PGL_CHECK(store->pool().Grow(version1::kGrownBytes).ok());
     PGL_CHECK(media->Extend({media->size(), kMiB}).ok() && media->SyncSize().ok());
   }
-  const std::vector<version1::Write> writes = version1::StoreWrites();
-  size_t left = writes.size();
-  for (const version1::Write& write : writes) {
-    if (left-- == version1::kWritesInLog) PGL_CHECK(CheckNow(*store).ok());
-    Run(*store, write);
-  }
+  RunAll(*store);
   return media->CrashImage(Survival());
 }
 
@@ -76,6 +82,17 @@ std::unique_ptr<SimulatedMedia> MakeStoreOnLoan() {
   Run(*reopened, writes.back());
   PGL_CHECK(EngineOf(reopened->pool()).journal.last_checkpoint().epoch_count() == 3);
   return image->CrashImage(Survival());
+}
+
+// Prints the position before its first write, which version1.h has.
+std::unique_ptr<SimulatedMedia> MakeStoreWithHistory() {
+  const auto media = NewPool();
+  const auto store =
+      Must(Store::Open(OpenPool(*media),
+                       {.clock = WrittenTime, .reap_in_background = false, .history_bytes = kMiB}));
+  std::cout << absl::BytesToHexString(Must(Must(Watcher::Start(*store))->Next()).position) << "\n";
+  RunAll(*store);
+  return media->CrashImage(Survival());
 }
 
 std::unique_ptr<SimulatedMedia> MakeObjects() {
@@ -118,6 +135,7 @@ int main(int argc, char** argv) {
   if (test::Save(*test::MakeStore(false), prefix + "-store.pool") &&
       test::Save(*test::MakeStore(true), prefix + "-grown.pool") &&
       test::Save(*test::MakeStoreOnLoan(), prefix + "-loans.pool") &&
+      test::Save(*test::MakeStoreWithHistory(), prefix + "-history.pool") &&
       test::Save(*test::MakeObjects(), prefix + "-objects.pool")) {
     return 0;
   }

@@ -52,6 +52,9 @@ inline std::vector<Write> StoreWrites() {
 // The grown pool was made with 64 MiB, and holds the same writes as the store.
 inline constexpr uint64_t kGrownBytes = (uint64_t{128} << 20) + 12345;
 
+// The pool with history holds them too, and a watch had this position before the first.
+inline constexpr const char* kFirstPositionHex = "01000000000000000000000000000000d57f9570e718e830";
+
 // The full pool was filled by pangolind 0.2.0, which was then killed. Key `i`, in decimal, holds
 // Pattern(i, size) at version i + 1.
 inline constexpr uint64_t kFullKeys = 2077;

@@ -43,14 +43,21 @@ TEST_F(Watches, GiveEachKindOfChangeOnceAndNothingElse) {
 TEST_F(Watches, AreWokenOnlyByTheirOwnKeys) {
   Open(0);
   std::mt19937_64 random(Seed());
-  const auto key = [&] { return RandomBytes(random, random() % 3); };
+  // Bounds that agree for long, and differ only in their length or in zeros.
+  const std::array<std::string, 5> parts{"a", "b", std::string(1, '\0'), "\xff", "12345678"};
+  const auto key = [&] {
+    std::string text;
+    for (uint64_t left = random() % 4; left > 0; --left) text += parts[random() % parts.size()];
+    return text;
+  };
   struct Watching {
     ScanOptions bounds;
     int wakes = 0;
     std::unique_ptr<Watcher> watcher;
   };
-  std::vector<Watching> all(40);
-  for (int round = 0; round < 300; ++round) {
+  std::vector<Watching> all;
+  for (int round = 0; round < 600; ++round) {
+    if (round % 200 == 0) all = std::vector<Watching>(round == 0 ? 40 : 2);
     Watching& fresh = all[random() % all.size()];
     fresh.bounds = {key(), key(), random() % 4 == 0 ? key() : ""};
     fresh.watcher = Watch({.start_key = fresh.bounds.start_key,
@@ -58,7 +65,7 @@ TEST_F(Watches, AreWokenOnlyByTheirOwnKeys) {
                            .prefix = fresh.bounds.prefix,
                            .keys_only = true,
                            .on_change = [&fresh] { ++fresh.wakes; }});
-    const std::string changed = (random() % 2 == 0 ? fresh.bounds.prefix : key()) + "k";
+    const std::string changed = key() + parts[random() % parts.size()];
     Put(changed, "value");
     for (Watching& one : all) {
       if (one.watcher == nullptr) continue;

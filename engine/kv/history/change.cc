@@ -50,6 +50,21 @@ std::optional<StoredChange> StoredChange::Parse(std::string_view bytes) {
   return change;
 }
 
+std::string_view StoredChange::TakeKey(std::string_view& bytes) {
+  uint8_t flags = 0;
+  uint16_t key_bytes = 0;
+  Take(bytes, flags);
+  Take(bytes, key_bytes);
+  const std::string_view key(bytes.data(), key_bytes);
+  bytes.remove_prefix(key_bytes);
+  if (uint32_t value = 0; (flags & kKindBits) == static_cast<uint8_t>(Change::Kind::kPut)) {
+    Take(bytes, value);
+    bytes.remove_prefix(sizeof version + ((flags & kExpires) != 0 ? sizeof expire_unix_millis : 0) +
+                        ((flags & kAhead) != 0 ? sizeof value_block : value));
+  }
+  return key;
+}
+
 size_t StoredChange::stored_bytes() const {
   const size_t with_key = sizeof(uint8_t) + sizeof(uint16_t) + key.size();
   if (kind != Change::Kind::kPut) return with_key;

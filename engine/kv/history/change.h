@@ -13,6 +13,8 @@ namespace pangolin::kv {
 struct StoredChange {
   // Empty unless `bytes` begin with a whole one.
   static std::optional<StoredChange> Parse(std::string_view bytes);
+  // Takes one off bytes that are known to be sound, and returns its key.
+  static std::string_view TakeKey(std::string_view& bytes);
 
   [[nodiscard]] size_t stored_bytes() const;
   // Returns the end.

@@ -101,6 +101,15 @@ void Feed::DropOldest(Entries& dropped) {
   const uint64_t weight = WeightOf(oldest);
   BytesLike(weight) -= weight;
   marks_.floor = {oldest.end, 0, tag_};
+  // The next to go have long left the CPU's cache, and a new entry will reuse their memory.
+  if (entries_.size() < 2) return;
+  constexpr size_t kMostFetchedBytes = 4 * kKiB;
+  const std::string& bytes = entries_[0]->bytes;
+  for (size_t at = 0; at < std::min(bytes.size(), kMostFetchedBytes); at += kCacheLineBytes) {
+    PrefetchForStore(&bytes[at]);
+  }
+  PrefetchForStore(&entries_[1]->first);
+  PrefetchForStore(&entries_[1]->values);
 }
 
 void Feed::Show(Running& commit, Entries& dropped) {

@@ -98,7 +98,7 @@ class WatchCall final : public KvCall {
   }
 
   [[nodiscard]] bool OwesPosition() const {
-    constexpr std::chrono::seconds kLongestSilence{2};
+    constexpr std::chrono::seconds kLongestSilence{3};
     return RoughlyNow() - last_page_ >= kLongestSilence;
   }
 

@@ -10,3 +10,8 @@ add_executable(insert_bench insert_bench.cc)
 target_link_libraries(insert_bench PRIVATE pangolin_load absl::flags absl::flags_parse absl::time)
 pangolin_target(insert_bench)
 pangolin_cold_target(insert_bench)
+
+add_executable(watch_bench watch_bench.cc)
+target_link_libraries(watch_bench PRIVATE pangolin_client absl::flags absl::flags_parse)
+pangolin_target(watch_bench)
+pangolin_cold_target(watch_bench)

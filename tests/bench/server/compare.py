@@ -21,8 +21,8 @@ except ModuleNotFoundError as missing:
     sys.exit(f"run: {missing}. As root, run: apt-get install python3-grpcio python3-matplotlib")
 
 PEERS = {"redis-server": "redis-server", "redis-benchmark": "redis-tools", "etcd": "etcd-server"}
-PARTS_WITH_PEERS = {"pipeline", "unary"}
-PARTS_WITH_RELEASE = PARTS_WITH_PEERS | {"patterns", "scale"}
+PARTS_WITH_PEERS = {"pipeline", "unary", "watch"}
+PARTS_WITH_RELEASE = {"pipeline", "unary", "patterns", "scale"}
 
 
 def check_machine(parts: list[str]) -> None:
@@ -43,7 +43,7 @@ def main() -> None:
     arguments = harness.parse_arguments(parser, PARTS, "server-results", seconds=1)
     check_machine(arguments.only)
     programs = harness.build(arguments, "pangolind", "pangolinctl", "idle_server", "etcd_bench",
-                             "insert_bench")
+                             "insert_bench", "watch_bench")
     peer = (harness.build_peer(arguments, "pangolind")
             if PARTS_WITH_RELEASE.intersection(arguments.only) else None)
     # The load generators inherit this process's core. Linux numbers the two threads of a core side

@@ -10,13 +10,10 @@
 #include <absl/flags/flag.h>
 #include <absl/flags/parse.h>
 #include <absl/time/time.h>
-#include <google/protobuf/empty.pb.h>
-#include <google/protobuf/unknown_field_set.h>
-#include <grpcpp/generic/generic_stub.h>
-#include <grpcpp/impl/codegen/proto_utils.h>
 
 #include "client/channel.h"
 #include "client/load/workload.h"
+#include "tests/bench/server/untyped.h"
 
 // NOLINTBEGIN(readability-identifier-naming): Abseil makes the names
 ABSL_FLAG(std::string, server, "", "HOST:PORT");
@@ -31,9 +28,6 @@ ABSL_FLAG(uint64_t, seed, 1, "For the choice of keys");
 namespace pangolin::bench {
 namespace {
 
-// An empty message keeps unknown fields, so a few field numbers stand in for etcd's .proto files.
-using Untyped = google::protobuf::Empty;
-
 constexpr int kKeyField = 1;      // of PutRequest and RangeRequest
 constexpr int kValueField = 2;    // of PutRequest
 constexpr int kSuccessField = 2;  // of TxnRequest
@@ -45,10 +39,6 @@ constexpr size_t kValueBytes = 100;
 [[noreturn]] void Fail(const std::string& message) {
   std::cerr << "etcd_bench: " << message << std::endl;
   std::_Exit(1);
-}
-
-std::string& AddField(Untyped& message, int number) {
-  return *Untyped::GetReflection()->MutableUnknownFields(&message)->AddLengthDelimited(number);
 }
 
 class EtcdLoad {

@@ -1,7 +1,7 @@
 """The measurements. Each part starts its own servers, whose runs take turns."""
 
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 
 from harness import BenchError, Samples, turns
 from servers import STREAMS, Etcd, Idle, Pangolin, Redis, Rig, Server, Shape, both_builds
@@ -9,6 +9,7 @@ from servers import STREAMS, Etcd, Idle, Pangolin, Redis, Rig, Server, Shape, bo
 MANY_UNARY = Shape(lanes=64, batch=1)
 LATENCY_RATE = 10_000
 REPAIR_RATE = 1000
+IDLE_WATCHES = 1000
 MOST_INSERTS_A_SECOND = 2_000_000  # sizes a pool
 
 
@@ -77,6 +78,23 @@ def repair(stack: ExitStack, rig: Rig) -> Samples:
         yield f"repairs/{name}", report["repairs"] / report["seconds"]
 
 
+def watch(stack: ExitStack, rig: Rig) -> Samples:
+    plain = Pangolin(stack, rig)
+    servers = {"plain": plain, "history": Pangolin(stack, rig, flags=("--history", "64MiB")),
+               "idle": plain}
+    for name, server in turns(rig.rounds, servers):
+        with server.watched(IDLE_WATCHES) if name == "idle" else nullcontext() as end:
+            # Until its buffer is full, or it has noticed that nobody watches any more.
+            server.throughput("put", STREAMS, rig.seconds / 2)
+            yield f"watch put/{name}", server.throughput("put", STREAMS)
+            if end and end()[0] != 0:
+                raise BenchError("an idle watch was given a change")
+    for name, server in turns(rig.rounds, {"Pangolin": plain, "etcd": Etcd(stack, rig)}):
+        with server.watched() as end:
+            yield f"watched put/{name}", server.throughput("put", STREAMS)
+            yield f"changes/{name}", end()[1]
+
+
 def memory_without_cache(rig: Rig, keys: int) -> int:
     with ExitStack() as stack:
         server = Pangolin(stack, rig, keys=keys, flags=("--cache", "0"))
@@ -105,4 +123,4 @@ def scale(stack: ExitStack, rig: Rig) -> Samples:
 
 
 PARTS: dict[str, Callable[[ExitStack, Rig], Samples]] = {
-    part.__name__: part for part in (pipeline, unary, patterns, ttl, scrub, repair, scale)}
+    part.__name__: part for part in (pipeline, unary, patterns, ttl, watch, scrub, repair, scale)}

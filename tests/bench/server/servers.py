@@ -10,7 +10,7 @@ import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -55,6 +55,8 @@ def free_ports(count: int) -> list[int]:
 class Server:
     """Owns a process and a folder, and leaves neither behind once `stack` closes."""
 
+    address = ""
+
     def __init__(self, stack: contextlib.ExitStack, rig: Rig) -> None:
         self.rig = rig
         self.core: int | None = rig.server_core
@@ -89,11 +91,30 @@ class Server:
         """Operations a second in one run of "put" or "get", by default as long as the rig's."""
         raise NotImplementedError
 
+    @contextlib.contextmanager
+    def watched(self, idle: int = 0) -> Iterator[Callable[[], tuple[float, float]]]:
+        """Has so many idle watches, or one of all keys. Yields a function that ends them, and
+        returns how many changes came and how many a second."""
+        command = [str(self.rig.programs / "watch_bench"), "--server", self.address,
+                   f"--idle={idle}", f"--etcd={isinstance(self, Etcd)}"]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as watches:
+            def end() -> tuple[float, float]:
+                words = watches.communicate(timeout=TIMEOUT)[0].split()
+                if watches.returncode != 0:
+                    raise BenchError("a watch ended early")
+                return float(words[0]), float(words[1])
+
+            try:
+                if watches.stdout is None or watches.stdout.readline() != b"watching\n":
+                    raise BenchError("the watches did not begin")
+                yield end
+            finally:
+                watches.kill()
+
 
 class KvServer(Server):
     """One that pangolinctl can talk to."""
 
-    address = ""
     keys = 0
     bench_flags: Sequence[str] = ()
 
@@ -270,10 +291,10 @@ class Redis(Server):
 class Etcd(Server):
     def __init__(self, stack: contextlib.ExitStack, rig: Rig) -> None:
         super().__init__(stack, rig)
-        self._address, peer = (f"127.0.0.1:{port}" for port in free_ports(2))
+        self.address, peer = (f"127.0.0.1:{port}" for port in free_ports(2))
         self.launch(["etcd", "--data-dir", self.folder / "data", "--quota-backend-bytes", 8 << 30,
-                     f"--listen-client-urls=http://{self._address}",
-                     f"--advertise-client-urls=http://{self._address}",
+                     f"--listen-client-urls=http://{self.address}",
+                     f"--advertise-client-urls=http://{self.address}",
                      f"--listen-peer-urls=http://{peer}",
                      f"--initial-advertise-peer-urls=http://{peer}",
                      f"--initial-cluster=default=http://{peer}"],
@@ -283,6 +304,6 @@ class Etcd(Server):
     def throughput(self, verb: str, shape: Shape, seconds: float = 0) -> float:
         # All the keys would take it much of the whole run to store.
         return float(output_of(
-            self.rig.programs / "etcd_bench", "--server", self._address, "--workload", verb,
+            self.rig.programs / "etcd_bench", "--server", self.address, "--workload", verb,
             "--keys", self.rig.keys // 10, "--in_flight", shape.lanes, "--batch", shape.batch,
             "--duration", f"{seconds or self.rig.seconds}s", "--seed", time.time_ns()))

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from figures import Figures
 from harness import RELEASE
-from parts import LATENCY_RATE, PARTS, REPAIR_RATE
+from parts import IDLE_WATCHES, LATENCY_RATE, PARTS, REPAIR_RATE
 from plots import COLOURS, Panel, draw
 from report import number, table, verdict_table
 from targets import Bound, Target
@@ -47,6 +47,13 @@ def server_targets(figures: Figures) -> Iterator[Target]:
     yield ("New keys with a ttl of 200 ms",
            Bound(figures.ratio("insert", "ttl", "plain"), 0.5, "× plain"), None)
     yield "The most of them stored", Bound(figures.median("stored/ttl"), 1, " s worth", True), None
+    yield target("Pipelined puts with history", figures.ratio("watch put", "history", "plain"),
+                 0.65, 0.85, "× without")
+    yield target(f"Pipelined puts with {IDLE_WATCHES:,} idle watches",
+                 figures.ratio("watch put", "idle", "plain"), 0.9, 0.98, "× without")
+    yield ("Changes to one watch", Bound(figures.ratio("changes", "Pangolin", "etcd"), 5, "× etcd"),
+           Bound(figures.median("changes/Pangolin") / figures.median("watch put/plain"), 1,
+                 "× unwatched puts"))
     yield from (against(f"unary {verb}", "idle gRPC", 0.85, 0.95) for verb in VERBS)
     for verb in VERBS:
         yield target(f"Cost of the background scrub, {verb}",
@@ -100,6 +107,15 @@ def tables(figures: Figures) -> Iterator[str]:
         for work, label, digits in (("insert", "Puts a second", 0),
                                     ("stored", "Most keys stored, in seconds' worth", 2),
                                     ("slowest", "Slowest message, ms", 1))))
+    yield "## Watches"
+    yield ("Puts come in 4 streams of 64. The idle watches have prefixes that lie among the keys. "
+           "The watch of all keys shares the load's core.")
+    yield table(["Figure", "A second"], ([label, figures.cell(case)] for case, label in (
+        ("watch put/plain", "Puts"), ("watch put/history", "Puts with 64 MiB of history"),
+        ("watch put/idle", f"Puts with {IDLE_WATCHES:,} idle watches"),
+        *((f"{work}/{name}", f"{name}: {label}") for name in ("Pangolin", "etcd")
+          for work, label in (("watched put", "puts with one watch of all keys"),
+                              ("changes", "changes to that watch"))))))
     yield "## Scrub and repair"
     yield (f"Latency is that of {LATENCY_RATE:,} unary calls a second, half of them puts. The "
            "calls that inject each fault and read it back share the daemon's core with them.")
