@@ -15,6 +15,11 @@ absl::Status MarkUnreachable(absl::Status status) {
   return status;
 }
 
+absl::Status Reworded(const absl::Status& status, const std::string& message) {
+  const absl::Status other(status.code(), message);
+  return IsUnreachable(status) ? MarkUnreachable(other) : other;
+}
+
 // A peer that dislikes a handshake often just hangs up, so some of this can only list the causes.
 std::string_view TlsAdvice(std::string_view reason, const Options& options) {
   const auto says = [reason](std::string_view words) {
@@ -47,14 +52,11 @@ bool IsUnreachable(const absl::Status& status) {
 }
 
 absl::Status WithRemark(const absl::Status& status, std::string_view remark) {
-  return WithContext(status, "", absl::StrFormat("; %s", remark));
+  return Reworded(status, absl::StrFormat("%s; %s", status.message(), remark));
 }
 
-absl::Status WithContext(const absl::Status& status, std::string_view before,
-                         std::string_view after) {
-  const absl::Status longer(status.code(),
-                            absl::StrFormat("%s%s%s", before, status.message(), after));
-  return IsUnreachable(status) ? MarkUnreachable(longer) : longer;
+absl::Status WithContext(std::string_view context, const absl::Status& status) {
+  return Reworded(status, absl::StrFormat("%s: %s", context, status.message()));
 }
 
 absl::Status ServerError(int code, std::string_view message) {

@@ -19,9 +19,8 @@ bool IsUnreachable(const absl::Status& status);
 
 // `status` with `remark` added to its message.
 absl::Status WithRemark(const absl::Status& status, std::string_view remark);
-// `status` with its message between the two.
-absl::Status WithContext(const absl::Status& status, std::string_view before,
-                         std::string_view after);
+// `status` with `context` and a colon before its message.
+absl::Status WithContext(std::string_view context, const absl::Status& status);
 
 // The status for a gRPC code and message in a server's answer. Never OK.
 absl::Status ServerError(int code, std::string_view message);

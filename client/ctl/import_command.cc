@@ -74,8 +74,9 @@ class Importer {
     const std::string after =
         stored() > before ? absl::StrCat(", and ", stored() - before, " after it") : "";
     return client::WithContext(
-        error_, absl::StrCat(name, ", line ", failed_line_, ": "),
-        absl::StrCat("; ", FormatCount(before, "key"), " stored before it", after));
+        absl::StrCat(name, ", line ", failed_line_, " (", FormatCount(before, "key"),
+                     " stored before it", after, ")"),
+        error_);
   }
   [[nodiscard]] uint64_t failed_line() const { return failed_line_; }
 

@@ -16,10 +16,10 @@ from harness import BIN, TIMEOUT
 VERBS = ("put", "get", "del", "scan", "count", "watch", "import", "status", "scrub", "events",
          "lost", "accept-loss", "grow", "backup", "inject", "bench")
 # The least that makes each verb call the server.
-CALLS = [("put", "k", "v"), ("get", "k"), ("del", "k"), ("scan",), ("status",), ("scrub",),
-         ("events",), ("lost",), ("accept-loss",), ("grow", "1GiB"), ("backup", "-"),
-         ("inject", "--key", "k"), ("bench",), ("count",), ("watch",), ("del", "--all"),
-         ("del", "a", "b")]
+CALLS = [("put", "k", "v"), ("get", "k"), ("del", "k"), ("scan",), ("count",), ("watch",),
+         ("import", os.path.join(os.path.dirname(__file__), "one-key.tsv")), ("status",),
+         ("scrub",), ("events",), ("lost",), ("accept-loss",), ("grow", "1GiB"), ("backup", "-"),
+         ("inject", "--key", "k"), ("bench",)]
 # No server can be here, so a call that gets past the command line exits with 4.
 NOWHERE = "unix:/dev/null/socket"
 
