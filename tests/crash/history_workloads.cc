@@ -3,6 +3,7 @@
 #include <array>
 #include <memory>
 #include <string>
+#include <utility>
 
 #include <absl/strings/str_cat.h>
 
@@ -56,6 +57,10 @@ void WatchedWriters(Trial& trial) {
   constexpr size_t kWriters = 3;
   World& world = trial.world;
   OpenAccounts(trial);
+  // Far apart, so that their commits seldom meet in a column.
+  for (size_t thread = 0; thread < kWriters; ++thread) {
+    SubmitOne(trial, Kind::kPut, absl::StrCat("own", thread), 300 * thread);
+  }
   GoRound(trial);
   for (int step = 0; step < 6; ++step) {
     CatchUp(trial);
@@ -63,22 +68,32 @@ void WatchedWriters(Trial& trial) {
       Life& life = trial.life();
       WatchedCopy& copy = *life.known.watched;
       const std::unique_ptr<Watcher> watcher = life.Require(copy.Watch(life.store()));
-      RunInterleaved(kWriters + 1, world.random(), [&](size_t thread) {
-        for (int round = 0; round < (thread == kWriters ? 6 : 2); ++round) {
-          if (thread == kWriters) {
-            OfferTurn();
-            WatchPage page = life.Require(watcher->Next());
-            world.tally["changes watched among writers"] += page.changes.size();
-            life.Require(copy.Take(std::move(page)));
-            RequireSameTotal(copy.contents());
-          } else if (world.OneIn(2)) {
+      const auto watch = [&] {
+        WatchPage page = life.Require(watcher->Next());
+        const size_t changes = page.changes.size();
+        life.Require(copy.Take(std::move(page)));
+        RequireSameTotal(copy.contents());
+        world.tally["changes watched among writers"] += changes;
+        if (changes > 0) life.MarkCrashPoint();
+      };
+      // Each writer looks at once, when those that drew their numbers before it may still be
+      // running.
+      bool is_watching = false;
+      RunInterleaved(kWriters, world.random(), [&](size_t thread) {
+        for (int round = 0; round < 2; ++round) {
+          if (world.OneIn(3)) {
             Transfer(trial, true);
+          } else if (!world.OneIn(3)) {
+            SubmitOne(trial, Kind::kPut, absl::StrCat("own", thread), 300 * thread);
           } else {
             OwnedBatch work;
             AddWrites(world, work, absl::StrCat(thread));
             Submit(trial, work);
           }
           life.MarkCrashPoint();
+          if (std::exchange(is_watching, true)) continue;
+          watch();
+          is_watching = false;
         }
       });
     });

@@ -379,9 +379,8 @@ MUTANTS = [
            "header.number > number", "false", "watch_test:History.*"),
     Mutant("history: the tag of a position", "kv/history/history.cc",
            "&& header.tag == position.tag", "", "watch_test:History.*"),
-    Mutant("watch: a position from before commits had numbers", "kv/history/feed.cc",
-           "keeps_.exchange(true) || ring_blocks_ > 0", "keeps_.exchange(true) || true",
-           "watch_test:Watches.*"),
+    Mutant("watch: keeping changes while a position is of use", "kv/history/feed.cc",
+           "&& last_left_at_.IsBefore(marks_.floor)", "", "watch_test:Watches.*"),
     Mutant("watch: playing changes over a page of existing keys", "kv/watch/watcher.cc",
            "existing_->Apply(std::move(change));", "", "WatchedCopies"),
 ]

@@ -17,6 +17,7 @@
 #include "tests/crash/scheduler.h"
 #include "tests/support/small_pool.h"
 #include "tests/support/store_model.h"
+#include "tests/support/watched_copy.h"
 
 namespace pangolin::test {
 namespace {
@@ -334,6 +335,26 @@ void Burials(Stage& stage) {
   });
 }
 
+// The first watcher comes while commits are running, and scans while they go on.
+void WatchedCopies(Stage& stage) {
+  stage.SetPair();
+  WatchedCopy copy;
+  std::unique_ptr<Watcher> watcher;
+  stage.Run(3, 8, [&](size_t thread) {
+    if (thread != 0) return stage.Below(2) == 0 ? stage.SetPair() : stage.Churn();
+    if (watcher == nullptr || stage.Below(3) == 0) {
+      watcher.reset();
+      watcher = Must((copy = WatchedCopy()).Watch(stage.store()));
+    }
+    Expect(copy.Take(Must(watcher->Next())).ok(), "a change came twice");
+    const RawStore& keys = copy.contents();
+    Expect(keys.empty() || keys.at(Stage::Key(0)).value == keys.at(Stage::Key(76)).value,
+           "a copy has half a transaction");
+  });
+  Expect(copy.Drain(*watcher).ok() && copy.contents() == Must(ReadAll(stage.store())),
+         "a copy differs from the store");
+}
+
 struct Race {
   const char* name;
   void (*run)(Stage&);
@@ -341,16 +362,15 @@ struct Race {
 
 class Races : public testing::TestWithParam<Race> {};
 
-INSTANTIATE_TEST_SUITE_P(Store, Races,
-                         testing::Values(Race{"Increments", Increments}, Race{"Pairs", Pairs},
-                                         Race{"LoneGets", LoneGets}, Race{"Skew", Skew},
-                                         Race{"Versions", Versions}, Race{"Splits", Splits},
-                                         Race{"Edges", Edges}, Race{"ColdNodes", ColdNodes},
-                                         Race{"LargeReads", LargeReads},
-                                         Race{"SerialWrites", SerialWrites},
-                                         Race{"Renewal", Renewal}, Race{"Audits", Audits},
-                                         Race{"Backups", Backups}, Race{"Burials", Burials}),
-                         [](const auto& race) { return race.param.name; });
+INSTANTIATE_TEST_SUITE_P(
+    Store, Races,
+    testing::Values(Race{"Increments", Increments}, Race{"Pairs", Pairs},
+                    Race{"LoneGets", LoneGets}, Race{"Skew", Skew}, Race{"Versions", Versions},
+                    Race{"Splits", Splits}, Race{"Edges", Edges}, Race{"ColdNodes", ColdNodes},
+                    Race{"LargeReads", LargeReads}, Race{"SerialWrites", SerialWrites},
+                    Race{"Renewal", Renewal}, Race{"Audits", Audits}, Race{"Backups", Backups},
+                    Race{"Burials", Burials}, Race{"WatchedCopies", WatchedCopies}),
+    [](const auto& race) { return race.param.name; });
 
 TEST_P(Races, NoOrderBreaksAPromise) {
   const uint64_t seed = Seed();

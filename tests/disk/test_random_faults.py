@@ -6,6 +6,7 @@ A seed replays the faults and the requests, but not how the threads meet them.
 import collections
 import concurrent.futures
 import contextlib
+import functools
 import itertools
 import os
 import random
@@ -217,3 +218,29 @@ def test_random_faults(disk, start, rng):
     ordeal.daemon.stop()
     values = {key: value for user in ordeal.users for key, value in user.values().items()}
     stores.assert_whole_on_disk(disk, start, values)
+
+
+def test_a_watch_misses_nothing_of_it(disk, start, rng):
+    ordeal = Ordeal(disk, functools.partial(start, flags=("--history", "4MiB")), rng)
+    copy, position = {}, b""
+
+    def catch_up():
+        nonlocal position
+        changes = []
+        with stores.unless_unavailable():
+            for response in ordeal.daemon.watch(resume_after=position, with_existing=not position):
+                changes += response.changes
+                if response.caught_up:
+                    copy.update((change.entry.key, change) for change in changes)
+                    position = response.position
+                    return True
+        return False
+
+    for fault in rng.sample(list(itertools.product(PHASES, KINDS, WIDTHS)), max(ROUNDS // 4, 1)):
+        harness.wait_until(catch_up)
+        print("round:", *fault)
+        ordeal.round(*fault)
+    harness.wait_until(catch_up)
+    assert ordeal.verify()
+    assert {key: change.entry.value for key, change in copy.items()
+            if change.kind == change.KIND_PUT} == ordeal.daemon.contents()

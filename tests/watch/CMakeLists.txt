@@ -1,3 +1,4 @@
 pangolin_test(watch_test
-  SOURCES history_damage_test.cc history_test.cc range_test.cc watch_test.cc writers_test.cc
+  SOURCES feed_order_test.cc history_damage_test.cc history_test.cc range_test.cc watch_test.cc
+          writers_test.cc
   DEPS pangolin_test_support)

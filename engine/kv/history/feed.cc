@@ -114,7 +114,7 @@ void Feed::DropOldest(Entries& dropped) {
 
 void Feed::Show(Running& commit, Entries& dropped) {
   const Position before = std::exchange(marks_.shown, {commit.ticket.end, 0, tag_});
-  // No position that has been given out is of any use now.
+  // No position that has been given out is of any use now, so commits can go by without a number.
   if (keeps_ && watchers_ == 0 && last_left_at_.IsBefore(marks_.floor)) keeps_ = false;
   if (commit.entry == nullptr || !keeps_) {
     while (!entries_.empty()) DropOldest(dropped);
@@ -139,15 +139,10 @@ void Feed::Show(Running& commit, Entries& dropped) {
 }
 
 void Feed::Join(Interest& interest) {
-  Entries dropped;
   const std::scoped_lock lock(mutex_);
   ++watchers_;
   interests_.Add(interest);
-  if (keeps_.exchange(true) || ring_blocks_ > 0) return;
-  // Commits have gone by without a number. This stands for them all, and is not kept.
-  running_.push_back({{next_, next_, next_ + 1}, true});
-  published_end_ = ++next_;
-  ShowSettled(dropped);
+  keeps_ = true;
 }
 
 void Feed::Leave(Interest& interest) {
