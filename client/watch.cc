@@ -11,7 +11,7 @@
 namespace pangolin::client {
 namespace {
 
-// A server is silent for up to four seconds when nothing changes.
+// A server is silent for about three seconds when nothing changes.
 constexpr std::chrono::milliseconds kLeastPatience = std::chrono::seconds(10);
 constexpr std::chrono::milliseconds kFirstPause{20};
 constexpr std::chrono::milliseconds kLongestPause{500};

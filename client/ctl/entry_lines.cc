@@ -1,5 +1,7 @@
 #include "client/ctl/entry_lines.h"
 
+#include <cctype>
+#include <cstdlib>
 #include <utility>
 
 #include <absl/strings/ascii.h>
@@ -72,6 +74,11 @@ absl::StatusOr<ParsedEntry> ParseTabbedLine(std::string_view line, bool hex) {
   if (line.find('\t', tab + 1) != std::string_view::npos) {
     return absl::InvalidArgumentError("it has a second tab; within a key or value, write \\t");
   }
+  // An editor's code page must not change a value unnoticed. Only in such a locale does scan use
+  // one.
+  if (!IsUtf8(line) && !(MB_CUR_MAX == 1 && std::isprint(0xe4) != 0)) {
+    return absl::InvalidArgumentError("it is not UTF-8; save it so, or write other bytes as \\xNN");
+  }
   const auto parse = [&](std::string_view name, std::string_view text) {
     return hex ? ParseHexField(name, std::string(text)) : Unescape(text);
   };
@@ -91,8 +98,13 @@ std::string EntryLine(std::string key, client::Record record, const LineForm& fo
   }
   std::string line = Display(key, form.hex);
   if (!form.keys_only) absl::StrAppend(&line, "\t", Display(record.value, form.hex));
+  if (!form.keys_only && IsBlankLine(line)) line.replace(0, 1, "\\x20");
   line += '\n';
   return line;
+}
+
+bool IsBlankLine(std::string_view line) {
+  return line.find_first_not_of(" \t") == std::string_view::npos;
 }
 
 bool IsJsonLine(std::string_view line) {

@@ -25,6 +25,8 @@ struct ParsedEntry {
   uint64_t expire_unix_millis = 0;
 };
 
+// EntryLine gives no such line.
+bool IsBlankLine(std::string_view line);
 // A line in the other form may begin with a brace too, but has a tab and is no JSON.
 bool IsJsonLine(std::string_view line);
 // JSON says for itself which fields are hexadecimal.

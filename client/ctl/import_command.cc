@@ -31,11 +31,7 @@ class Importer {
   [[nodiscard]] uint64_t expired() const { return expired_; }
 
   absl::Status Send(client::Client& client, std::string_view line, uint64_t number) {
-    // A key of spaces with an empty value has its tab after them.
-    const bool is_blank = line.find_first_not_of(" \t") == std::string_view::npos &&
-                          !(line.starts_with(' ') && std::ranges::count(line, '\t') == 1 &&
-                            !form_.json && !form_.hex);
-    if (is_blank) return absl::OkStatus();
+    if (IsBlankLine(line)) return absl::OkStatus();
     if (!std::exchange(knows_form_, true)) form_.json = IsJsonLine(line);
     absl::StatusOr<ParsedEntry> entry = ParseEntryLine(line, form_);
     if (!entry.ok()) return entry.status();

@@ -54,10 +54,12 @@ class Bookmark {
     std::thread([signals, bookmark = std::move(bookmark)] {
       int signal = 0;
       sigwait(&signals, &signal);
-      if (bookmark->mutex_.try_lock_for(std::chrono::seconds(1)) && !bookmark->position_.empty()) {
-        Complain("stopped; " + bookmark->Advice());
-      }
-      std::_Exit(static_cast<int>(ExitStatus::kFine));
+      const bool is_whole =
+          bookmark->mutex_.try_lock_for(std::chrono::seconds(1)) && !bookmark->position_.empty();
+      Complain(is_whole
+                   ? "stopped; " + bookmark->Advice()
+                   : "stopped where there is no position; the output is no state of the store");
+      std::_Exit(static_cast<int>(is_whole ? ExitStatus::kFine : ExitStatus::kFailure));
     }).detach();
   }
 
@@ -70,6 +72,7 @@ class Bookmark {
 
 Outcome RunWatch(const Arguments& arguments, Output& output) {
   const auto bookmark = std::make_shared<Bookmark>();
+  bookmark->Set(arguments.resume_after, false);
   Bookmark::ReportOnSignal(bookmark);
   const auto client = client::Client::Create(arguments.connection);
   if (!client.ok()) return client.status();

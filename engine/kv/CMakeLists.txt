@@ -7,11 +7,12 @@ pangolin_library(pangolin_engine
           commit/serial_writer.cc commit/write_queue.cc expiry/backfill.cc expiry/reaper.cc
           history/change.cc history/feed.cc history/history.cc history/interests.cc
           history/position.cc history/recorder.cc history/ring.cc history/run_list.cc
-          watch/existing.cc watch/follower.cc watch/watcher.cc
-          index/key_cache.cc index/key_ranges.cc index/node.cc index/node_cache.cc
-          locks/graveyard.cc locks/object_locks.cc read/capacity.cc read/committed.cc
-          read/look_ahead.cc read/prefetcher.cc read/reader.cc read/reader_records.cc read/reading.cc read/reads.cc
-          read/request.cc read/scan.cc record/record.cc record/store_clock.cc repair/injection.cc
-          repair/salvage.cc write/drafts.cc write/expiry_index.cc write/judge.cc write/key_finder.cc
-          write/mutator.cc write/relocation.cc write/tree_writer.cc write/workspace.cc
+          history/segments.cc index/key_cache.cc index/key_ranges.cc index/node.cc
+          index/node_cache.cc locks/graveyard.cc locks/object_locks.cc read/capacity.cc
+          read/committed.cc read/look_ahead.cc read/prefetcher.cc read/reader.cc
+          read/reader_records.cc read/reading.cc read/reads.cc read/request.cc read/scan.cc
+          record/record.cc record/store_clock.cc repair/injection.cc repair/salvage.cc
+          watch/existing.cc watch/follower.cc watch/watcher.cc write/drafts.cc write/expiry_index.cc
+          write/judge.cc write/key_finder.cc write/mutator.cc write/relocation.cc
+          write/tree_writer.cc write/workspace.cc
   DEPS pangolin_pool absl::btree absl::cleanup)

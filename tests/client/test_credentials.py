@@ -45,8 +45,9 @@ def test_every_verb_sends_the_token_and_a_refusal_says_what_to_do(mock, seen, ca
         method.name for method in admin.DESCRIPTOR.services_by_name["Admin"].methods)], refuse))
     assert "refused; give a token with --token-file or PANGOLIN_TOKEN" in ctl.error(1, *call)
     ctl.environment["PANGOLIN_TOKEN"] = TOKEN
+    place = f"{call[1]}, line 1 (0 keys stored before it): " if call[0] == "import" else ""
     assert ctl.error(1, *call) == (
-        "pangolinctl: refused; check that the token is in the server's token file\n")
+        f"pangolinctl: {place}refused; check that the token is in the server's token file\n")
     assert seen == [None, "Bearer " + TOKEN]
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from harness import MIB
 
-LINES = "greeting\théllo ☃\n{brace\t{}\nempty\t\n \t\nescapes\t\\\\ \\t \\n \\x00\n"
+LINES = "greeting\théllo ☃\n{brace\t{}\nempty\t\n\\x20\t\nescapes\t\\\\ \\t \\n \\x00\n"
 VALUES = {b"greeting": "héllo ☃".encode(), b"{brace": b"{}", b"empty": b"", b" ": b"",
           b"escapes": b"\\ \t \n \0"}
 
@@ -33,7 +33,7 @@ def test_what_scan_prints_comes_back_the_same(ctl, daemon, rng, flags):
     lambda text: text.replace("\n", "\r\n").encode("utf-16"),
     lambda text: text.encode("utf-16-be"),
     lambda text: text.encode("utf-32"),
-    lambda text: ("\n" + text.replace("\n", "\n\n  \n\t\n")).encode(),
+    lambda text: ("\n" + text.replace("\n", "\n\n  \n\t\n \t\n")).encode(),
     lambda text: text.removesuffix("\n").encode(),
 ])
 def test_a_file_as_people_save_it_gives_the_same(ctl, daemon, tmp_path, form, save):
@@ -61,7 +61,8 @@ def test_json_keeps_expiry_and_leaves_out_what_has_expired(ctl, daemon):
     *((b"%s\tv", bad, cause) for bad, cause in (
         (b"only a key", "no tab"), (b"a\tb\tc", "second tab"), (b"C:\\data\tv", "backslash"),
         (b"k\tv\\", "backslash"), (b"\tv", "key is empty"), (b"k" * 4097 + b"\tv", "4097"),
-        (b"k\t\0", "zero byte"), (b'{"key":"k","value":"v"}', "no tab"))),
+        (b"k\t\0", "zero byte"), (b"k\tM\xfcller", "not UTF-8"),
+        (b'{"key":"k","value":"v"}', "no tab"))),
     *((b'{"key":"%s","value":"v"}', bad, cause) for bad, cause in (
         (b"k\tv", "JSON"), (b'{"key":"k","value":"v"', "JSON"), (b"[" * 100_000, "JSON"),
         (b'{"key":"k"}', '"value"'), (b'{"key":"k","value":7}', '"value"'),

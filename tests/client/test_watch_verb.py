@@ -5,6 +5,7 @@ import json
 import re
 import signal
 import subprocess
+import threading
 
 import grpc
 
@@ -99,3 +100,17 @@ def test_it_gives_up_once_the_server_has_been_away_for_the_timeout(ctl, daemon):
         assert "position" in watch.stdout.readline()
         daemon.kill()
         assert watch.wait(TIMEOUT) == 4
+
+
+def test_a_signal_amid_the_existing_keys_is_a_failure(mock):
+    def watch(request, context):
+        ended = threading.Event()
+        context.add_callback(ended.set)
+        yield kv.WatchResponse(changes=[kv.Change(kind=kv.Change.KIND_PUT)])
+        ended.wait(TIMEOUT)
+
+    with watching(mock(Watch=watch), "--existing") as process:
+        assert process.stdout.readline().startswith("put")
+        process.terminate()
+        assert "no position" in process.communicate(timeout=TIMEOUT)[1]
+        assert process.returncode == 1

@@ -1,5 +1,6 @@
 """Watch, as a stock client sees it."""
 
+import concurrent.futures
 import signal
 import threading
 import time
@@ -118,8 +119,25 @@ def test_watches_that_do_not_read_hold_up_nobody_and_take_bounded_memory(daemon)
         for _ in range(30 if SANITIZED else 100):
             daemon.pipeline([put(b"key", bytes(30 * KIB))] * 100)
             assert len(take(keeping_up, 100)) == 100
-    with fails_with(Code.OUT_OF_RANGE, "too far behind"):
-        list(stuck[0])
+    for responses in stuck:
+        with fails_with(Code.OUT_OF_RANGE, "too far behind"):
+            list(responses)
+
+
+def test_watches_take_turns_for_memory_and_fail_only_if_there_is_never_enough(start):
+    def start_with(limit, stall):
+        return start(flags=("--max-bytes-in-flight", limit, "--stall-timeout", stall, *METRICS))
+
+    daemon = start_with("32MiB", "60s")
+    watches = [begun(Client(daemon.address, SMALL_WINDOW))[0] for _ in range(5)]
+    daemon.put(b"large", bytes(15 * MIB))
+    wait_until(lambda: daemon.metrics()['refusals_total{reason="bytes_in_flight"}'] > 0)
+    with concurrent.futures.ThreadPoolExecutor(len(watches)) as threads:
+        sizes = threads.map(lambda responses: len(take(responses, 1)[0][2]), watches)
+        assert list(sizes) == [15 * MIB] * len(watches)
+    daemon.stop()
+    with fails_with(Code.RESOURCE_EXHAUSTED, "bytes in flight"):
+        next(start_with("16MiB", "1s").watch(with_existing=True))
 
 
 def test_watches_count_as_streams_and_end_with_their_clients_or_the_daemon(start):

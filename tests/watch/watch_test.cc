@@ -77,6 +77,46 @@ TEST_F(Watches, AreWokenOnlyByTheirOwnKeys) {
   }
 }
 
+// With a list of watchers for each segment of the keys, this would take gigabytes, and hours.
+TEST_F(Watches, MayBeManyAndNested) {
+  Open(0);
+  const int count = kSanitized ? 2000 : 40'000;
+  int wakes = 0;
+  std::vector<std::unique_ptr<Watcher>> all;
+  all.reserve(count);
+  for (int i = 0; i < count; ++i) {
+    all.push_back(Watch({.start_key = absl::StrCat(100'000 + i), .on_change = [&] { ++wakes; }}));
+    if (i % 100 == 0) Put("0", "before them all");
+  }
+  Put("100099", "1");
+  EXPECT_EQ(wakes, 100);
+  all.resize(150);
+  Put("2", "past them all");
+  EXPECT_EQ(wakes, 150);
+}
+
+TEST_F(Watches, StayWhereTheyAreIfAPageIsRefusedItsMemory) {
+  Open(0);
+  Put("old", "1");
+  bool allows = false;
+  uint64_t asked_bytes = 0;
+  const auto may_hold = [&](uint64_t bytes) {
+    asked_bytes += allows ? bytes : 0;
+    return allows;
+  };
+  const auto watcher = Must(Watcher::Start(*store_, {.with_existing = true, .may_hold = may_hold}));
+  for (const std::string& value : {std::string("2"), std::string(2 * kMiB, 'v'), std::string()}) {
+    EXPECT_CODE(watcher->Next(), kResourceExhausted);
+    allows = true;
+    const WatchPage page = Must(watcher->Next());
+    ASSERT_EQ(page.changes.size(), 1);
+    EXPECT_EQ(std::exchange(asked_bytes, 0),
+              kScanEntryOverheadBytes + 3 + page.changes[0].entry.value.size());
+    allows = false;
+    Put("new", value);
+  }
+}
+
 TEST_F(Watches, WaitForAChange) {
   Open(0);
   const auto watcher = Watch({.prefix = "w"});

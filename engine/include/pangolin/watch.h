@@ -25,6 +25,9 @@ struct WatchOptions {
   // Called when there is something new after a page without `more`. It runs on a writer's thread,
   // with locks held, so it must be quick and must not use the store.
   std::function<void()> on_change;
+  // If set, it is asked for the size of each page, in one part or several, and before a large value
+  // is copied. False fails the call with kResourceExhausted.
+  std::function<bool(uint64_t more_bytes)> may_hold;
 };
 
 struct Change {

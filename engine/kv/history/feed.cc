@@ -138,16 +138,16 @@ void Feed::Show(Running& commit, Entries& dropped) {
   entry.is_break ? interests_.ForEach(wake) : interests_.ForEachOf(entry.bytes, wake);
 }
 
-void Feed::Join(Interest& interest) {
+void Feed::Join(std::shared_ptr<Interest> interest) {
   const std::scoped_lock lock(mutex_);
   ++watchers_;
-  interests_.Add(interest);
+  interests_.Add(std::move(interest));
   keeps_ = true;
 }
 
 void Feed::Leave(Interest& interest) {
   const std::scoped_lock lock(mutex_);
-  if (interest.asleep) --sleepers_;
+  if (std::exchange(interest.asleep, false)) --sleepers_;
   interests_.Remove(interest);
   --watchers_;
   last_left_at_ = marks_.shown;

@@ -73,8 +73,8 @@ class Feed {
 
   // For watchers.
 
-  // Needs the store held still. `interest` must stay where it is until Leave.
-  void Join(Interest& interest);
+  // Needs the store held still.
+  void Join(std::shared_ptr<Interest> interest);
   void Leave(Interest& interest);
   // Waits until all that a reader may have seen is shown.
   absl::StatusOr<Marks> AwaitPublished() const;

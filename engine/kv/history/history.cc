@@ -29,7 +29,7 @@ absl::Status History::Open(std::optional<uint64_t> size_bytes, RunList::RoomMake
 }
 
 absl::Status History::Confirm(const Position& position, const Feed::Marks& marks) const {
-  const absl::Status foreign =
+  absl::Status foreign =
       NotKeptError(ring_.capacity() > 0
                        ? "the position is too old for the history, or from another one"
                        : "the position is too old or from another run, and there is no history");

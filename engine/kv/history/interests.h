@@ -1,18 +1,17 @@
-// Finds the watchers of a key, in time that does not depend on how many watch other keys.
+// Finds the watchers of a key, in time that hardly depends on how many watch other keys.
 #pragma once
 
 #include <cstdint>
 #include <functional>
+#include <memory>
 #include <optional>
-#include <span>
-#include <string>
 #include <string_view>
 #include <vector>
 
-#include <absl/container/btree_map.h>
 #include <absl/functional/function_ref.h>
 
 #include "engine/kv/history/position.h"
+#include "engine/kv/history/segments.h"
 #include "engine/kv/index/key_ranges.h"
 
 namespace pangolin::kv {
@@ -22,42 +21,45 @@ struct Interest {
   KeyRange range;
   std::function<void()> wake;
 
-  // These two are the feed's.
+  // The rest is the feed's.
   bool asleep = false;
+  bool has_left = false;
   std::optional<Position> woken_at;  // nothing in its range has changed before this
 };
 
-// The bounds of all ranges cut the keys into segments, and each segment lists who watches it.
+// A segment tree over the bounds of the ranges: each range is listed in the few nodes that just
+// cover it. Watchers come and go with no change to it. Newcomers are tried one by one until that
+// has cost about as much as building it again, and those who have left stay until they are the
+// most.
 class Interests {
  public:
-  void Add(Interest& interest);
+  void Add(std::shared_ptr<Interest> interest) { all_.push_back(std::move(interest)); }
   void Remove(Interest& interest);
 
-  // Visits those who watch a key that a change of this entry has, some of them more than once.
+  // Visits those who watch a key that a change of this entry has, some of them more than once. Both
+  // may also visit some who have left.
   void ForEachOf(std::string_view entry, absl::FunctionRef<void(Interest&)> visit);
   void ForEach(absl::FunctionRef<void(Interest&)> visit) const;
 
  private:
-  using Segments = absl::btree_map<std::string, std::vector<Interest*>, std::less<>>;
+  struct Node {
+    std::vector<Interest*> interests;
+    uint64_t last_entry = 0;  // for which it was visited
+  };
 
-  void CutAt(const std::string& key);
-  void JoinAt(const std::string& key);
-  void Flatten();
-  // The searches overlap, so that their cache misses do.
-  static constexpr size_t kKeysAtOnce = 16;
-  void FindPlaces(std::span<const std::string_view> keys, std::span<size_t> places) const;
-  // For a key whose head is that of the segment at `last`, and of none after it.
-  [[nodiscard]] size_t BreakTie(std::string_view key, size_t last) const;
+  void Build();
+  void VisitSegment(size_t place, absl::FunctionRef<void(Interest&)> visit);
 
-  Segments segments_{{"", {}}};  // by their first keys
+  std::vector<std::shared_ptr<Interest>> all_;  // the newcomers last
+  size_t in_tree_ = 0;
+  size_t left_ = 0;
+  size_t newcomer_tries_ = 0;
 
-  // Every write looks here, and comparing strings would cost it a quarter of its speed. So this has
-  // the segments again, each with the eight bytes of its first key that follow what all of those
-  // share. It is empty from a change to the next lookup.
-  std::vector<const Segments::value_type*> flat_;
-  std::vector<uint64_t> heads_;
-  std::vector<bool> is_watched_;
-  std::string shared_;
+  Segments segments_;
+  std::vector<Node>
+      nodes_;  // the children of `n` are `2n` and `2n + 1`, and the segments come last
+  std::vector<bool> is_watched_{false};
+  uint64_t entries_ = 0;
 };
 
 }  // namespace pangolin::kv

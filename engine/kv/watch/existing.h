@@ -29,6 +29,8 @@ class Existing {
     return page_range_ && page_range_->Contains(key);
   }
 
+  [[nodiscard]] size_t page_bytes() const { return page_bytes_; }
+
   absl::Status ScanPage();
   // For a key in the page. That is cut short if it grows too large.
   void Apply(Change change);

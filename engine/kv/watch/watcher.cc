@@ -20,15 +20,17 @@ class Watcher::Impl {
       : history_(store.history),
         keys_only_(options.keys_only),
         on_change_(std::move(options.on_change)),
-        interest_{kv::KeyRange::Within(options.start_key, options.end_key, options.prefix),
-                  [this] { OnChange(); }},
+        may_hold_(std::move(options.may_hold)),
+        interest_(std::make_shared<kv::Interest>(
+            kv::Interest{kv::KeyRange::Within(options.start_key, options.end_key, options.prefix),
+                         [this] { OnChange(); }})),
         follower_(history_) {
-    if (options.with_existing) existing_.emplace(store.committed, interest_.range, keys_only_);
+    if (options.with_existing) existing_.emplace(store.committed, interest_->range, keys_only_);
     store.committed.HoldStill([&] { history_.feed().Join(interest_); });
   }
   Impl(const Impl&) = delete;
   Impl& operator=(const Impl&) = delete;
-  ~Impl() { history_.feed().Leave(interest_); }
+  ~Impl() { history_.feed().Leave(*interest_); }
 
   absl::Status Begin(const std::optional<kv::Position>& after) {
     PGL_ASSIGN_OR_RETURN(const kv::Feed::Marks marks, history_.feed().AwaitPublished());
@@ -40,12 +42,13 @@ class Watcher::Impl {
 
   absl::StatusOr<WatchPage> Next(bool may_wait) {
     if (existing_ && !may_wait) return WatchPage{.more = true, .pending = true};
-    if (const std::optional<kv::Position> got_to = history_.feed().Wake(interest_)) {
+    if (const std::optional<kv::Position> got_to = history_.feed().Wake(*interest_)) {
       follower_.MoveTo(*got_to);
     }
     const Mark before = Here({});
     Draft draft;
-    const absl::Status status = existing_ ? AddExisting(draft) : AddChanges(draft, may_wait);
+    absl::Status status = existing_ ? AddExisting(draft) : AddChanges(draft, may_wait);
+    if (status.ok()) status = Admit(draft, draft.bytes);
     // Between two pages it holds no change, however long its client takes.
     follower_.MoveTo(follower_.position());
     if (existing_) existing_->DropPage();
@@ -62,7 +65,7 @@ class Watcher::Impl {
       draft.page.more = true;
       return std::move(draft.page);
     }
-    const absl::StatusOr<bool> asleep = history_.feed().Sleep(interest_, follower_.position());
+    const absl::StatusOr<bool> asleep = history_.feed().Sleep(*interest_, follower_.position());
     if (draft.page.changes.empty() && !draft.page.caught_up) PGL_RETURN_IF_ERROR(asleep.status());
     draft.page.more = !asleep.value_or(false);
     return std::move(draft.page);
@@ -77,6 +80,7 @@ class Watcher::Impl {
   struct Draft {
     WatchPage page;
     size_t bytes = 0;
+    size_t admitted_bytes = 0;
   };
 
   // A place at which a page can end.
@@ -105,6 +109,15 @@ class Watcher::Impl {
     draft.page.changes.resize(mark.changes);
   }
 
+  absl::Status Admit(Draft& draft, size_t page_bytes) const {
+    if (page_bytes <= draft.admitted_bytes) return absl::OkStatus();
+    if (may_hold_ && !may_hold_(page_bytes - draft.admitted_bytes)) {
+      return absl::ResourceExhaustedError("there is no memory for the next page of the watch");
+    }
+    draft.admitted_bytes = page_bytes;
+    return absl::OkStatus();
+  }
+
   absl::Status AddExisting(Draft& draft) {
     PGL_RETURN_IF_ERROR(AddChanges(draft, true));
     if (draft.page.more || draft.bytes > kWatchPageBytes) return absl::OkStatus();
@@ -112,6 +125,7 @@ class Watcher::Impl {
     PGL_ASSIGN_OR_RETURN(const kv::Feed::Marks marks, history_.feed().AwaitPublished());
     PGL_RETURN_IF_ERROR(AddChanges(draft, true, marks.shown));
     if (draft.page.more || draft.bytes > kWatchPageBytes) return absl::OkStatus();
+    PGL_RETURN_IF_ERROR(Admit(draft, draft.bytes + existing_->page_bytes()));
     if (existing_->GivePage(draft.page.changes)) existing_.reset();
     return absl::OkStatus();
   }
@@ -152,11 +166,13 @@ class Watcher::Impl {
     if (found == kv::Follower::Found::kMustWait) return Step::kMustWait;
     const kv::StoredChange& stored = follower_.change();
     const bool passes_on =
-        interest_.range.Contains(stored.key) && (!existing_ || existing_->IsGiven(stored.key));
+        interest_->range.Contains(stored.key) && (!existing_ || existing_->IsGiven(stored.key));
     if (passes_on || (existing_ && existing_->IsInPage(stored.key))) {
       const size_t bytes =
           kScanEntryOverheadBytes + stored.key.size() + (keys_only_ ? 0 : stored.value_bytes);
       if (passes_on && draft.bytes > 0 && draft.bytes + bytes > kWatchPageBytes) return Step::kFull;
+      if (passes_on && may_wait && bytes > kWatchPageBytes)
+        PGL_RETURN_IF_ERROR(Admit(draft, bytes));
       Change change{stored.kind,
                     {std::string(stored.key), "", stored.version, stored.expire_unix_millis}};
       if (stored.kind == Change::Kind::kPut && !keys_only_) {
@@ -178,7 +194,8 @@ class Watcher::Impl {
   kv::History& history_;
   const bool keys_only_;
   const std::function<void()> on_change_;
-  kv::Interest interest_;
+  const std::function<bool(uint64_t)> may_hold_;
+  const std::shared_ptr<kv::Interest> interest_;
   kv::Follower follower_;
   std::optional<kv::Existing> existing_;
   kv::Position start_;  // what comes before it was missed

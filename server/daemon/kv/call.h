@@ -51,7 +51,7 @@ class Call : public Tag {
   virtual void OnReady(const absl::Status& refusal) = 0;
   // Another thread has asked for this.
   virtual void OnWake() {}
-  // About once a second, while anything is watched.
+  // A few times a second, while anything is watched.
   virtual void OnTick() {}
   // The daemon has been told to stop.
   virtual void OnDrain() {}

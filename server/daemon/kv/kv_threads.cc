@@ -23,8 +23,7 @@ void KvThreads::AddWorker(std::unique_ptr<grpc::ServerCompletionQueue> queue) {
 
 void KvThreads::Tick() {
   const RequestClock::time_point now = RoughlyNow();
-  if (now - ticked_ >= std::chrono::seconds(1) && state_.store.watch_status().watchers > 0) {
-    ticked_ = now;
+  if (state_.store.watch_status().watchers > 0) {
     for (const auto& worker : workers_) worker->Tick();
   }
   const auto waited = now - std::min({now, committer_.OldestWait(), large_writes_.OldestWait()});

@@ -43,7 +43,6 @@ class KvThreads {
  private:
   ServerState& state_;
   std::vector<std::unique_ptr<Worker>> workers_;
-  RequestClock::time_point ticked_;
   std::mutex hearing_;
   RequestClock::time_point heard_;
   // After the workers, so that these stop first.

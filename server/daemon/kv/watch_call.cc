@@ -2,8 +2,10 @@
 
 #include <chrono>
 #include <memory>
+#include <optional>
 #include <utility>
 
+#include <absl/cleanup/cleanup.h>
 #include <pangolin/watch.h>
 
 #include "engine/base/status.h"
@@ -67,7 +69,7 @@ class WatchCall final : public KvCall {
     if (state_ == State::kQuiet) Continue();
   }
   void OnTick() override {
-    if (state_ == State::kQuiet && OwesPosition()) OnWake();
+    if (state_ == State::kQuiet && (OwesPosition() || short_since_)) OnWake();
   }
   void OnDrain() override { OnWake(); }
 
@@ -94,7 +96,14 @@ class WatchCall final : public KvCall {
     PGL_ASSIGN_OR_RETURN(options_, DecodeWatchRequest(bytes));
     ReleaseRequest();
     options_.on_change = [this] { worker().Wake(*this); };
+    options_.may_hold = [this](uint64_t more) { return TakeMemory(static_cast<int64_t>(more)); };
     return absl::OkStatus();
+  }
+
+  bool TakeMemory(int64_t bytes) {
+    const bool fits = budget_->TryTake(bytes, taken_bytes_);
+    if (fits) taken_bytes_ += bytes;
+    return fits;
   }
 
   [[nodiscard]] bool OwesPosition() const {
@@ -108,21 +117,34 @@ class WatchCall final : public KvCall {
     if (watcher_ == nullptr) {
       PGL_ASSIGN_OR_RETURN(watcher_, Watcher::Start(state().store, std::move(options_)));
     }
-    PGL_ASSIGN_OR_RETURN(const WatchPage page, may_wait ? watcher_->Next() : watcher_->TryNext());
-    more_ = page.more;
-    pending_ = page.pending;
-    if (page.changes.empty() && !page.caught_up && (page.position.empty() || !OwesPosition())) {
+    budget_ = &budget;
+    const absl::Cleanup give_back = [&] { budget.Add(-std::exchange(taken_bytes_, 0)); };
+    const absl::StatusOr<WatchPage> page = may_wait ? watcher_->Next() : watcher_->TryNext();
+    if (absl::IsResourceExhausted(page.status())) return AwaitMemory();
+    PGL_RETURN_IF_ERROR(page.status());
+    short_since_.reset();
+    more_ = page->more;
+    pending_ = page->pending;
+    if (page->changes.empty() && !page->caught_up && (page->position.empty() || !OwesPosition())) {
       return absl::OkStatus();
     }
-    const auto bytes = static_cast<int64_t>(WatchResponseBytes(page));
-    if (!budget.TryTake(bytes, 0)) {
-      return RefuseBytes(
-          rpc(), [this] { return ClientName(); }, state().telemetry);
-    }
-    Encode(EncodeWatchResponse, page);
+    budget.Add(Encode(EncodeWatchResponse, *page));
     last_page_ = RoughlyNow();
-    RequestStats::Add(worker().stats().watched_changes, page.changes.size());
+    RequestStats::Add(worker().stats().watched_changes, page->changes.size());
     return absl::OkStatus();
+  }
+
+  // As when many watches get one large value, they take turns. The refusal has stalled calls cut
+  // off, so if there is still no room after that, there never will be.
+  absl::Status AwaitMemory() {
+    const RequestClock::time_point now = RoughlyNow();
+    const auto patience =
+        absl::ToChronoMilliseconds(state().options.limits.stall_timeout + absl::Seconds(2));
+    more_ = false;
+    if (short_since_ && now - *short_since_ < patience) return absl::OkStatus();
+    absl::Status refusal = RefuseBytes(
+        rpc(), [this] { return ClientName(); }, state().telemetry);
+    return std::exchange(short_since_, now) ? refusal : absl::OkStatus();
   }
 
   void Continue() {
@@ -165,6 +187,9 @@ class WatchCall final : public KvCall {
   bool more_ = true;
   bool pending_ = true;  // starting may have to wait
   RequestClock::time_point last_page_;
+  std::optional<RequestClock::time_point> short_since_;  // of memory for its next page
+  ResponseBudget* budget_ = nullptr;
+  int64_t taken_bytes_ = 0;
 };
 
 }  // namespace

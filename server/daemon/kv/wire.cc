@@ -366,8 +366,6 @@ absl::StatusOr<WatchOptions> DecodeWatchRequest(std::string_view request) {
   return options;
 }
 
-size_t WatchResponseBytes(const WatchPage& page) { return SizeSink::Of(WatchResponseOf(page)); }
-
 void EncodeWatchResponse(const WatchPage& page, absl::FunctionRef<uint8_t*(size_t)> allocate) {
   EncodeWhole(WatchResponseOf(page), allocate);
 }

@@ -47,7 +47,6 @@ void EncodeScanResponse(std::span<const ScanEntry> entries,
                         absl::FunctionRef<uint8_t*(size_t)> allocate);
 
 absl::StatusOr<WatchOptions> DecodeWatchRequest(std::string_view request);
-size_t WatchResponseBytes(const WatchPage& page);
 void EncodeWatchResponse(const WatchPage& page, absl::FunctionRef<uint8_t*(size_t)> allocate);
 
 // These two are for DeleteRange and Count.
