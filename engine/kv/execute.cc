@@ -91,7 +91,9 @@ absl::StatusOr<uint64_t> Store::Put(std::string_view key, std::string_view value
 }
 
 absl::StatusOr<std::optional<std::string>> Store::Get(std::string_view key) {
-  if (const auto value = kv::TryQuickGet(impl_->committed, key)) return std::string(*value);
+  if (const auto value = kv::TryQuickGet(impl_->committed, key)) {
+    return absl::StatusOr<std::optional<std::string>>(absl::in_place, std::in_place, *value);
+  }
   Result& result = ExecuteOne(*impl_, {Operation::Kind::kGet, key});
   std::string value = std::move(result.value);  // a get that fails may have left part of it
   PGL_RETURN_IF_ERROR(result.status);

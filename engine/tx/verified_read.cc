@@ -157,7 +157,7 @@ bool TryReadSlot(const Volume& volume, Range slot, MutableBytes out, bool verify
   return holds && header.state == SlotState::kLive;
 }
 
-std::optional<ObjectView> TryReadObject(const Volume& volume, ObjectId id, ReadBuffer& buffer,
+[[gnu::flatten]] std::optional<ObjectView> TryReadObject(const Volume& volume, ObjectId id, ReadBuffer& buffer,
                                         bool verify) {
   const std::optional<Slot> slot = LocateSlot(volume, id);
   if (!slot) return std::nullopt;
