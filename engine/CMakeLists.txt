@@ -1,3 +1,9 @@
+# GCC stops inlining once a file has grown by 40%, which leaves even string_view's members as calls.
+if(CMAKE_CXX_COMPILER_ID STREQUAL GNU AND NOT PANGOLIN_SANITIZE)
+  add_compile_options(
+    "$<$<CONFIG:Release>:--param=inline-unit-growth=300;--param=max-inline-insns-auto=60;-fno-plt>")
+endif()
+
 # One target a layer. A layer links, and includes, only those above it in this file.
 pkg_check_modules(ISAL REQUIRED IMPORTED_TARGET libisal)
 
