@@ -39,16 +39,18 @@ pangolin_library(pangolin_heap
 pangolin_library(pangolin_tx
   SOURCES tx/apply.cc tx/change_set.cc tx/committer.cc tx/direct_reader.cc
           tx/engine.cc tx/extent_buffer.cc
-          tx/mender.cc tx/record_builder.cc tx/recovery.cc tx/replay.cc tx/slot_buffer.cc
+          tx/mender.cc tx/record_builder.cc tx/slot_buffer.cc
           tx/transaction_impl.cc tx/unreadable_retry.cc tx/verified_read.cc
   DEPS pangolin_heap pangolin_log)
+
+pangolin_library(pangolin_recovery SOURCES recovery/recovery.cc recovery/replay.cc DEPS pangolin_tx)
 
 pangolin_library(pangolin_scrub SOURCES scrub/scrub_pass.cc scrub/scrubber.cc DEPS pangolin_tx)
 
 pangolin_library(pangolin_pool
   SOURCES pool/blank_zone.cc pool/find_superblock.cc pool/growth.cc pool/injection.cc pool/open.cc
           pool/pacer.cc pool/pool.cc pool/superblock.cc pool/transaction.cc pool/watchman.cc
-  DEPS pangolin_scrub)
+  DEPS pangolin_recovery pangolin_scrub)
 
 add_subdirectory(kv)
 
@@ -57,7 +59,8 @@ set(package_folder ${CMAKE_INSTALL_LIBDIR}/cmake/Pangolin)
 set_target_properties(pangolin_engine PROPERTIES EXPORT_NAME engine)
 write_basic_package_version_file(PangolinConfigVersion.cmake COMPATIBILITY AnyNewerVersion)
 install(TARGETS pangolin_base pangolin_media pangolin_format pangolin_redundancy pangolin_log
-                pangolin_heap pangolin_tx pangolin_scrub pangolin_pool pangolin_engine
+                pangolin_heap pangolin_tx pangolin_recovery pangolin_scrub pangolin_pool
+                pangolin_engine
         EXPORT PangolinTargets COMPONENT engine)
 install(EXPORT PangolinTargets NAMESPACE Pangolin:: DESTINATION ${package_folder} COMPONENT engine)
 install(FILES PangolinConfig.cmake ${CMAKE_CURRENT_BINARY_DIR}/PangolinConfigVersion.cmake

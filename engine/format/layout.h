@@ -76,6 +76,9 @@ struct LogLoan {
   uint32_t distance_chunks;  // from the first range to the second
   uint32_t chunks;           // in each; 0 if the epoch's records lie in the pool's own log
 
+  [[nodiscard]] std::array<uint32_t, 2> first_chunks() const {
+    return {first_chunk, first_chunk + distance_chunks};
+  }
   bool operator==(const LogLoan&) const = default;
 };
 inline constexpr uint64_t kMaxLoanBytes = 256 * kMiB;  // of each range

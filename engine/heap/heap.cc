@@ -8,14 +8,6 @@
 #include "engine/redundancy/chunk_inspection.h"
 
 namespace pangolin {
-namespace {
-
-std::array<FreeChunks::Span, 2> CopiesOf(LogLoan loan) {
-  return {
-      {{loan.first_chunk, loan.chunks}, {loan.first_chunk + loan.distance_chunks, loan.chunks}}};
-}
-
-}  // namespace
 
 void Heap::Build() {
   MakeRoomFor(volume_.geometry.chunk_count());
@@ -326,18 +318,18 @@ LogLoan Heap::Lend(uint32_t chunks, uint64_t record_bytes) {
   const auto distance = std::max<uint32_t>(chunks, DivideUp(apart_bytes, kChunkBytes));
   if (range.count < distance + chunks) return {};
   const LogLoan loan{range.end() - chunks - distance, distance, chunks};
-  for (const FreeChunks::Span copy : CopiesOf(loan)) TakeFree(copy);
+  for (const ChunkIndex first : loan.first_chunks()) TakeFree({first, loan.chunks});
   return loan;
 }
 
 void Heap::Renew(LogLoan loan) {
   const std::unique_lock lock = Lock();
-  for (const FreeChunks::Span copy : CopiesOf(loan)) TakeFree(copy);
+  for (const ChunkIndex first : loan.first_chunks()) TakeFree({first, loan.chunks});
 }
 
 void Heap::TakeBack(LogLoan loan) {
   const std::unique_lock lock = Lock();
-  for (const FreeChunks::Span copy : CopiesOf(loan)) ListFree(copy);
+  for (const ChunkIndex first : loan.first_chunks()) ListFree({first, loan.chunks});
 }
 
 // Filing a slot takes a few cache misses, which overlap if many are filed together.

@@ -13,7 +13,7 @@
 #include "engine/pool/pacer.h"
 #include "engine/pool/pool_impl.h"
 #include "engine/pool/superblock.h"
-#include "engine/tx/recovery.h"
+#include "engine/recovery/recovery.h"
 
 namespace pangolin {
 namespace {

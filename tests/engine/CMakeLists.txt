@@ -19,5 +19,5 @@ if(NOT PANGOLIN_SANITIZE)
 endif()
 
 pangolin_test(device_test
-  SOURCES checkpoint_test.cc device_test.cc free_chunks_test.cc read_ahead_test.cc
+  SOURCES checkpoint_test.cc device_test.cc free_chunks_test.cc loan_test.cc read_ahead_test.cc
   DEPS pangolin_test_support)

@@ -1,4 +1,4 @@
-#include "engine/tx/replay.h"
+#include "engine/recovery/replay.h"
 
 #include <algorithm>
 #include <set>
@@ -51,8 +51,8 @@ bool HoldsBackFreeChunks(const std::vector<FoundRecord>& records) {
 bool LoansAreFree(const Volume& volume, const CheckpointPage& checkpoint) {
   std::vector<ChunkIndex> chunks;
   for (const LogLoan loan : checkpoint.loans) {
-    for (ChunkIndex chunk = loan.first_chunk; chunk < loan.first_chunk + loan.chunks; ++chunk) {
-      chunks.insert(chunks.end(), {chunk, chunk + loan.distance_chunks});
+    for (const ChunkIndex first : loan.first_chunks()) {
+      for (ChunkIndex chunk = first; chunk < first + loan.chunks; ++chunk) chunks.push_back(chunk);
     }
   }
   std::ranges::sort(chunks);

@@ -1,4 +1,4 @@
-#include "engine/tx/recovery.h"
+#include "engine/recovery/recovery.h"
 
 #include <algorithm>
 #include <map>
@@ -13,9 +13,9 @@
 #include "engine/log/chunk_table.h"
 #include "engine/log/log_entry.h"
 #include "engine/log/log_scan.h"
+#include "engine/recovery/replay.h"
 #include "engine/redundancy/bad_page.h"
 #include "engine/redundancy/device.h"
-#include "engine/tx/replay.h"
 #include "engine/tx/verified_read.h"
 
 namespace pangolin {
