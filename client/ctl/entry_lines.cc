@@ -6,6 +6,7 @@
 
 #include <absl/strings/ascii.h>
 #include <absl/strings/str_cat.h>
+#include <google/protobuf/stubs/common.h>
 #include <nlohmann/json.hpp>
 
 #include "client/ctl/json.h"
@@ -76,7 +77,9 @@ absl::StatusOr<ParsedEntry> ParseTabbedLine(std::string_view line, bool hex) {
   }
   // An editor's code page must not change a value unnoticed. Only in such a locale does scan use
   // one.
-  if (!IsUtf8(line) && !(MB_CUR_MAX == 1 && std::isprint(0xe4) != 0)) {
+  if (!google::protobuf::internal::IsStructurallyValidUTF8(line.data(),
+                                                           static_cast<int>(line.size())) &&
+      !(MB_CUR_MAX == 1 && std::isprint(0xe4) != 0)) {
     return absl::InvalidArgumentError("it is not UTF-8; save it so, or write other bytes as \\xNN");
   }
   const auto parse = [&](std::string_view name, std::string_view text) {

@@ -1,7 +1,5 @@
 #include "client/ctl/json.h"
 
-#include <algorithm>
-
 #include <absl/strings/ascii.h>
 #include <absl/strings/escaping.h>
 #include <nlohmann/json.hpp>
@@ -14,7 +12,7 @@ using google::protobuf::Message;
 using Json = nlohmann::ordered_json;
 
 // The library checks UTF-8 only as it prints.
-bool HasOnlyUtf8(const Json& value) {
+bool IsUtf8(const Json& value) {
   return value.dump(-1, ' ', false, Json::error_handler_t::ignore) ==
          value.dump(-1, ' ', false, Json::error_handler_t::replace);
 }
@@ -58,7 +56,7 @@ Json ToObject(const Message& message, bool hex) {
     const FieldDescriptor* field = message.GetDescriptor()->field(i);
     Json value = ToValue(message, field, hex);
     std::string name = field->name();
-    if (field->type() == FieldDescriptor::TYPE_BYTES && (hex || !HasOnlyUtf8(value))) {
+    if (field->type() == FieldDescriptor::TYPE_BYTES && (hex || !IsUtf8(value))) {
       name += "_hex";
       // A lone string iterates as a list of itself.
       for (Json& bytes : value) bytes = absl::BytesToHexString(bytes.get_ref<std::string&>());
@@ -71,10 +69,6 @@ Json ToObject(const Message& message, bool hex) {
 // NOLINTEND(misc-no-recursion)
 
 }  // namespace
-
-bool IsUtf8(std::string_view text) {
-  return std::ranges::all_of(text, absl::ascii_isascii) || HasOnlyUtf8(Json(text));
-}
 
 std::string ShortName(const google::protobuf::EnumDescriptor& type, int number) {
   const google::protobuf::EnumValueDescriptor* value = type.FindValueByNumber(number);

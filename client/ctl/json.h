@@ -9,8 +9,6 @@
 
 namespace pangolin::ctl {
 
-bool IsUtf8(std::string_view text);
-
 // An enum value without its type's prefix: HEALTH_DATA_LOSS gives "data_loss".
 std::string ShortName(const google::protobuf::EnumDescriptor& type, int number);
 

@@ -1,6 +1,7 @@
 #include "client/ctl/text.h"
 
 #include <algorithm>
+#include <charconv>
 #include <cwchar>
 #include <cwctype>
 
@@ -71,25 +72,29 @@ std::string Escape(std::string_view bytes) {
 }
 
 absl::StatusOr<std::string> Unescape(std::string_view text) {
-  std::string bytes;
-  bytes.reserve(text.size());
-  for (size_t at = 0; (at = text.find('\\')) != std::string_view::npos;) {
-    bytes += text.substr(0, at);
-    text.remove_prefix(at + 1);
-    const size_t letter = text.empty() ? std::string_view::npos : kEscapeLetters.find(text[0]);
-    if (letter != std::string_view::npos) {
-      bytes += kEscapedBytes[letter];
-      text.remove_prefix(1);
-    } else if (text.size() >= 3 && text[0] == 'x' && absl::ascii_isxdigit(text[1]) &&
-               absl::ascii_isxdigit(text[2])) {
-      bytes += absl::HexStringToBytes({&text[1], 2});
-      text.remove_prefix(3);
+  size_t at = std::min(text.find('\\'), text.size());
+  std::string bytes(text);
+  char* out = &bytes[at];
+  while (at < text.size()) {
+    uint8_t byte = 0;
+    const std::string_view escape = text.substr(at + 1, 3);
+    if (text[at] != '\\') {
+      *out++ = text[at++];
+    } else if (escape.size() == 3 && escape[0] == 'x' &&
+               std::from_chars(&escape[1], escape.end(), byte, 16).ptr == escape.end()) {
+      *out++ = static_cast<char>(byte);
+      at += 4;
+    } else if (const size_t letter = kEscapeLetters.find(escape.empty() ? '\0' : escape[0]);
+               letter != std::string_view::npos) {
+      *out++ = kEscapedBytes[letter];
+      at += 2;
     } else {
       return absl::InvalidArgumentError(
           "a backslash is followed by none of t, n, r, x and two digits, and another backslash");
     }
   }
-  return bytes += text;
+  bytes.resize(out - bytes.data());
+  return bytes;
 }
 
 std::string Display(std::string_view bytes, bool hex) {

@@ -60,7 +60,8 @@ def test_json_keeps_expiry_and_leaves_out_what_has_expired(ctl, daemon):
 @pytest.mark.parametrize("good, bad, cause", [
     *((b"%s\tv", bad, cause) for bad, cause in (
         (b"only a key", "no tab"), (b"a\tb\tc", "second tab"), (b"C:\\data\tv", "backslash"),
-        (b"k\tv\\", "backslash"), (b"\tv", "key is empty"), (b"k" * 4097 + b"\tv", "4097"),
+        (b"k\tv\\", "backslash"), (b"k\t\\x4", "backslash"), (b"k\t\\x4g", "backslash"),
+        (b"\tv", "key is empty"), (b"k" * 4097 + b"\tv", "4097"),
         (b"k\t\0", "zero byte"), (b"k\tM\xfcller", "not UTF-8"),
         (b'{"key":"k","value":"v"}', "no tab"))),
     *((b'{"key":"%s","value":"v"}', bad, cause) for bad, cause in (
