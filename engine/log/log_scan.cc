@@ -178,6 +178,7 @@ class LogScan {
         Add(std::move(record));
         continue;
       }
+      contents_.met_torn_record |= has_header;
       if (has_loans && (has_header || (!area.is_loan() && !agree(position, kLogAlignment)))) {
         for (const Range line : area.CopiesOf({position, kLogAlignment})) {
           contents_.debris.push_back(line);

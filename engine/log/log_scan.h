@@ -32,6 +32,7 @@ struct LogContents {
   // Set if pages that may come back could hold more records, or mend that loss.
   absl::Status unreadable;
   bool met_bad_page = false;
+  bool met_torn_record = false;
   // Only if there are loans: where commits that were cut short have left headers, or have left the
   // copies of the pool's own log apart.
   std::vector<Range> debris;

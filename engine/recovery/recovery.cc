@@ -248,6 +248,11 @@ absl::StatusOr<RecoveryReport> Recover(Engine& engine, const PoolOptions& option
     const bool may_put_off = !options.accept_log_loss && table_damage.both_copies.empty();
     const bool ended = EndReplay(engine, pause, log, may_put_off).ok();
     volume.gives_up_pages = false;
+    // The next open might find a record that this one has not. So if syncs fail, readers must not
+    // be told that it is absent.
+    if (!ended && (log.met_torn_record || log.met_bad_page)) {
+      PGL_RETURN_IF_ERROR(volume.media.Fence({}));
+    }
     // After a crash the copies differ wherever a record was cut short, which is no fault.
     if (ended) engine.journal.Mend(pause, volume.geometry.log(), clean_shutdown).IgnoreError();
   }

@@ -144,6 +144,8 @@ MUTANTS = [
            "log.met_bad_page || !log.loss.ok()", "!log.loss.ok()", CHECKPOINT_TEST),
     Mutant("loans: wiping what was cut short", "recovery/replay.cc",
            "area && WipeDebris(engine.volume, log.debris)", "area", CHECKPOINT_TEST),
+    Mutant("recovery: no reads while a torn record may become whole", "recovery/recovery.cc",
+           "log.met_torn_record || log.met_bad_page", "false", CHECKPOINT_TEST),
     Mutant("loans: a new epoch overwrites no old record", "recovery/replay.cc",
            "std::ranges::none_of(log.records, lies_there)", "true", CHECKPOINT_TEST),
     Mutant("patches: waiting for an unreadable page", "media/disk/disk_media.cc",

@@ -112,24 +112,43 @@ TEST_F(CheckpointOfALongLogTest, AnOpenEndsALogThatHasFreedAChunk) {
   ExpectWhole();
 }
 
-// The record's first page is in one copy only, and its second in the other.
-TEST_F(CheckpointTest, ARecordThatWasCutShortStaysSoWhenAPageGoesBad) {
-  Borrow();
-  ASSERT_OK(ChangeAny(1));
-  const LogArea loan = Loan();
-  const auto answered = objects_;
-  ASSERT_OK(Change({ids_.begin(), ids_.begin() + 12}));
-  objects_ = answered;
-  CutPower();
-  const Range second_record{576, kPageBytes - 576};
-  file_->Scribble(loan.offset + kPageBytes, Page{});
-  file_->Scribble(loan.offset + loan.distance + second_record.offset,
-                  std::vector<std::byte>(second_record.length));
+// The power fails in a commit. The record's first page is in one copy only, and its second in the
+// other, so it becomes whole if the second copy has to stand in for `torn_page_`.
+class CheckpointTornRecordTest : public CheckpointTest {
+ protected:
+  void SetUp() override {
+    CheckpointTest::SetUp();
+    Borrow();
+    ASSERT_OK(ChangeAny(1));
+    const LogArea loan = Loan();
+    const auto answered = objects_;
+    ASSERT_OK(Change({ids_.begin(), ids_.begin() + 12}));
+    objects_ = answered;
+    CutPower();
+    const Range second_record{576, kPageBytes - 576};
+    torn_page_ = loan.offset + kPageBytes;
+    file_->Scribble(torn_page_, Page{});
+    file_->Scribble(loan.offset + loan.distance + second_record.offset,
+                    std::vector<std::byte>(second_record.length));
+  }
+
+  uint64_t torn_page_ = 0;
+};
+
+TEST_F(CheckpointTornRecordTest, StaysAbsentWhenAPageGoesBad) {
   Reopen();
   ASSERT_EQ(pool_->GetStatus().recovery.transactions_replayed, 1);
   ASSERT_OK(Change({ids_[0]}));
   CutPower();
-  file_->FailReads({loan.offset + kPageBytes, kPageBytes});
+  file_->FailReads({torn_page_, kPageBytes});
+  Reopen();
+  ExpectWhole();
+}
+
+TEST_F(CheckpointTornRecordTest, IsNotShownAbsentByAnOpenThatCannotSync) {
+  file_->FailFencesAfter(0);
+  EXPECT_CODE(TryReopen(), kUnavailable);
+  CutPower();
   Reopen();
   ExpectWhole();
 }

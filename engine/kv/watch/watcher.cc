@@ -4,7 +4,6 @@
 #include <optional>
 #include <utility>
 
-#include <absl/cleanup/cleanup.h>
 #include <pangolin/watch.h>
 
 #include "engine/base/status.h"
