@@ -157,8 +157,8 @@ bool TryReadSlot(const Volume& volume, Range slot, MutableBytes out, bool verify
   return holds && header.state == SlotState::kLive;
 }
 
-[[gnu::flatten]] std::optional<ObjectView> TryReadObject(const Volume& volume, ObjectId id, ReadBuffer& buffer,
-                                        bool verify) {
+[[gnu::flatten]] std::optional<ObjectView> TryReadObject(const Volume& volume, ObjectId id,
+                                                         ReadBuffer& buffer, bool verify) {
   const std::optional<Slot> slot = LocateSlot(volume, id);
   if (!slot) return std::nullopt;
   const MutableBytes out = RoomIn(buffer, slot->range.length);

@@ -66,7 +66,8 @@ size_t RunReads(Committed& store, std::span<const Request> requests, Patience pa
 }
 
 // All that this leaves out lies between the two cache misses of one get and those of the next.
-[[gnu::flatten]] std::optional<std::string_view> TryQuickGet(Committed& store, std::string_view key) {
+[[gnu::flatten]] std::optional<std::string_view> TryQuickGet(Committed& store,
+                                                             std::string_view key) {
   thread_local ReadBuffer buffer;
   if (store.has_doubts()) return std::nullopt;
   const ObjectLocks::Time since = store.locks().now();
