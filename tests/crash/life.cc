@@ -311,7 +311,7 @@ void Life::Inspect() {
   Checkpoint();
   Reclaim();  // so that it is the device that is checked
   if (store_) {
-    RawStore found = Require(CheckStore(*media_));
+    RawStore found = Require(CheckStore(*media_, known.dropped_unread));
     if (known.watched) CompareHistory(found);
     return Compare(std::move(found));
   }

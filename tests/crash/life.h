@@ -7,6 +7,7 @@
 #include <memory>
 #include <optional>
 #include <random>
+#include <set>
 #include <stdexcept>
 #include <string>
 #include <vector>
@@ -89,6 +90,8 @@ struct Knowledge {
   bool outage = false;  // reads have failed, and no scrub has followed
   Existence existence = Existence::kPool;
   AddedZones added;
+  // Versions that were replaced in an outage, perhaps without being read.
+  std::set<uint64_t> dropped_unread;
   // What a watcher has been given, if the workload has one.
   std::optional<WatchedCopy> watched;
   // Set once a workload has made the index wrong. It runs after each open.

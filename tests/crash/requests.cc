@@ -33,6 +33,12 @@ bool Submit(Trial& trial, OwnedBatch& work, bool has_rivals) {
     }
     return list;
   };
+  for (const Operation& operation : batch.operations) {
+    const auto old = model.answered().find(std::string(operation.key));
+    if (trial.life().known.outage && old != model.answered().end()) {
+      trial.life().known.dropped_unread.insert(old->second.version);
+    }
+  }
   // In an outage one operation may fail and a later one succeed, so each is in flight by itself.
   if (trial.life().known.outage && !batch.atomic) {
     std::vector<uint64_t> tickets;

@@ -221,11 +221,14 @@ class StoreChecker {
  public:
   explicit StoreChecker(RawPool pool) : pool_(std::move(pool)) {}
 
-  RawStore Run() {
+  RawStore Run(const std::set<uint64_t>& dropped_unread) {
     if (const uint64_t root = pool_.anchors[9] & ~uint64_t{1}; root != 0)
       CheckNode(root, 6, std::nullopt, "", std::nullopt);
     if (pool_.anchors[2] != 0) CheckNode(pool_.anchors[2], 1, std::nullopt, "", std::nullopt);
-    Require(entries_.empty(), "an entry of the expiry index has no record", 0);
+    for (const auto& [when, link] : entries_) {
+      Require(dropped_unread.contains(when.second), "an entry of the expiry index has no record",
+              link);
+    }
     Require(pool_.anchors[3] == store_.size(), "the key count is wrong", 0);
     Require(pool_.anchors[5] == expiring_, "the count of expiring keys is wrong", 0);
     Require(pool_.anchors[6] == 0, "a draft is left", pool_.anchors[6]);
@@ -354,9 +357,9 @@ absl::StatusOr<RawPool> CheckPool(const Media& media) {
   }
 }
 
-absl::StatusOr<RawStore> CheckStore(const Media& media) {
+absl::StatusOr<RawStore> CheckStore(const Media& media, const std::set<uint64_t>& dropped_unread) {
   try {
-    return StoreChecker(PoolChecker(media).Run()).Run();
+    return StoreChecker(PoolChecker(media).Run()).Run(dropped_unread);
   } catch (const std::exception& error) {
     return absl::DataLossError(error.what());
   }

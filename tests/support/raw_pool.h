@@ -3,6 +3,7 @@
 
 #include <cstdint>
 #include <map>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -40,7 +41,9 @@ struct RawEntry {
 using RawStore = std::map<std::string, RawEntry>;
 
 // CheckPool, and also that the index is in order, that its counts are right, and that it owns every
-// live object exactly once.
-absl::StatusOr<RawStore> CheckStore(const Media& media);
+// live object exactly once. A record that is dropped while it cannot be read leaves its entry in
+// the expiry index, so the versions in `dropped_unread` may have one.
+absl::StatusOr<RawStore> CheckStore(const Media& media,
+                                    const std::set<uint64_t>& dropped_unread = {});
 
 }  // namespace pangolin::test
