@@ -69,6 +69,25 @@ TEST_F(ExpiryTest, FreeingAKeyReadsNoOtherRecord) {
   EXPECT_THAT(store_->pool().ListEvents(1), testing::IsEmpty());
 }
 
+TEST_F(ExpiryTest, TheEntryOfALostRecordExpiresNothingThatTakesItsPlace) {
+  ASSERT_OK(Put("key", 10));
+  const Geometry& geometry = EngineOf(store_->pool()).volume.geometry;
+  for (const auto& [offset, object] : Must(CheckNow(store_->pool())).objects) {
+    if (object.type != kv::kRecordType) continue;
+    media_->Scribble(offset + 16, AsBytes(RandomBytes(random_, 8)));
+    media_->Scribble(geometry.ParityOf(offset + 16), AsBytes(RandomBytes(random_, 8)));
+  }
+  EXPECT_CODE(store_->Get("key").status(), kDataLoss);
+  ASSERT_OK(Put("key", 0));
+  for (int i = 0; i < 100; ++i) ASSERT_OK(Put(Key(i).substr(5), kYear));
+  now_ += 10;
+  EXPECT_EQ(Must(store_->ReapExpired()), 0);
+  EXPECT_TRUE(Has("key"));
+  EXPECT_EQ(store_->expired_key_count(), 0);
+  ScrubAll(*store_);
+  EXPECT_EQ(Must(CheckNow(*store_)).size(), 101);
+}
+
 TEST_F(ExpiryTest, LiveAndExpiredKeysAreCountedApart) {
   for (int i = 0; i < 3000; ++i) ASSERT_OK(Put(Key(i * 7 % 3000), i % 3 * 100));
   for (const uint64_t expired : {1000, 2000}) {
