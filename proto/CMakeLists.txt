@@ -31,7 +31,9 @@ function(pangolin_proto_library name root)
   target_link_libraries(${name} PUBLIC gRPC::grpc++ protobuf::libprotobuf)
 endfunction()
 
-pangolin_proto_library(pangolin_proto ${CMAKE_CURRENT_SOURCE_DIR} pangolin/v1/kv pangolin/v1/admin)
+pangolin_proto_library(pangolin_proto ${CMAKE_CURRENT_SOURCE_DIR} pangolin/v1/kv pangolin/v1/admin
+                       pangolin/v1/cluster)
+pangolin_proto_library(pangolin_peer_proto ${CMAKE_CURRENT_SOURCE_DIR} internal/peer internal/etcd)
 
 find_path(GRPC_PROTO_DIR grpc/health/v1/health.proto PATH_SUFFIXES share/grpc-proto REQUIRED
           DOC "Where gRPC's standard .proto files are (Debian's grpc-proto package)")
@@ -39,6 +41,6 @@ pangolin_proto_library(pangolin_health_proto ${GRPC_PROTO_DIR} grpc/health/v1/he
 pangolin_proto_library(pangolin_reflection_proto ${GRPC_PROTO_DIR}
                        grpc/reflection/v1alpha/reflection)
 add_dependencies(pangolin_proto_sources pangolin_health_proto_sources
-                 pangolin_reflection_proto_sources)
+                 pangolin_reflection_proto_sources pangolin_peer_proto_sources)
 
 install(DIRECTORY pangolin DESTINATION ${CMAKE_INSTALL_DATADIR}/pangolin/proto)
