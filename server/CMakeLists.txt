@@ -32,6 +32,13 @@ pangolin_library(pangolind_support
 # For SHA256_Init, which tokens.cc prefers to its successors.
 target_compile_definitions(pangolind_support PRIVATE OPENSSL_API_COMPAT=10101)
 
+# The logic of a cluster's node, which the simulator runs too.
+pangolin_library(pangolind_replication
+  SOURCES daemon/replication/follower.cc daemon/replication/link.cc daemon/replication/machine.cc
+          daemon/replication/primary.cc daemon/replication/register.cc
+          daemon/replication/roster.cc daemon/replication/self.cc
+  DEPS pangolin_peer_proto absl::statusor)
+
 add_executable(pangolind
   daemon/admin/admin_messages.cc
   daemon/admin/admin_service.cc
