@@ -4,8 +4,9 @@ find_package(OpenSSL REQUIRED COMPONENTS Crypto)
 pkg_check_modules(ISAL REQUIRED IMPORTED_TARGET libisal)
 
 pangolin_library(pangolin_client
-  SOURCES access.cc address.cc client.cc dispatcher.cc errors.cc transport.cc watch.cc
-          wire.cc
+  SOURCES access.cc address.cc client.cc dispatcher.cc errors.cc range_calls.cc
+          route/primary_finder.cc route/search.cc route/sole_server.cc transport.cc txn_caller.cc
+          watch.cc wire.cc
   DEPS absl::any_invocable absl::cord absl::statusor absl::str_format absl::synchronization
        Threads::Threads)
 # PangolinConfig.cmake defines Pangolin::wire.
@@ -24,9 +25,10 @@ pangolin_library(pangolin_load
 
 add_executable(pangolinctl
   ctl/admin_client.cc ctl/admin_commands.cc ctl/backup_command.cc ctl/backup_file.cc
-  ctl/bench_command.cc ctl/command_line.cc ctl/console.cc ctl/credentials.cc ctl/entry_lines.cc
-  ctl/import_command.cc ctl/json.cc ctl/kv_commands.cc ctl/line_reader.cc ctl/main.cc
-  ctl/options.cc ctl/report.cc ctl/text.cc ctl/watch_command.cc)
+  ctl/bench_command.cc ctl/cluster/commands.cc ctl/cluster/report.cc ctl/cluster/verbs.cc
+  ctl/command_line.cc ctl/console.cc ctl/credentials.cc ctl/entry_lines.cc ctl/import_command.cc
+  ctl/json.cc ctl/kv_commands.cc ctl/line_reader.cc ctl/main.cc ctl/options.cc ctl/report.cc
+  ctl/servers.cc ctl/text.cc ctl/watch_command.cc)
 target_link_libraries(pangolinctl
   PRIVATE pangolin_common pangolin_load absl::cleanup absl::time CLI11::CLI11
           nlohmann_json::nlohmann_json PkgConfig::ISAL)

@@ -71,7 +71,7 @@ absl::Status CheckIdentity(const std::string& cert_pem, std::string_view cert_na
 
 bool ExposesToken(const Options& options) {
   return !options.token.empty() && !options.tls && !options.allow_token_in_clear &&
-         !IsLocal(options.address);
+         !std::ranges::all_of(SplitAddresses(options.address), IsLocal);
 }
 
 absl::Status CheckAccess(const Options& options) {

@@ -7,6 +7,7 @@
 #include <absl/strings/numbers.h>
 #include <absl/strings/str_cat.h>
 #include <absl/strings/str_format.h>
+#include <absl/strings/str_split.h>
 #include <absl/strings/strip.h>
 #include <pangolin/client.h>
 
@@ -29,6 +30,29 @@ absl::Status CheckAddress(const std::string& address) {
   }
   return absl::InvalidArgumentError(absl::StrCat(
       "'", address, "' is not a server address such as 127.0.0.1:7379, [::1]:7379 or unix:PATH"));
+}
+
+absl::Status CheckAddresses(const std::string& list) {
+  bool after_socket = false;
+  for (const std::string& address : SplitAddresses(list)) {
+    // In unix:a,b the b is more likely the rest of a path than a host.
+    if (after_socket && !absl::StrContains(address, ':')) {
+      return absl::InvalidArgumentError(absl::StrCat(
+          "'", list, "' has a comma, which ends a socket's path; a host after it needs its port"));
+    }
+    if (absl::Status invalid = CheckAddress(address); !invalid.ok()) return invalid;
+    after_socket = address.starts_with("unix:");
+  }
+  return absl::OkStatus();
+}
+
+bool IsList(const std::string& addresses) { return absl::StrContains(addresses, ','); }
+
+std::vector<std::string> SplitAddresses(const std::string& list) {
+  if (!IsList(list)) return {list};
+  std::vector<std::string> addresses = absl::StrSplit(list, ',');
+  for (std::string& address : addresses) absl::StripAsciiWhitespace(&address);
+  return addresses;
 }
 
 std::string WithDefaultPort(const std::string& address) {

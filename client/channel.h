@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <chrono>
 #include <climits>
+#include <cstdint>
 #include <memory>
 #include <optional>
 #include <string>
@@ -42,8 +43,16 @@ inline void DisableDeadlockDetector() {
   absl::SetMutexDeadlockDetectionMode(absl::OnDeadlockCycle::kIgnore);
 }
 
+enum class Keepalive : uint8_t {
+  kRare,
+  // Notices a paused server in under three seconds. Some thread must poll gRPC all the while, or
+  // the answer to a ping lies unread.
+  kBrisk,
+};
+
 inline std::shared_ptr<grpc::Channel> OpenChannel(const Options& options,
-                                                  grpc::ChannelArguments arguments = {}) {
+                                                  grpc::ChannelArguments arguments = {},
+                                                  Keepalive keepalive = Keepalive::kRare) {
   // With room to spare, so that the server's limit, whose errors are exact, always comes first.
   arguments.SetMaxReceiveMessageSize(static_cast<int>(kMaxMessageBytes + (size_t{1} << 20)));
   // Only the dispatcher knows what is safe to send twice.
@@ -59,9 +68,11 @@ inline std::shared_ptr<grpc::Channel> OpenChannel(const Options& options,
   arguments.SetInt(GRPC_ARG_INITIAL_RECONNECT_BACKOFF_MS, 100);
   arguments.SetInt(GRPC_ARG_MAX_RECONNECT_BACKOFF_MS, 1000);
   // Keep-alive also sets TCP_USER_TIMEOUT, which drops a host that has vanished. A gRPC server
-  // hangs up on pings less than five minutes apart.
-  arguments.SetInt(GRPC_ARG_KEEPALIVE_TIME_MS, 6 * 60 * 1000);
-  arguments.SetInt(GRPC_ARG_KEEPALIVE_TIMEOUT_MS, 20 * 1000);
+  // hangs up on pings less than five minutes apart, but a cluster's nodes allow one a second.
+  const bool brisk = keepalive == Keepalive::kBrisk;
+  arguments.SetInt(GRPC_ARG_KEEPALIVE_TIME_MS, brisk ? 1250 : 6 * 60 * 1000);
+  arguments.SetInt(GRPC_ARG_KEEPALIVE_TIMEOUT_MS, brisk ? 1500 : 20 * 1000);
+  if (brisk) arguments.SetInt(GRPC_ARG_HTTP2_MAX_PINGS_WITHOUT_DATA, 0);
   std::shared_ptr<grpc::ChannelCredentials> credentials = grpc::InsecureChannelCredentials();
   if (const std::optional<TlsOptions>& tls = options.tls) {
     credentials = grpc::SslCredentials({.pem_root_certs = tls->ca_pem,

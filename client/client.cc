@@ -109,7 +109,7 @@ struct Client::Impl {
 };
 
 absl::StatusOr<std::unique_ptr<Client>> Client::Create(const Options& options) {
-  if (absl::Status invalid = CheckAddress(options.address); !invalid.ok()) return invalid;
+  if (absl::Status invalid = CheckAddresses(options.address); !invalid.ok()) return invalid;
   if (absl::Status invalid = CheckAccess(options); !invalid.ok()) return invalid;
   if (options.timeout.count() <= 0 || options.connect_timeout.count() <= 0) {
     return absl::InvalidArgumentError("timeout and connect_timeout must be above zero");
@@ -146,7 +146,7 @@ void Client::DeleteAsync(std::string key, Callback<bool> done, const DeleteOptio
 
 void Client::TxnAsync(std::vector<Operation> operations, Callback<std::vector<Result>> done,
                       const CallOptions& call) {
-  const absl::StatusOr<v1::TxnRequest> request = EncodeTxn(operations);
+  absl::StatusOr<v1::TxnRequest> request = EncodeTxn(operations);
   auto finish = [operations = std::move(operations),
                  done = std::move(done)](absl::StatusOr<v1::TxnResponse> response) mutable {
     if (done == nullptr) return;
@@ -154,7 +154,8 @@ void Client::TxnAsync(std::vector<Operation> operations, Callback<std::vector<Re
     done(DecodeTxn(operations, *response));
   };
   if (!request.ok()) return finish(request.status());
-  impl_->dispatcher.SubmitTxn(*request, DeadlineAfter(impl_->Timeout(call)), std::move(finish));
+  impl_->dispatcher.SubmitTxn(*std::move(request), DeadlineAfter(impl_->Timeout(call)),
+                              std::move(finish));
 }
 
 absl::StatusOr<uint64_t> Client::Put(std::string key, std::string value, const PutOptions& options,
@@ -185,30 +186,31 @@ absl::Status Client::Scan(const ScanOptions& options,
                           absl::FunctionRef<bool(std::string, Record)> visit,
                           const CallOptions& call) {
   if (impl_->dispatcher.InCallback()) return BlockingInCallbackError();
-  return impl_->transport.Scan(Encode(options), impl_->Timeout(call), [&](v1::ScanResponse& page) {
-    for (v1::Entry& entry : *page.mutable_entries()) {
-      if (!visit(std::move(*entry.mutable_key()), TakeRecord(entry))) return false;
-    }
-    return true;
-  });
+  return impl_->transport.ranges().Scan(
+      Encode(options), impl_->Timeout(call), [&](v1::ScanResponse& page) {
+        for (v1::Entry& entry : *page.mutable_entries()) {
+          if (!visit(std::move(*entry.mutable_key()), TakeRecord(entry))) return false;
+        }
+        return true;
+      });
 }
 
 absl::StatusOr<uint64_t> Client::Count(const KeyRange& range, const CallOptions& call) {
   if (impl_->dispatcher.InCallback()) return BlockingInCallbackError();
-  return impl_->transport.Count(WithBounds<v1::CountRequest>(range), call.timeout);
+  return impl_->transport.ranges().Count(WithBounds<v1::CountRequest>(range), call.timeout);
 }
 
 absl::StatusOr<uint64_t> Client::DeleteRange(const KeyRange& range, const CallOptions& call) {
   if (impl_->dispatcher.InCallback()) return BlockingInCallbackError();
   auto request = WithBounds<v1::DeleteRangeRequest>(range);
   request.set_all(range.all);
-  return impl_->transport.DeleteRange(request, call.timeout);
+  return impl_->transport.ranges().DeleteRange(request, call.timeout);
 }
 
 absl::Status Client::Watch(const WatchOptions& options, absl::FunctionRef<bool(WatchPage)> visit,
                            const CallOptions& call) {
   if (impl_->dispatcher.InCallback()) return BlockingInCallbackError();
-  return WatchThrough(impl_->transport, options, impl_->Timeout(call), visit);
+  return WatchThrough(impl_->transport.ranges(), options, impl_->Timeout(call), visit);
 }
 
 }  // namespace pangolin::client

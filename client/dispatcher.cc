@@ -6,6 +6,7 @@
 
 #include <google/protobuf/arena.h>
 
+#include "client/address.h"
 #include "client/errors.h"
 #include "client/wire.h"
 
@@ -21,9 +22,6 @@ constexpr size_t kMaxGatheredBytes = size_t{1} << 20;
 // Looking for expired calls walks them all, so it is done no more often than this.
 constexpr std::chrono::milliseconds kExpiryGrain(1);
 
-constexpr std::string_view kNotSent = "the request was not sent";
-constexpr std::string_view kOutcomeUnknown = "the write may or may not have been applied";
-
 bool IsGet(const Operation& operation) { return operation.kind == Operation::Kind::kGet; }
 
 // Whatever code the stream ended with, a write that was on it must not get one that promises that
@@ -38,6 +36,7 @@ absl::Status UnknownOutcome(const absl::Status& cause) {
 Dispatcher::Dispatcher(const Options& options, Transport& transport)
     : options_(options),
       transport_(transport),
+      fails_over_(IsList(options.address)),
       next_expiry_(DeadlineAfter(kLongestTimeout)),
       thread_([this] { Run(); }) {}
 
@@ -66,7 +65,7 @@ void Dispatcher::Submit(Operation operation, Deadline deadline, Callback<Result>
   if (!InCallback()) SendNext(std::move(lock));
 }
 
-void Dispatcher::SubmitTxn(const v1::TxnRequest& request, Deadline deadline,
+void Dispatcher::SubmitTxn(v1::TxnRequest request, Deadline deadline,
                            Callback<v1::TxnResponse> done) {
   const size_t bytes = request.ByteSizeLong();
   Lock lock(mutex_);
@@ -74,7 +73,7 @@ void Dispatcher::SubmitTxn(const v1::TxnRequest& request, Deadline deadline,
   lock.unlock();
   if (!refused.ok()) return done(std::move(refused));
   transport_.StartTxn(
-      request, deadline,
+      std::move(request), deadline,
       [this, bytes, done = std::move(done)](absl::StatusOr<v1::TxnResponse> response) mutable {
         {
           const Lock held(mutex_);
@@ -136,31 +135,33 @@ void Dispatcher::OnResponse(v1::PipelineResponse& response) {
   Proceed(std::move(lock));
 }
 
-void Dispatcher::OnClosed(const absl::Status& cause) {
+void Dispatcher::OnClosed(const absl::Status& cause, Ending ending) {
   Lock lock(mutex_);
   const absl::Status status =
       out_of_step_ ? absl::InternalError("the server's responses do not match the requests")
                    : cause;
   // The server checks the token before it reads a stream's first message.
-  const bool refused =
+  const bool denied =
       !answered_ && (absl::IsUnauthenticated(status) || absl::IsPermissionDenied(status));
   const bool retired = std::exchange(stream_state_, StreamState::kOpen) == StreamState::kRetired;
   // The server may not know yet that the stream has ended, and still hold its messages.
-  if (!in_flight_.empty()) transport_.GiveUpStreams();
+  if (!in_flight_.empty() && ending != Ending::kRefused) transport_.GiveUpStreams();
   Message again;
   for (Message& message : std::exchange(in_flight_, {})) {
     for (Call& call : message) {
       if (call.done == nullptr) continue;
-      if (IsGet(call.operation) && !refused && (retired || !std::exchange(call.resent, true))) {
+      if (ending == Ending::kRefused ||
+          (IsGet(call.operation) && !denied &&
+           (retired || call.retry.Allows(Effect::kRead, Ending::kBroken, stream_->generation())))) {
         again.push_back(std::move(call));
       } else {
-        Settle(call, IsGet(call.operation) || refused ? status : UnknownOutcome(status));
+        Settle(call, IsGet(call.operation) || denied ? status : UnknownOutcome(status));
       }
     }
   }
   Requeue(std::move(again));
   // Queued calls get the next stream, unless this one shows that none can be had.
-  if (!stream_used_ && !retired) {
+  if (!stream_used_ && !retired && ending == Ending::kFinal) {
     const absl::Status not_sent = WithRemark(status, kNotSent);
     for (Call& call : std::exchange(queued_, {})) {
       Settle(call, IsGet(call.operation) ? status : not_sent);
@@ -185,7 +186,7 @@ absl::Status Dispatcher::Admit(Lock& lock, size_t bytes, Deadline deadline) {
           "callbacks have made calls for twice max_pending_calls or max_pending_bytes");
     }
   } else if (!room_.wait_until(lock, deadline, [&] { return below(1); })) {
-    return WithRemark(TimeoutError(options_.address), kNotSent);
+    return WithRemark(transport_.Timeout(), kNotSent);
   }
   ++pending_calls_;
   pending_bytes_ += bytes;
@@ -210,7 +211,7 @@ void Dispatcher::Requeue(Message calls) {
 // A call in flight keeps its place, since its result will still take one in the response.
 void Dispatcher::ExpireCalls() {
   const Deadline now = Clock::now();
-  const absl::Status timeout = TimeoutError(options_.address);
+  const absl::Status timeout = transport_.Timeout();
   Deadline earliest = DeadlineAfter(kLongestTimeout);
   const auto expire = [&](Call& call, std::string_view fate_of_write) {
     if (call.done == nullptr) return;
@@ -236,7 +237,10 @@ void Dispatcher::ExpireCalls() {
 // Gets are not waited for, since they can be sent again.
 void Dispatcher::RetireStreamIfDue() {
   if (stream_ == nullptr || stream_state_ == StreamState::kRetired) return;
-  if (stream_txn_epoch_ != transport_.txn_epoch()) stream_state_ = StreamState::kRetiring;
+  if (stream_txn_epoch_ != transport_.txn_epoch() ||
+      stream_->generation() != transport_.generation()) {
+    stream_state_ = StreamState::kRetiring;
+  }
   if (stream_state_ == StreamState::kOpen) return;
   for (const Message& message : in_flight_) {
     for (const Call& call : message) {
@@ -245,6 +249,14 @@ void Dispatcher::RetireStreamIfDue() {
   }
   stream_state_ = StreamState::kRetired;
   stream_->Cancel();
+}
+
+// It may look past the end of the next message.
+Effect Dispatcher::NextEffect() const {
+  const auto end =
+      queued_.begin() + static_cast<ptrdiff_t>(std::min(queued_.size(), kMaxGatheredCalls));
+  const auto reads = [](const Call& call) { return IsGet(call.operation); };
+  return std::all_of(queued_.begin(), end, reads) ? Effect::kRead : Effect::kWrite;
 }
 
 Dispatcher::Message Dispatcher::TakeMessage() {
@@ -270,12 +282,18 @@ void Dispatcher::SendNext(Lock lock) {
     stream_ = transport_.OpenPipeline(*this);
   }
   if (!writable_ || in_flight_.size() >= kMaxMessagesInFlight) return;
+  if (fails_over_ && !stream_->Takes(NextEffect())) return;
   writable_ = false;
   stream_used_ = true;
   google::protobuf::Arena arena;
   auto& request = *google::protobuf::Arena::CreateMessage<v1::PipelineRequest>(&arena);
   for (Call& call : in_flight_.emplace_back(TakeMessage())) {
-    Encode(call.operation, *request.add_operations());
+    if (fails_over_ && !IsGet(call.operation)) {
+      Operation copy = call.operation;
+      Encode(copy, *request.add_operations());
+    } else {
+      Encode(call.operation, *request.add_operations());
+    }
   }
   // The message belongs to this stream even if another has taken its place by the time it is sent.
   const std::shared_ptr<Stream> stream = stream_;

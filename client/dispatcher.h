@@ -5,7 +5,8 @@
 // message. All messages use one stream, which keeps them in order.
 //
 // A stream is retired when a write on it times out, since only its end makes the server drop that
-// write; and when a transaction is given up, since only a new stream can tell the server.
+// write; when a transaction is given up, since only a new stream can tell the server; and when
+// calls go to another node. The next stream opens only once it has closed, which keeps the order.
 #pragma once
 
 #include <condition_variable>
@@ -38,7 +39,7 @@ class Dispatcher final : private Stream::Listener {
 
   void Submit(Operation operation, Deadline deadline, Callback<Result> done);
   // Counts against the same bounds, but travels by itself.
-  void SubmitTxn(const v1::TxnRequest& request, Deadline deadline, Callback<v1::TxnResponse> done);
+  void SubmitTxn(v1::TxnRequest request, Deadline deadline, Callback<v1::TxnResponse> done);
 
   [[nodiscard]] bool InCallback() const { return std::this_thread::get_id() == thread_.get_id(); }
 
@@ -51,7 +52,7 @@ class Dispatcher final : private Stream::Listener {
     Deadline deadline;
     Callback<Result> done;  // empty once the call has timed out in flight
     bool alone = false;     // a get whose value did not fit in a shared response
-    bool resent = false;    // a get that has outlived one stream
+    Retry retry;
   };
   using Message = std::vector<Call>;
 
@@ -68,7 +69,7 @@ class Dispatcher final : private Stream::Listener {
 
   void OnWritable() override;
   void OnResponse(v1::PipelineResponse& response) override;
-  void OnClosed(const absl::Status& cause) override;
+  void OnClosed(const absl::Status& cause, Ending ending) override;
 
   void Run();
 
@@ -79,6 +80,7 @@ class Dispatcher final : private Stream::Listener {
   void Requeue(Message calls);
   void ExpireCalls();
   void RetireStreamIfDue();
+  [[nodiscard]] Effect NextEffect() const;
   Message TakeMessage();
   // These give it up.
   void SendNext(Lock lock);
@@ -86,6 +88,7 @@ class Dispatcher final : private Stream::Listener {
 
   const Options& options_;
   Transport& transport_;
+  const bool fails_over_;  // so a write that was sent may be refused, and needed again
 
   std::mutex mutex_;
   std::condition_variable room_;

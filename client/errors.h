@@ -8,6 +8,10 @@
 
 namespace pangolin::client {
 
+// Remarks on a write that has failed.
+inline constexpr std::string_view kNotSent = "the request was not sent";
+inline constexpr std::string_view kOutcomeUnknown = "the write may or may not have been applied";
+
 // kUnavailable: the connection could not be made, or was lost.
 absl::Status ConnectionError(std::string_view message);
 

@@ -1,16 +1,15 @@
 // The Kv service's calls, with gRPC kept out of sight.
 #pragma once
 
-#include <chrono>
 #include <cstdint>
 #include <memory>
-#include <optional>
 
-#include <absl/functional/function_ref.h>
 #include <absl/status/statusor.h>
 #include <pangolin/client.h>
 
 #include "client/deadline.h"
+#include "client/range_calls.h"
+#include "client/route/retry.h"
 #include "pangolin/v1/kv.pb.h"
 
 namespace pangolin::client {
@@ -25,7 +24,7 @@ class Stream {
     virtual void OnWritable() = 0;
     virtual void OnResponse(v1::PipelineResponse& response) = 0;
     // The last call. `cause` is never OK.
-    virtual void OnClosed(const absl::Status& cause) = 0;
+    virtual void OnClosed(const absl::Status& cause, Ending ending) = 0;
 
    protected:
     ~Listener() = default;
@@ -33,6 +32,10 @@ class Stream {
 
   virtual ~Stream() = default;
 
+  // That of its route.
+  [[nodiscard]] virtual uint64_t generation() const = 0;
+  // Whether its server may be sent such a message now. If not, Poll returns when that may change.
+  virtual bool Takes(Effect effect) = 0;
   // Copies the request and never blocks. Does nothing once the stream has closed.
   virtual void Write(const v1::PipelineRequest& request) = 0;
   // Leads to OnClosed.
@@ -48,20 +51,16 @@ class Transport {
   Transport& operator=(const Transport&) = delete;
   ~Transport();
 
+  // Null while no server is known to serve. Poll returns when that may have changed.
   std::shared_ptr<Stream> OpenPipeline(Stream::Listener& listener);
   // `done` is called from Poll.
-  void StartTxn(const v1::TxnRequest& request, Deadline deadline, Callback<v1::TxnResponse> done);
-  // Blocks, and needs no Poll. Each page must come within `timeout`.
-  absl::Status Scan(const v1::ScanRequest& request, std::chrono::milliseconds timeout,
-                    absl::FunctionRef<bool(v1::ScanResponse&)> visit);
-  // So do these. The first response must come within `timeout`, and each other within `patience`.
-  absl::Status Watch(const v1::WatchRequest& request, std::chrono::milliseconds timeout,
-                     std::chrono::milliseconds patience,
-                     absl::FunctionRef<bool(v1::WatchResponse&)> visit);
-  absl::StatusOr<uint64_t> Count(const v1::CountRequest& request,
-                                 std::optional<std::chrono::milliseconds> timeout);
-  absl::StatusOr<uint64_t> DeleteRange(const v1::DeleteRangeRequest& request,
-                                       std::optional<std::chrono::milliseconds> timeout);
+  void StartTxn(v1::TxnRequest request, Deadline deadline, Callback<v1::TxnResponse> done);
+  RangeCalls& ranges();
+
+  // That of the route which calls now take. A stream with another should end.
+  [[nodiscard]] uint64_t generation() const;
+  // The error for a call whose time is up.
+  [[nodiscard]] absl::Status Timeout() const;
 
   // Has the server drop what is left of every earlier stream before it runs any later call.
   void GiveUpStreams();

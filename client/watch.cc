@@ -5,6 +5,7 @@
 #include <thread>
 #include <utility>
 
+#include "client/deadline.h"
 #include "client/errors.h"
 #include "client/wire.h"
 
@@ -69,7 +70,7 @@ class Splicer {
 
 }  // namespace
 
-absl::Status WatchThrough(Transport& transport, const WatchOptions& options,
+absl::Status WatchThrough(RangeCalls& calls, const WatchOptions& options,
                           std::chrono::milliseconds timeout,
                           absl::FunctionRef<bool(WatchPage)> visit) {
   Splicer splicer(options);
@@ -78,17 +79,16 @@ absl::Status WatchThrough(Transport& transport, const WatchOptions& options,
   for (std::chrono::milliseconds pause = kFirstPause;; pause = std::min(2 * pause, kLongestPause)) {
     absl::Status malformed;
     bool wanted = true;
-    absl::Status ended =
-        transport.Watch(splicer.Restart(), timeout, std::max(timeout, kLeastPatience),
-                        [&](v1::WatchResponse& response) {
-                          absl::StatusOr<WatchPage> page = splicer.Take(response);
-                          malformed = page.status();
-                          has_begun = true;
-                          give_up.reset();
-                          pause = kFirstPause;
-                          wanted = page.ok() && visit(*std::move(page));
-                          return wanted;
-                        });
+    absl::Status ended = calls.Watch(splicer.Restart(), timeout, std::max(timeout, kLeastPatience),
+                                     [&](v1::WatchResponse& response) {
+                                       absl::StatusOr<WatchPage> page = splicer.Take(response);
+                                       malformed = page.status();
+                                       has_begun = true;
+                                       give_up.reset();
+                                       pause = kFirstPause;
+                                       wanted = page.ok() && visit(*std::move(page));
+                                       return wanted;
+                                     });
     if (!wanted) return malformed;
     if (ended.ok()) ended = ConnectionError("the server ended the watch");
     if (!has_begun || !MayPass(ended)) return ended;

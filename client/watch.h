@@ -7,12 +7,12 @@
 #include <absl/status/status.h>
 #include <pangolin/client.h>
 
-#include "client/transport.h"
+#include "client/range_calls.h"
 
 namespace pangolin::client {
 
 // See Client::Watch.
-absl::Status WatchThrough(Transport& transport, const WatchOptions& options,
+absl::Status WatchThrough(RangeCalls& calls, const WatchOptions& options,
                           std::chrono::milliseconds timeout,
                           absl::FunctionRef<bool(WatchPage)> visit);
 

@@ -8,7 +8,9 @@
 #include <absl/strings/str_format.h>
 #include <CLI/CLI.hpp>
 
+#include "client/ctl/cluster/verbs.h"
 #include "client/ctl/options.h"
+#include "client/ctl/servers.h"
 #include "client/ctl/text.h"
 #include "client/load/workload.h"
 
@@ -97,12 +99,17 @@ class Parser {
     AddImport();
     AddHealthVerbs();
     AddUpkeepVerbs();
+    AddClusterVerb(app_, arguments_, command_);
     AddInject();
     AddBench();
     Unshield(app_);
     for (CLI::App* verb : app_.get_subcommands({})) {
       common_.AddTo(*verb);
       Unshield(*verb);
+      for (CLI::App* action : verb->get_subcommands({})) {
+        common_.AddTo(*action);
+        Unshield(*action);
+      }
     }
   }
 
@@ -319,25 +326,25 @@ Examples:
   }
 
   void AddHealthVerbs() {
-    AddVerb("status", RunStatus, "Show the pool's health, and what to do about it",
+    AddVerb("status", OnOneServer<RunStatus>, "Show the pool's health, and what to do about it",
             R"(Exits with 0 if the pool is healthy, 5 if degraded or read-only, 6 if data is lost.
 
 Examples:
   pangolinctl status
   pangolinctl status --json | jq .space.free_bytes)");
-    AddVerb("scrub", RunScrub, "Verify and repair the whole pool now",
+    AddVerb("scrub", OnOneServer<RunScrub>, "Verify and repair the whole pool now",
             R"(The server goes on serving. Exits as 'status' would afterwards.
 
 Examples:
   pangolinctl scrub
   pangolinctl scrub --json | jq .repaired)");
-    CLI::App& events =
-        AddVerb("events", RunEvents, "List recent faults and repairs, newest first", R"(Examples:
+    CLI::App& events = AddVerb("events", OnOneServer<RunEvents>,
+                               "List recent faults and repairs, newest first", R"(Examples:
   pangolinctl events --limit 5)");
     AddParsed(events, "--limit", "N", arguments_.limit, ParseNumber,
               "At most this many; default 100");
     CLI::App& lost =
-        AddVerb("lost", RunLost, "List keys that are damaged beyond repair",
+        AddVerb("lost", OnOneServer<RunLost>, "List keys that are damaged beyond repair",
                 R"(A scrub finds them all. Putting or deleting one clears it. Exits with 6 if any.
 
 Examples:
@@ -345,7 +352,7 @@ Examples:
   pangolinctl lost --hex | xargs -rn1 pangolinctl del --hex)");
     AddParsed(lost, "--limit", "N", arguments_.limit, ParseNumber,
               "At most this many; default 1000, up to 10000");
-    AddVerb("accept-loss", RunAcceptLoss, "Give up for good what cannot be read",
+    AddVerb("accept-loss", OnOneServer<RunAcceptLoss>, "Give up for good what cannot be read",
             R"(Pages that the disk does not give back are cleared, and keys whose records may be
 lost read as missing from then on. This cannot be undone, so check the disk first.
 It takes as long as a scrub, and exits as 'status' would afterwards.
@@ -355,14 +362,15 @@ Examples:
   }
 
   void AddUpkeepVerbs() {
-    CLI::App& grow = AddVerb("grow", RunGrow, "Add protected space to the pool while it serves",
-                             R"(A pool grows by 64 MiB or more, and never shrinks.
+    CLI::App& grow =
+        AddVerb("grow", OnOneServer<RunGrow>, "Add protected space to the pool while it serves",
+                R"(A pool grows by 64 MiB or more, and never shrinks.
 
 Examples:
   pangolinctl grow 2GiB)");
     AddParsed(grow, "SIZE", "", arguments_.pool_bytes, ParsePoolSize, "The new total, such as 2GiB")
         ->required();
-    AddVerb("backup", RunBackup, "Copy the store as it is now, while writes go on",
+    AddVerb("backup", OnOneServer<RunBackup>, "Copy the store as it is now, while writes go on",
             R"(FILE appears only once it is whole and durable. Exits with 6, and keeps FILE, if lost
 keys had to be left out. 'pangolin-pool restore' loads it.
 
@@ -376,7 +384,7 @@ Examples:
 
   void AddInject() {
     CLI::App& verb =
-        AddVerb("inject", RunInject, "Damage the pool for real, as a drill",
+        AddVerb("inject", OnOneServer<RunInject>, "Damage the pool for real, as a drill",
                 R"(Needs a server that runs with --allow-fault-injection. Two faults in one parity
 column, with no read or scrub between them, lose data.
 
@@ -405,7 +413,7 @@ Examples:
       if (key->count() + region->count() + offset->count() != 1) {
         throw CLI::ValidationError("exactly one of --key, --region and --offset is needed");
       }
-      command_ = RunInject;
+      command_ = OnOneServer<RunInject>;
     });
   }
 

@@ -56,6 +56,8 @@ struct Arguments {
   bool with_existing = false;
   uint64_t limit = 0;  // 0 leaves it to the server
   uint64_t pool_bytes = 0;
+  std::string node;
+  bool verify = false;
 
   std::string fault_kind = "scribble";
   std::optional<std::string> region;
@@ -87,6 +89,12 @@ Outcome RunInject(const Arguments& arguments, Output& output);
 Outcome RunEvents(const Arguments& arguments, Output& output);
 Outcome RunLost(const Arguments& arguments, Output& output);
 Outcome RunAcceptLoss(const Arguments& arguments, Output& output);
+
+Outcome RunClusterInit(const Arguments& arguments, Output& output);
+Outcome RunClusterStatus(const Arguments& arguments, Output& output);
+Outcome RunClusterHandover(const Arguments& arguments, Output& output);
+Outcome RunClusterRemove(const Arguments& arguments, Output& output);
+Outcome RunClusterForcePrimary(const Arguments& arguments, Output& output);
 
 Outcome RunBench(const Arguments& arguments, Output& output);
 

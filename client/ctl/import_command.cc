@@ -12,6 +12,7 @@
 #include "client/ctl/entry_lines.h"
 #include "client/ctl/line_reader.h"
 #include "client/ctl/text.h"
+#include "client/deadline.h"
 #include "client/errors.h"
 #include "client/wire.h"
 

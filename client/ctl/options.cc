@@ -36,7 +36,8 @@ void CommonOptions::AddTo(CLI::App& app) {
   };
   or_variable("PANGOLIN_SERVER",
               app.add_option("-s,--server", arguments_.connection.address,
-                             "HOST:PORT or unix:PATH; default " + client::Options().address)
+                             "HOST:PORT or unix:PATH, or a list with commas; default " +
+                                 client::Options().address)
                   ->type_name("ADDRESS"));
   AddParsed(app, "--timeout", "TIME", arguments_.connection.timeout, ParseMillis,
             "How long to wait for an answer; default 30s")
@@ -81,7 +82,7 @@ absl::Status CommonOptions::Apply() {
   client::Options& connection = arguments_.connection;
   connection.connect_timeout =
       std::min<std::chrono::milliseconds>(connection.timeout, kConnectTimeout);
-  if (absl::Status invalid = client::CheckAddress(connection.address); !invalid.ok()) {
+  if (absl::Status invalid = client::CheckAddresses(connection.address); !invalid.ok()) {
     return invalid;
   }
   return LoadCredentials(credentials_, connection);

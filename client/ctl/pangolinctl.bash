@@ -4,7 +4,8 @@
 _pangolinctl() {
   local current=${COMP_WORDS[COMP_CWORD]} previous=${COMP_WORDS[COMP_CWORD - 1]}
   local verbs='put get del scan count watch import status scrub events lost accept-loss grow'
-  verbs+=' backup inject bench'
+  verbs+=' backup cluster inject bench'
+  local actions='init status handover remove force-primary' action=''
   local words='--help --server --timeout --hex --json' verb='' word
   words+=' --tls --tls-ca --tls-cert --tls-key --tls-server-name --token-file --insecure'
   COMPREPLY=()
@@ -17,6 +18,7 @@ _pangolinctl() {
   fi
 
   for word in "${COMP_WORDS[@]:1:COMP_CWORD-1}"; do
+    if [[ $verb == cluster && -z $action && " $actions " == *" $word "* ]]; then action=$word; fi
     if [[ -z $verb && " $verbs " == *" $word "* ]]; then verb=$word; fi
   done
 
@@ -35,6 +37,11 @@ _pangolinctl() {
       ;;
   esac
 
+  case $action in
+    status) words+=' --verify' ;;
+    force-primary) words+=' --accept-data-loss' ;;
+  esac
+
   case $previous in
     -f | --file | --tls-ca | --tls-cert | --tls-key | --token-file) words='' ;;
     --kind) words='media-error scribble' ;;
@@ -48,6 +55,7 @@ _pangolinctl() {
       ;;
     *)
       if [[ -z $verb && $current != -* ]]; then words=$verbs; fi
+      if [[ $verb == cluster && -z $action && $current != -* ]]; then words=$actions; fi
       if [[ ($verb == backup || $verb == import) && $current != -* ]]; then words=''; fi
       ;;
   esac

@@ -22,11 +22,6 @@ struct Diagnosis {
   std::string action;
 };
 
-std::string Field(std::string_view label, const std::string& text) {
-  return absl::StrFormat("%10s: %s\n", label,
-                         absl::StrReplaceAll(text, {{"\n", "\n            "}}));
-}
-
 // As pangolinctl's options spell it.
 std::string Word(const google::protobuf::EnumDescriptor* type, int number) {
   return absl::StrReplaceAll(ShortName(*type, number), {{"_", "-"}});

@@ -9,6 +9,7 @@
 #include <absl/strings/escaping.h>
 #include <absl/strings/numbers.h>
 #include <absl/strings/str_format.h>
+#include <absl/strings/str_replace.h>
 #include <absl/time/time.h>
 
 namespace pangolin::ctl {
@@ -107,6 +108,11 @@ std::string FormatMicros(uint64_t micros) {
 
 std::string FormatCount(uint64_t count, std::string_view noun) {
   return absl::StrFormat("%d %s%s", count, noun, count == 1 ? "" : "s");
+}
+
+std::string Field(std::string_view label, const std::string& text) {
+  return absl::StrFormat("%10s: %s\n", label,
+                         absl::StrReplaceAll(text, {{"\n", "\n            "}}));
 }
 
 absl::StatusOr<std::string> ParseHex(const std::string& text) {

@@ -23,6 +23,8 @@ std::string Display(std::string_view bytes, bool hex);
 std::string FormatMicros(uint64_t micros);
 // "1 key", "2 keys".
 std::string FormatCount(uint64_t count, std::string_view noun);
+// A labelled line of a report. Further lines of `text` are indented to match.
+std::string Field(std::string_view label, const std::string& text);
 
 // These fail with kInvalidArgument.
 absl::StatusOr<std::string> ParseHex(const std::string& text);

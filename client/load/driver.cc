@@ -9,6 +9,7 @@
 #include "client/load/metronome.h"
 #include "client/load/routes.h"
 #include "client/load/schedule.h"
+#include "client/route/router.h"
 #include "pangolin/v1/admin.grpc.pb.h"
 
 namespace pangolin::load {
@@ -253,7 +254,15 @@ absl::StatusOr<Tally> Drive(const client::Options& connection, Workload& workloa
                             const Shape& shape, absl::FunctionRef<void(const Tally&)> observe) {
   client::DisableDeadlockDetector();
   workload.Begin(mix);
-  return Driver(connection, workload, shape).Run(observe);
+  if (!client::IsList(connection.address)) return Driver(connection, workload, shape).Run(observe);
+  // A run measures one server, so it stays with the one that serves at its start.
+  const auto router = client::RouteToPrimary(connection, [] {});
+  const std::optional<client::Route> route =
+      router->AwaitRoute(client::Effect::kRead, client::DeadlineAfter(connection.timeout));
+  if (!route) return router->Timeout();
+  client::Options primary = connection;
+  primary.address = route->link->options.address;
+  return Driver(primary, workload, shape).Run(observe);
 }
 
 absl::StatusOr<Tally> Sweep(const client::Options& connection, Workload& workload, Mix mix,

@@ -1,6 +1,9 @@
 pangolin_test(client_mock_test SOURCES access_test.cc mock_server.cc mock_test.cc
               DEPS pangolin_client)
 
+pangolin_test(client_failover_test SOURCES failover_test.cc mock_cluster.cc search_test.cc
+              DEPS pangolin_client)
+
 pangolin_test(client_load_test SOURCES load_test.cc DEPS pangolin_load)
 
 pangolin_test(client_daemon_test SOURCES daemon_test.cc DEPS pangolin_client)

@@ -40,19 +40,21 @@ def pki(tmp_path_factory):
 
 @pytest.fixture
 def mock():
-    """mock(Name=handler, ...) serves those calls on loopback, and returns a Ctl for them."""
-    server = grpc.server(concurrent.futures.ThreadPoolExecutor(2))
+    """mock(Name=handler, ...) starts a server of those calls on loopback, and returns its Ctl."""
+    servers = []
 
     def serve(tls=None, listen="127.0.0.1:0", **handlers):
-        for base, add in (
-                (protos.kv_grpc.KvServicer, protos.kv_grpc.add_KvServicer_to_server),
-                (protos.admin_grpc.AdminServicer, protos.admin_grpc.add_AdminServicer_to_server)):
-            servicer = base()
+        server = grpc.server(concurrent.futures.ThreadPoolExecutor(2))
+        for module, name in ((protos.kv_grpc, "Kv"), (protos.admin_grpc, "Admin"),
+                             (protos.cluster_grpc, "Cluster")):
+            servicer = getattr(module, f"{name}Servicer")()
             vars(servicer).update(handlers)
-            add(servicer, server)
+            getattr(module, f"add_{name}Servicer_to_server")(servicer, server)
         port = server.add_secure_port(listen, tls) if tls else server.add_insecure_port(listen)
         server.start()
+        servers.append(server)
         return Ctl(listen if listen.startswith("unix:") else f"127.0.0.1:{port}")
 
     yield serve
-    server.stop(0).wait()
+    for server in servers:
+        server.stop(0).wait()

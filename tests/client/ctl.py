@@ -14,12 +14,13 @@ import tty
 from harness import BIN, TIMEOUT
 
 VERBS = ("put", "get", "del", "scan", "count", "watch", "import", "status", "scrub", "events",
-         "lost", "accept-loss", "grow", "backup", "inject", "bench")
+         "lost", "accept-loss", "grow", "backup", "cluster", "inject", "bench")
+ACTIONS = ("init", "status", "handover", "remove", "force-primary")  # of the verb cluster
 # The least that makes each verb call the server.
 CALLS = [("put", "k", "v"), ("get", "k"), ("del", "k"), ("scan",), ("count",), ("watch",),
          ("import", os.path.join(os.path.dirname(__file__), "one-key.tsv")), ("status",),
          ("scrub",), ("events",), ("lost",), ("accept-loss",), ("grow", "1GiB"), ("backup", "-"),
-         ("inject", "--key", "k"), ("bench",)]
+         ("cluster", "status"), ("inject", "--key", "k"), ("bench",)]
 # No server can be here, so a call that gets past the command line exits with 4.
 NOWHERE = "unix:/dev/null/socket"
 

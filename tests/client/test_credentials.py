@@ -41,7 +41,7 @@ def test_every_verb_sends_the_token_and_a_refusal_says_what_to_do(mock, seen, ca
         seen.append(dict(context.invocation_metadata()).get("authorization"))
         context.abort(grpc.StatusCode.UNAUTHENTICATED, "refused")
 
-    ctl = mock(**dict.fromkeys(["Pipeline", "Get", "Scan", "Count", "Watch", *(
+    ctl = mock(**dict.fromkeys(["Pipeline", "Get", "Scan", "Count", "Watch", "GetClusterStatus", *(
         method.name for method in admin.DESCRIPTOR.services_by_name["Admin"].methods)], refuse))
     assert "refused; give a token with --token-file or PANGOLIN_TOKEN" in ctl.error(1, *call)
     ctl.environment["PANGOLIN_TOKEN"] = TOKEN

@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from ctl import CALLS, NOWHERE, VERBS, Ctl, options_in_help
+from ctl import ACTIONS, CALLS, NOWHERE, VERBS, Ctl, options_in_help
 from protos import REPOSITORY, admin
 
 
@@ -154,6 +154,10 @@ def test_completion_offers_what_help_lists(ctl):
     assert complete(ctl, "--") == options_in_help("pangolinctl")
     for verb in VERBS:
         assert complete(ctl, f"{verb} --") == options_in_help("pangolinctl", verb)
+    assert complete(ctl, "cluster ") == set(ACTIONS)
+    for action in ACTIONS:
+        listed = options_in_help("pangolinctl", "cluster", action)
+        assert complete(ctl, f"cluster {action} --") == listed
 
 
 def test_completion_knows_each_option_s_values(ctl, tmp_path):

@@ -31,7 +31,8 @@ struct TlsOptions {
 };
 
 struct Options {
-  // HOST:PORT, HOST for the default port, or unix:PATH.
+  // HOST:PORT, HOST for the default port, or unix:PATH. Or a cluster's nodes, with commas between
+  // them: calls then go to the primary, and wait for one until their timeout.
   std::string address = "127.0.0.1:7379";
   // For each call that sets none of its own.
   std::chrono::milliseconds timeout = std::chrono::seconds(30);
@@ -150,7 +151,8 @@ using Callback = absl::AnyInvocable<void(absl::StatusOr<T>)>;
 // together travel together, and a lone one leaves at once.
 //
 // A write that succeeds is durable. After kUnavailable or kDeadlineExceeded it may or may not have
-// been applied, and the client never sends it again.
+// been applied, and the client never sends it again. With a list of addresses, only a write that a
+// node has refused without running it goes on to another.
 class Client {
  public:
   // Connects at the first call, and again whenever the connection is lost.
