@@ -36,10 +36,11 @@ bool Follower::has_primary() const {
   return has_heard_ && successor_ == 0 && self_.Now() - heard_at_ < kSilence;
 }
 
-// Members take turns, so that they seldom spoil each other's swap. One that has lost keys is last.
+// Members take turns, so that they seldom spoil each other's swap. The first turn is the primary's,
+// to put out a member that is cut off. One that has lost keys is last.
 Millis Follower::Patience() const {
   constexpr Millis kTurn{150};
-  Millis patience = self_.facts().sound ? kSilence : 3 * kSilence;
+  Millis patience = (self_.facts().sound ? kSilence : 3 * kSilence) + kTurn;
   for (const peer::Node& node : self_.config().nodes()) {
     if (node.incarnation() == self_.incarnation()) break;
     if (node.in_sync() && node.incarnation() != self_.config().primary()) patience += kTurn;

@@ -26,6 +26,7 @@ class Follower {
   // Why the primary has last turned it away, or cannot be reached.
   [[nodiscard]] const peer::Reply& last_knock() const { return last_knock_; }
   [[nodiscard]] Millis heard_at() const { return heard_at_; }
+  [[nodiscard]] Millis trusted_at() const { return trusted_at_; }
   // Whether calls should go to the primary that config() names.
   [[nodiscard]] bool has_primary() const;
 

@@ -24,10 +24,11 @@ void Machine::FollowEpoch() {
   const uint64_t former = std::exchange(primary_incarnation_, config ? config->primary() : 0);
   // Its view must be gone before a heartbeat of the next epoch is answered.
   if (std::exchange(primary_, nullptr) != nullptr) self_.world().Show({});
+  const Millis former_trusted_at = follower_.trusted_at();
   follower_.OnNewEpoch();
   if (config && self_.etcd().is_bound() && config->primary() == self_.incarnation() &&
       config->primary_run() == self_.run()) {
-    primary_ = std::make_shared<Primary>(self_, former, follower_.heard_at());
+    primary_ = std::make_shared<Primary>(self_, former, former_trusted_at);
   }
 }
 
@@ -146,10 +147,6 @@ void Machine::ForcePrimary(uint64_t id, World::Done done) {
   if (const absl::Status ready = CheckReadyToFound(); !ready.ok()) return done(ready);
   Register& etcd = self_.etcd();
   if (!etcd.is_bound()) return Found(id, std::move(done));
-  if (!self_.facts().complete) {
-    return done(absl::FailedPreconditionError(
-        "this node was still copying, so it has no whole state of the store: use another"));
-  }
   const peer::Badge& badge = etcd.badge();
   const bool is_ours = etcd.seen() && etcd.seen()->id() == badge.cluster();
   const peer::Config old = is_ours ? *etcd.seen() : peer::Config();
@@ -162,6 +159,11 @@ void Machine::ForcePrimary(uint64_t id, World::Done done) {
   self_.world().SkipVersions([this, next, expected = etcd.seen(),
                               done = WhileFounding(std::move(done))](const absl::Status& status) {
     if (!status.ok()) return done(status);
+    // Only now is no order left that could give up its keys.
+    if (!self_.facts().complete) {
+      return done(absl::FailedPreconditionError(
+          "this node was still copying, so it has no whole state of the store: use another"));
+    }
     self_.etcd().Overwrite(expected, next, done);
   });
 }

@@ -15,12 +15,14 @@ constexpr Millis kLongestDrain{2000};
 
 }  // namespace
 
-Primary::Primary(Self& self, uint64_t former, Millis former_heard_at)
-    : self_(self), epoch_(self.config().epoch()), roster_(self, former, former_heard_at) {}
+Primary::Primary(Self& self, uint64_t former, Millis former_trusted_at)
+    : self_(self), epoch_(self.config().epoch()), roster_(self, former, former_trusted_at) {}
 
 void Primary::Tick() {
   floor_millis_ = std::max(floor_millis_, self_.facts().floor_millis);
   roster_.Update(floor_millis_);
+  // It may have given up its keys while its swap was on the way.
+  if (!self_.facts().complete && !resigned_at_) Resign(0);
   if (self_.stored_epoch() == epoch_ && !resigned_at_) {
     if (phase_ == Phase::kLevelling) Level();
     RaiseFloor();
@@ -57,11 +59,13 @@ void Primary::Pull(const Link& link) {
   peer::Request request;
   request.mutable_pull()->set_epoch(epoch_);
   *request.mutable_pull()->mutable_after() = self_.facts().head;
-  self_.world().Call(
-      link.node().address(), std::move(request),
-      WhileAlive([this, after = self_.facts().head, from = link.node().incarnation()](Reply reply) {
-        OnPulled(after, from, std::move(reply));
-      }));
+  auto done = [this, after = self_.facts().head, from = link.node().incarnation(),
+               run = link.report().run()](Reply reply) {
+    // Another pool may have come to that address, and its log is no member's.
+    if (reply.report().run() != run) reply.Clear();
+    OnPulled(after, from, std::move(reply));
+  };
+  self_.world().Call(link.node().address(), std::move(request), WhileAlive(done));
 }
 
 // A node that cannot have all that a member has must not lead it.
@@ -172,7 +176,7 @@ void Primary::Show() {
                         self_.stored_epoch() == epoch_ && !self_.owes_lease();
   const bool is_open = phase_ == Phase::kLeading || is_alone;
   View view{.epoch = (is_open || view_.epoch != 0) && !resigned_at_ ? epoch_ : 0,
-            .admits = is_open && successor_ == 0,
+            .admits = is_open && successor_ == 0 && !resigned_at_,
             .committed = committed_.number(),
             .floor_millis = committed_floor_millis_,
             .lease_until = Millis::max(),

@@ -15,7 +15,7 @@ namespace pangolin::replication {
 class Primary : public std::enable_shared_from_this<Primary> {
  public:
   // See Roster's.
-  Primary(Self& self, uint64_t former, Millis former_heard_at);
+  Primary(Self& self, uint64_t former, Millis former_trusted_at);
 
   void Tick();
   absl::Status HandOver(const std::string& name);

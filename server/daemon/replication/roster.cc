@@ -15,11 +15,11 @@ constexpr int kMostRemoved = 32;
 
 }  // namespace
 
-Roster::Roster(Self& self, uint64_t former, Millis former_heard_at)
+Roster::Roster(Self& self, uint64_t former, Millis former_trusted_at)
     : self_(self), unstuck_at_(self.Now()) {
   for (const peer::Node& node : self.config().nodes()) {
     if (node.incarnation() == self.incarnation()) continue;
-    Add(node, node.incarnation() == former ? former_heard_at : self.Now());
+    Add(node, node.incarnation() == former ? former_trusted_at : self.Now());
   }
 }
 

@@ -30,8 +30,9 @@ class Roster {
     int rounds = 0;
   };
 
-  // `former` is the primary of the epoch before, which was last heard at `former_heard_at`.
-  Roster(Self& self, uint64_t former, Millis former_heard_at);
+  // `former` is the primary of the epoch before. It counts as silent since `former_trusted_at`, or
+  // one that can speak but not hear would take over again before it was put out.
+  Roster(Self& self, uint64_t former, Millis former_trusted_at);
 
   // Takes in the newest value, and the joiners that are nearly up to date.
   void Update(uint64_t floor_millis);

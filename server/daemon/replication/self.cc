@@ -2,6 +2,12 @@
 
 namespace pangolin::replication {
 
+Self::Self(World& world, peer::Node node, uint64_t run, const peer::Badge& badge)
+    : world_(world), node_(std::move(node)), run_(run), register_(world, badge) {
+  // It may have given one just before it stopped.
+  GiveLease();
+}
+
 void Self::SaveIfDue() {
   const peer::Badge& badge = register_.badge();
   const bool same = badge.cluster() == stored_.cluster() && badge.epoch() == stored_.epoch() &&

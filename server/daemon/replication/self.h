@@ -11,13 +11,7 @@ namespace pangolin::replication {
 
 class Self {
  public:
-  // A node that has just started may have given a lease just before.
-  Self(World& world, peer::Node node, uint64_t run, const peer::Badge& badge)
-      : world_(world),
-        node_(std::move(node)),
-        run_(run),
-        register_(world, badge),
-        quiet_until_(world.Now() + kLease) {}
+  Self(World& world, peer::Node node, uint64_t run, const peer::Badge& badge);
 
   [[nodiscard]] World& world() const { return world_; }
   [[nodiscard]] Millis Now() const { return world_.Now(); }
@@ -53,7 +47,7 @@ class Self {
   const peer::Node node_;
   const uint64_t run_;
   Register register_;
-  Millis quiet_until_;
+  Millis quiet_until_{};
   bool leaving_ = false;
 
   peer::Badge stored_;  // by this process, which also makes sure of the history
