@@ -40,7 +40,7 @@ bool Follower::has_primary() const {
 // to put out a member that is cut off. One that has lost keys is last.
 Millis Follower::Patience() const {
   constexpr Millis kTurn{150};
-  Millis patience = (self_.facts().sound ? kSilence : 3 * kSilence) + kTurn;
+  Millis patience = (self_.facts().sound ? 1 : 3) * self_.silence() + kTurn;
   for (const peer::Node& node : self_.config().nodes()) {
     if (node.incarnation() == self_.incarnation()) break;
     if (node.in_sync() && node.incarnation() != self_.config().primary()) patience += kTurn;

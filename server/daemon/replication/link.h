@@ -32,7 +32,7 @@ class Link : public std::enable_shared_from_this<Link> {
   [[nodiscard]] const peer::Node& node() const { return node_; }
   [[nodiscard]] const peer::Report& report() const { return report_; }
   [[nodiscard]] bool was_heard() const { return report_.run() != 0; }
-  [[nodiscard]] bool is_silent() const { return self_.Now() - heard_at_ >= kSilence; }
+  [[nodiscard]] bool is_silent() const { return self_.Now() - heard_at_ >= self_.silence(); }
   [[nodiscard]] Millis lease_until() const { return lease_until_; }
   // Why it is silent, if that is known.
   [[nodiscard]] const std::string& silence() const { return silence_; }

@@ -14,9 +14,11 @@ namespace pangolin::replication {
 // callback. It is also due whenever the facts change, and every few milliseconds.
 class Machine {
  public:
-  // `run` is drawn anew for each machine, and is not 0. `badge` is the pool's.
-  Machine(World& world, peer::Node node, uint64_t run, const peer::Badge& badge)
-      : self_(world, std::move(node), run, badge) {}
+  // `run` is drawn anew for each machine, and is not 0. `badge` is the pool's. The simulator
+  // shortens `silence`, to show that safety does not rest on it.
+  Machine(World& world, peer::Node node, uint64_t run, const peer::Badge& badge,
+          Millis silence = kSilence)
+      : self_(world, std::move(node), run, badge, silence) {}
 
   void Tick();
   // `respond` runs once, perhaps before this returns.

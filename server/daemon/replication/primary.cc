@@ -204,7 +204,7 @@ void Primary::Send() {
   *heartbeat.mutable_config() = self_.config();
   // Another member may reach etcd, though this node does not.
   heartbeat.set_able(!resigned_at_ && !cannot_begin && roster_.stuck_for() < kSilence);
-  heartbeat.set_sound(self_.facts().sound);
+  heartbeat.set_sound(self_.facts().sound && self_.facts().complete);
   heartbeat.set_successor(resigned_at_ ? successor_ : 0);
   heartbeat.set_released(resigned_at_ && !self_.owes_lease());
   heartbeat.set_time_millis(self_.facts().time_millis);

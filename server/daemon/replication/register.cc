@@ -17,6 +17,10 @@ Register::Fault FaultOf(const World::Value& value, const peer::Badge& badge,
   if (value->id() != badge.cluster()) return Fault::kForeign;
   if (value->forced_epoch() > badge.epoch()) return Fault::kNone;
   if (value->epoch() < badge.epoch() || value->changes() < badge.changes()) return Fault::kRestored;
+  // An etcd that has gone back gives out its epochs again.
+  if (known && known->epoch() == value->epoch() && known->primary_run() != value->primary_run()) {
+    return Fault::kRestored;
+  }
   const bool forked = value->changes() == badge.changes() &&
                       (value->epoch() != badge.epoch() || (known && *known != *value));
   return forked ? Fault::kRestored : Fault::kNone;

@@ -47,11 +47,15 @@ bool Roster::IsGood(const Seat& seat) {
 
 int64_t Roster::CountGood() const { return std::ranges::count_if(seats_, IsGood); }
 
-// An earlier primary may serve on this node's lease, and has none from a joiner.
+// An earlier primary may serve on this node's lease, and has none from a joiner. A joiner's history
+// may begin as late as its mark, so it could not lead a member that has yet to get there.
 bool Roster::IsReady(const Seat& seat) const {
-  const Link& link = *seat.link;
+  const auto lags = [&](const Seat& any) {
+    return any.is_awaited && !IsBad(any) && any.link->acked() < seat.mark;
+  };
   return seat.is_awaited && !seat.is_member && !IsBad(seat) && !self_.owes_lease() &&
-         link.acked() >= seat.mark && link.acked_floor_millis() >= seat.mark_floor_millis;
+         std::ranges::none_of(seats_, lags) &&
+         seat.link->acked_floor_millis() >= seat.mark_floor_millis;
 }
 
 void Roster::Update(uint64_t floor_millis) {
@@ -68,6 +72,10 @@ void Roster::Update(uint64_t floor_millis) {
     } else if (!seat.is_awaited) {
       Pace(seat, floor_millis);
     }
+  }
+  // A removal lapses if the set can no longer spare the node, which would else be of no use in it.
+  if (CountGood() == 0) {
+    for (Seat& seat : seats_) seat.is_removed &= !seat.is_member;
   }
   std::erase_if(seats_, [&](const Seat& seat) {
     const bool listed = FindNode(config, seat.link->node().incarnation()) != nullptr;

@@ -2,8 +2,8 @@
 
 namespace pangolin::replication {
 
-Self::Self(World& world, peer::Node node, uint64_t run, const peer::Badge& badge)
-    : world_(world), node_(std::move(node)), run_(run), register_(world, badge) {
+Self::Self(World& world, peer::Node node, uint64_t run, const peer::Badge& badge, Millis silence)
+    : world_(world), node_(std::move(node)), run_(run), silence_(silence), register_(world, badge) {
   // It may have given one just before it stopped.
   GiveLease();
 }

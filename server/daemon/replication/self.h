@@ -11,7 +11,7 @@ namespace pangolin::replication {
 
 class Self {
  public:
-  Self(World& world, peer::Node node, uint64_t run, const peer::Badge& badge);
+  Self(World& world, peer::Node node, uint64_t run, const peer::Badge& badge, Millis silence);
 
   [[nodiscard]] World& world() const { return world_; }
   [[nodiscard]] Millis Now() const { return world_.Now(); }
@@ -19,6 +19,7 @@ class Self {
   [[nodiscard]] const peer::Node& node() const { return node_; }
   [[nodiscard]] uint64_t incarnation() const { return node_.incarnation(); }
   [[nodiscard]] uint64_t run() const { return run_; }
+  [[nodiscard]] Millis silence() const { return silence_; }
   Register& etcd() { return register_; }
   [[nodiscard]] const Register& etcd() const { return register_; }
   // There must be one.
@@ -46,6 +47,7 @@ class Self {
   World& world_;
   const peer::Node node_;
   const uint64_t run_;
+  const Millis silence_;
   Register register_;
   Millis quiet_until_{};
   bool leaving_ = false;
