@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 class Mutant(NamedTuple):
     name: str
-    path: str  # under engine/
+    path: str  # under `folder`
     old: str  # must occur exactly once; any run of white space matches any other
     new: str
     # The workload likeliest to notice, which is tried before the rest. Where a crash is too
     # unlikely to show the step, it is PROGRAM:FILTER, and names the tests that must.
     first: str = "Reuse"
+    folder: str = "engine"
 
 
 OK = "absl::OkStatus()"

@@ -1,6 +1,7 @@
 #!/usr/bin/python3
-"""Shows that the tests bite: takes one safety step out of the engine at a time, in a copy of
-the tree, and expects a red test. Prints a table, and exits with 1 if a mutant survives."""
+"""Shows that the tests bite: takes one safety step out of the engine or the logic of replication
+at a time, in a copy of the tree, and expects a red test. Prints a table, and exits with 1 if a
+mutant survives."""
 
 import argparse
 import concurrent.futures
@@ -15,19 +16,22 @@ import sys
 import tempfile
 from pathlib import Path
 
-from mutants import MUTANTS, Mutant
+import cluster_mutants
+import mutants
+from mutants import Mutant
 
 ROOT = Path(__file__).resolve().parents[2]
+MUTANTS = mutants.MUTANTS + cluster_mutants.MUTANTS
 TEST_SECONDS = 1800
 SIMULATOR = "crash_test"
 
 
 def mutated(tree: Path, mutant: Mutant) -> str:
-    source = (tree / "engine" / mutant.path).read_text()
+    source = (tree / mutant.folder / mutant.path).read_text()
     pattern = r"\s+".join(re.escape(word) for word in mutant.old.split())
     result, count = re.subn(pattern, lambda _: mutant.new, source)
     if count != 1:
-        sys.exit(f"'{mutant.name}' matches {count} places in engine/{mutant.path}, not one")
+        sys.exit(f"'{mutant.name}' matches {count} places in {mutant.path}, not one")
     return result
 
 
@@ -57,17 +61,19 @@ def filters_of(mutant: Mutant) -> list[str]:
 class Workshop:
     """A copy of the tree, built once."""
 
-    def __init__(self, folder: Path, programs: set[str]) -> None:
+    def __init__(self, folder: Path, chosen: list[Mutant], jobs: int) -> None:
         self.tree = folder / "tree"
         self.build = folder / "build"
-        for part in ("common", "engine", "tests"):
+        engine_only = all(mutant.folder == "engine" for mutant in chosen)
+        rest = () if engine_only else ("client", "deploy", "docs", "proto", "server")
+        for part in ("common", "engine", "tests", *rest):
             shutil.copytree(ROOT / part, self.tree / part, copy_function=refresh,
                             dirs_exist_ok=True)
         refresh(str(ROOT / "CMakeLists.txt"), str(self.tree / "CMakeLists.txt"))
-        run(["cmake", "-S", "tree", "-B", "build", "-G", "Ninja", "-DPANGOLIN_ENGINE_ONLY=ON"],
-            folder)
-        run(["cmake", "--build", "build", "--target", *programs, "--parallel",
-             str(os.cpu_count()), "--", "-k", "0", "--quiet"], folder)
+        run(["cmake", "-S", "tree", "-B", "build", "-G", "Ninja",
+             f"-DPANGOLIN_ENGINE_ONLY={engine_only}"], folder)
+        run(["cmake", "--build", "build", "--target", *set(map(program_of, chosen)), "--parallel",
+             str(jobs), "--", "-k", "0", "--quiet"], folder)
         self.compilers = {entry["file"]: shlex.split(entry["command"]) for entry in
                           json.loads((self.build / "compile_commands.json").read_text())}
 
@@ -75,7 +81,7 @@ class Workshop:
         """The mutant's object comes first in the link, so the library's own is never taken."""
         name = f"mutant{MUTANTS.index(mutant)}"
         (self.build / f"{name}.cc").write_text(mutated(self.tree, mutant))
-        compiler = self.compilers[str(self.tree / "engine" / mutant.path)]
+        compiler = self.compilers[str(self.tree / mutant.folder / mutant.path)]
         run(compiler[:compiler.index("-o")] + ["-w", "-O1", "-o", f"{name}.o", "-c", f"{name}.cc"],
             self.build)
         last = run(["ninja", "-t", "commands", program_of(mutant)], self.build).splitlines()[-1]
@@ -103,10 +109,10 @@ def first_failure(program: Path, filters: list[str], environment: dict[str, str]
             continue
         # The tests that follow a failure are begun too, and skipped.
         test = re.findall(r"\[ RUN +\] (\S+)", done.stdout.partition("[  FAILED  ]")[0])[-1]
-        if "/" not in test:
-            return test
-        workload = test.rpartition("/")[2]
         reason = re.search(r"^Failed\n(.*)", done.stdout, re.MULTILINE)
+        if "/" not in test and not reason:
+            return test if done.returncode > 0 else f"{test}: signal {-done.returncode}"
+        workload = test.rpartition("/")[2]
         # A workload that merely misses its coverage has shown no harm.
         if reason:
             return f"{workload}: {re.split('[,;(]', reason[1])[0].strip()}"
@@ -120,6 +126,8 @@ def main() -> int:
     parser.add_argument("words", nargs="*", help="only the mutants with one of these in their name")
     parser.add_argument("--seed", default="1")
     parser.add_argument("--states", default="50000", help="the most crash states for a mutant")
+    parser.add_argument("--runs", default="20000", help="the most runs of a cluster for a mutant")
+    parser.add_argument("--jobs", type=int, default=os.cpu_count())
     parser.add_argument("--work", type=Path, help="a folder that keeps the build for the next run")
     parser.add_argument("--check", action="store_true", help="only see that the patterns match")
     options = parser.parse_args()
@@ -132,17 +140,18 @@ def main() -> int:
     if options.check:
         return 0
 
-    environment = {"PANGOLIN_SEED": options.seed, "PANGOLIN_CRASH_STATES": options.states}
+    environment = {"PANGOLIN_SEED": options.seed, "PANGOLIN_CRASH_STATES": options.states,
+                   "PANGOLIN_RUNS": options.runs}
     survivors = 0
     with tempfile.TemporaryDirectory() as scratch:
         folder = (options.work or Path(scratch)).resolve()
-        workshop = Workshop(folder, set(map(program_of, chosen)))
+        workshop = Workshop(folder, chosen, options.jobs)
         for program, tests in {(program_of(mutant), "*/*" if program_of(mutant) == SIMULATOR
                                 else filters_of(mutant)[0]) for mutant in chosen}:
             if failure := first_failure(workshop.build / "bin" / program, [tests], environment):
                 sys.exit(f"the test fails with nothing taken out: {failure}")
         print("| Step taken out | First red test |\n|---|---|", flush=True)
-        with concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as threads:
+        with concurrent.futures.ThreadPoolExecutor(options.jobs) as threads:
             failures = threads.map(lambda mutant: workshop.try_out(mutant, environment), chosen)
             for mutant, failure in zip(chosen, failures):
                 survivors += failure is None
