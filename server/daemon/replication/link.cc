@@ -101,7 +101,8 @@ bool Link::is_longer() const {
 }
 
 std::optional<uint64_t> Link::reading_from() const {
-  if (!head_ || !(matched_ || restarted_) || is_silent() || !trouble().empty()) return std::nullopt;
+  if (!head_ || !(matched_ || restarted_) || report_.leaving()) return std::nullopt;
+  if (is_silent() || !trouble().empty()) return std::nullopt;
   return head_->number();
 }
 

@@ -62,7 +62,7 @@ World::Answered Register::Hear(bool surely) {
 // Once etcd has gone back, its values may come from nodes that know less, however far they count.
 void Register::Offer(const peer::Config& config) {
   if (!is_bound()) {
-    if (config_ && config_->id() == config.id() && config_->changes() >= config.changes()) return;
+    // It has nothing to lose by an old value, and must not cling to one that etcd has lost.
     config_ = config;
     if (config.id() == badge_.cluster()) Adopt(config);
   } else if (FaultOf(config, badge_, config_) != Fault::kNone) {

@@ -110,12 +110,10 @@ peer::Config Roster::Wanted() const {
   for (const Seat& seat : seats_) {
     peer::Node node = seat.link->node();
     node.set_in_sync(seat.is_member ? !IsBad(seat) || !has_second : IsReady(seat));
-    if (node.in_sync()) {
-      *next.add_nodes() = node;
-    } else if (seat.is_removed) {
+    const bool is_known = seat.link->was_heard() || FindNode(config, node.incarnation()) != nullptr;
+    if (seat.is_removed && !node.in_sync()) {
       if (!IsRemoved(next, node.incarnation())) next.add_removed(node.incarnation());
-    } else if (!seat.is_replaced &&
-               (seat.link->was_heard() || FindNode(config, node.incarnation()) != nullptr)) {
+    } else if (node.in_sync() || (is_known && !seat.is_replaced)) {
       *next.add_nodes() = node;
     }
   }
