@@ -144,7 +144,7 @@ void Faults::AfterOutage(Timeline::Action mend) {
 // The founder's is the only copy until a second has joined.
 void Faults::NoteRuin(int host) {
   const World::Value& config = stage_.etcd.value();
-  const bool is_alone = !config || CountMembers(*config) < 2 || has_forced_;
+  const bool is_alone = !config || CountMembers(*config) < 2;
   ruins_ += is_alone && stage_.pools[host].badge.complete() ? 2 : 1;
 }
 
@@ -275,7 +275,6 @@ void Faults::InitAgain(int host) { Init(stage_, host); }
 void Faults::ForcePrimary(int host) {
   if (time_.Percent(50)) return;
   has_forced_ = true;
-  if (ruins_ > 0) ++ruins_;
   const auto stalest = std::ranges::min_element(stage_.pools, {}, &Pool::head);
   Force(stage_, time_.Percent(50) ? host : static_cast<int>(stalest - stage_.pools.begin()));
 }

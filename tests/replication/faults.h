@@ -26,7 +26,7 @@ class Faults {
   // Mends all that mends without the operator.
   void End();
 
-  [[nodiscard]] bool may_have_lost_every_copy() const { return ruins_ >= 2; }
+  [[nodiscard]] bool may_have_lost_every_copy() const { return ruins_ >= (has_forced_ ? 1 : 2); }
   // Whether the cluster must get over the loss of any one node on top of them.
   [[nodiscard]] bool leave_one_to_spare() const {
     return ruins_ == 0 && !has_forced_ && !stage_.etcd.has_lost();

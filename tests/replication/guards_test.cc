@@ -64,6 +64,21 @@ class Guards : public testing::Test {
     }
   }
 
+  void Restart(int host) {
+    Process::Kill(stage, host);
+    Process::Start(stage, host);
+  }
+
+  // With etcd out of reach from now on, so that the epoch lasts.
+  void HandOverInVain() {
+    for (int host = 0; host < stage.host_count; ++host)
+      stage.network.Cut(host, kEtcdHost, Millis(60'000));
+    stage.processes[0]->Command([](Machine& machine) { EXPECT_TRUE(machine.HandOver("b").ok()); });
+  }
+
+  const View& ViewOf(int host) { return stage.processes[host]->service().view(); }
+  Millis LeaseLeft() { return ViewOf(0).lease_until - stage.processes[0]->Now(); }
+  bool IsIn(int host) { return IsMember(*stage.etcd.value(), stage.pools[host].incarnation); }
   const Self& SelfOf(int host) { return stage.processes[host]->machine().self(); }
 
   // One that host 1 would carry out.
@@ -110,6 +125,74 @@ class Guards : public testing::Test {
   Faults faults{stage};  // which never begin
   uint64_t sequence = 1'000'000;
 };
+
+TEST_F(Guards, ALeaseCountsFromTheHeartbeat) {
+  for (int host = 2; host < stage.host_count; ++host) Process::Kill(stage, host);
+  Wait(2000);
+  bool has_paused = false;
+  stage.on_reply = [&](const peer::Request& request, Reply& reply) {
+    if (!request.has_heartbeat() || reply.outcome() != Reply::DONE || has_paused) return;
+    has_paused = true;
+    stage.processes[0]->Pause(Millis(600));
+    stage.network.Cut(0, 1, Millis(1000));
+  };
+  Wait(800);
+  EXPECT_TRUE(has_paused);
+  EXPECT_LT(LeaseLeft(), Millis(400));
+}
+
+TEST_F(Guards, AJoinerMustGiveALeaseWhileItsSwapMayLand) {
+  Wipe(stage, 1);
+  Wait(2000);
+  Process::Start(stage, 1);
+  stage.etcd.on_swap = [&](int, const peer::Config& next) {
+    if (IsMember(next, stage.pools[1].incarnation)) Isolate(1);
+    return Millis(stage.pools[1].badge.complete() ? 5000 : 0);
+  };
+  Wait(2000);
+  EXPECT_LT(LeaseLeft(), Millis());
+}
+
+TEST_F(Guards, APrimaryThatHasResignedServesNoMore) {
+  HandOverInVain();
+  Wait(200);
+  EXPECT_EQ(ViewOf(0).epoch, 0);
+}
+
+TEST_F(Guards, ARestartOutwaitsALease) {
+  Restart(0);
+  Wait(900);
+  EXPECT_EQ(ViewOf(0).epoch, 0);
+  Wait(400);
+  EXPECT_EQ(ViewOf(0).epoch, 2);
+}
+
+TEST_F(Guards, NobodyJoinsWhileALeaseIsOwed) {
+  Wipe(stage, 1);
+  Process::Start(stage, 1);
+  Restart(0);
+  Wait(900);
+  EXPECT_FALSE(IsIn(1));
+  Wait(400);
+  EXPECT_TRUE(IsIn(1));
+}
+
+TEST_F(Guards, NobodyIsReleasedWhileALeaseIsOwed) {
+  Restart(0);
+  Wait(500);
+  HandOverInVain();
+  Wait(400);
+  EXPECT_TRUE(SelfOf(1).owes_lease());
+  Wait(500);
+  EXPECT_FALSE(SelfOf(1).owes_lease());
+}
+
+TEST_F(Guards, ANodeThatHasLeftHoldsBackNoHistory) {
+  Leave(stage, 1);
+  Wait(300);
+  Put(0);
+  EXPECT_EQ(ViewOf(0).keep_from, stage.pools[0].head().number());
+}
 
 TEST_F(Guards, AnOrderIsCarriedOutOnce) {
   const Order order = OrderOf(Order::APPEND);
@@ -208,7 +291,7 @@ TEST_F(Guards, ADeafPrimaryIsPutOutAtOnce) {
   for (int host = 1; host < stage.host_count; ++host) stage.network.Cut(host, 0, Millis(60'000));
   for (int tries = 0; tries < 500 && PrimaryHost(stage) == 0; ++tries) Wait(10);
   Wait(200);
-  EXPECT_FALSE(IsMember(*stage.etcd.value(), stage.pools[0].incarnation));
+  EXPECT_FALSE(IsIn(0));
 }
 
 TEST_F(Guards, AValueThatHasForkedIsNotTaken) {
@@ -242,8 +325,7 @@ TEST_F(Guards, InitLeavesAClustersPoolAlone) {
 TEST_F(Guards, ForcePassesTheEpochsThatItHasMissed) {
   Process::Kill(stage, 1);
   for (int restarts = 0; restarts < 3; ++restarts) {
-    Process::Kill(stage, 0);
-    Process::Start(stage, 0);
+    Restart(0);
     Wait(3000);
   }
   stage.etcd.Wipe();
@@ -283,8 +365,7 @@ TEST_F(Guards, ANodeThatWasRemovedStaysOut) {
   stage.processes[0]->Command([](Machine& machine) { EXPECT_TRUE(machine.Remove("b").ok()); });
   Wait(1000);
   ASSERT_EQ(FindNode(*stage.etcd.value(), SelfOf(1).incarnation()), nullptr);
-  Process::Kill(stage, 0);
-  Process::Start(stage, 0);
+  Restart(0);
   Wait(5000);
   EXPECT_EQ(FindNode(*stage.etcd.value(), SelfOf(1).incarnation()), nullptr);
 }

@@ -60,6 +60,7 @@ void Judge::OnExecuted(const Pool& pool, const peer::Config& config, Call& call)
   call.cluster = config.id();
   call.era = &EraOf(config);
   call.executed_at = time_.now();
+  if (call.wrote) origins_[call.item.value] = call.era;
   call.saw = StateAt(pool.badge.cluster(), pool.end());
   if (!Includes(call.saw, call.era->shown)) {
     call.flaw = "an answer lacks a write that was shown before";
@@ -79,7 +80,7 @@ void Judge::OnAnswer(const Call& call) {
     Require(Includes(call.saw, era.shown), "two answers rest on logs that have parted");
     era.shown = call.saw;
   }
-  if (call.item.value != 0) {
+  if (call.item.value != 0 && origins_[call.item.value] == &era) {
     const auto shown = shown_values_.insert({{call.cluster, call.item.version}, call.item.value});
     Require(shown.first->second == call.item.value, "a version that was shown is given out again");
   }
@@ -115,18 +116,21 @@ void Judge::CheckMembers() {
   }
 }
 
-// Whichever of them takes over must be able to bring the others up to date.
+// Whichever member takes over must be able to bring the others up to date. The exception is one
+// with a smaller history than the primary's, until it is past the writes that began before it
+// joined.
 void Judge::CheckHistoryKept() const {
   if (lost_) return;
-  const peer::Position* latest_base = nullptr;
+  peer::Position latest_base;
   std::optional<peer::Position> least_head;
   for (const Pool& pool : pools_) {
     if (!IsMember(*etcd_, pool.incarnation) || !pool.badge.complete()) continue;
-    if (latest_base == nullptr || *latest_base < pool.base) latest_base = &pool.base;
+    const auto joined = joined_at_.find(pool.incarnation);
+    if (joined == joined_at_.end() || joined->second < pool.end())
+      latest_base = std::max(latest_base, pool.base);
     least_head = std::min(least_head.value_or(pool.head()), pool.head());
   }
-  Require(!least_head || *latest_base <= *least_head,
-          "one member lacks history that another needs");
+  Require(!least_head || latest_base <= *least_head, "one member lacks history that another needs");
 }
 
 void Judge::CheckMayGiveUp(const Pool& pool) {
@@ -137,18 +141,23 @@ void Judge::CheckMayGiveUp(const Pool& pool) {
 void Judge::CheckSuccession(const peer::Config& last, const peer::Config& next) {
   Require(CountMembers(next) >= std::min<int64_t>(2, CountMembers(last)), "the set shrinks to one");
   Require(IsMember(last, next.primary()), "a node that is not in sync takes over");
+  const Pool* primary = PoolOf(next.primary());
   tally_.Note(Seen::kRemoval, next.removed_size() > last.removed_size());
   for (const peer::Node& node : next.nodes()) {
     if (!node.in_sync() || IsMember(last, node.incarnation())) continue;
     Require(!IsRemoved(last, node.incarnation()), "a node that was removed is back");
-    tally_.Note(Seen::kReplacedJoiner, PoolOf(node.incarnation()) == nullptr);
+    const Pool* joiner = PoolOf(node.incarnation());
+    tally_.Note(Seen::kReplacedJoiner, joiner == nullptr);
+    if (joiner != nullptr &&
+        (primary == nullptr || joiner->history_blocks < primary->history_blocks)) {
+      joined_at_[node.incarnation()] = primary == nullptr ? joiner->end() : primary->end();
+    }
   }
   if (next.epoch() == last.epoch()) return;
-  const Pool* pool = PoolOf(next.primary());
   const State* shown = EraOf(next).shown;
-  tally_.Note(Seen::kSecondFailover, written_at_ < taken_over_at_ && pool != nullptr &&
+  tally_.Note(Seen::kSecondFailover, written_at_ < taken_over_at_ && primary != nullptr &&
                                          shown != nullptr &&
-                                         pool->badge.committed() < shown->position);
+                                         primary->badge.committed() < shown->position);
   taken_over_at_ = time_.now();
 }
 

@@ -3,7 +3,8 @@
 // Every write makes a new state of the store from the one that it was applied to, so the states
 // form a tree. Calls are linearizable if all that their answers saw lies on one path from the root,
 // and none saw less than had been shown when it was executed. Each init and each force-primary
-// begins an era, with a path of its own. Only that no version repeats holds across eras.
+// begins an era, with a path of its own. Across eras it holds only that no version which was shown
+// is given out afterwards.
 #pragma once
 
 #include <cstdint>
@@ -94,6 +95,8 @@ class Judge {
   std::deque<State> states_;
   std::map<std::tuple<uint64_t, uint32_t, uint64_t>, const State*> by_position_;
   std::map<std::pair<uint64_t, uint32_t>, Era> eras_;
+  std::map<uint64_t, const Era*> origins_;                          // by value
+  std::map<uint64_t, peer::Position> joined_at_;                    // see CheckHistoryKept
   std::map<std::pair<uint64_t, uint64_t>, uint64_t> shown_values_;  // by cluster and version
   Millis written_at_{};
   Millis taken_over_at_{-1};

@@ -8,7 +8,7 @@ using peer::Reply;
 
 constexpr uint64_t kPoolBytes = 1 << 20;
 
-Reply Silence() { return ReplyWith(Reply::UNHEARD, "no answer"); }
+Reply Unheard() { return ReplyWith(Reply::UNHEARD, "no answer"); }
 
 }  // namespace
 
@@ -180,7 +180,7 @@ void Process::Call(const std::string& address, peer::Request request, Replied do
       done(std::move(reply));
     };
   }
-  const auto wait = stage_.network.Await<Reply>(Entering<Reply>(std::move(done)), Silence);
+  const auto wait = stage_.network.Await<Reply>(Entering<Reply>(std::move(done)), Unheard);
   const auto sent = std::make_shared<const peer::Request>(std::move(request));
   stage_.network.Carry(host_, to, [&stage = stage_, from = host_, to, sent, wait] {
     auto respond = [&stage, from, to, sent, wait](Reply reply) {

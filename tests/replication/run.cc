@@ -1,5 +1,9 @@
 #include "tests/replication/run.h"
 
+#include <array>
+#include <set>
+#include <tuple>
+
 #include <absl/strings/str_cat.h>
 
 #include "tests/replication/faults.h"
@@ -110,7 +114,11 @@ class Run {
         (!config || std::ranges::any_of(stage_.processes, has_noticed))) {
       return true;
     }
-    return config && (faults_.may_have_lost_every_copy() || stage_.etcd.has_lost()) &&
+    if (!config) return false;
+    // The operator may have wiped a pool as foreign while its own force-primary was on the way.
+    if (CountMembers(*config) == 1 && stage_.judge.PoolOf(config->primary()) == nullptr)
+      return true;
+    return (faults_.may_have_lost_every_copy() || stage_.etcd.has_lost()) &&
            std::ranges::none_of(stage_.pools, [&](const Pool& pool) {
              return IsMember(*config, pool.incarnation) && IsWhole(pool);
            });
