@@ -65,4 +65,4 @@ install(TARGETS pangolin_base pangolin_media pangolin_format pangolin_redundancy
 install(EXPORT PangolinTargets NAMESPACE Pangolin:: DESTINATION ${package_folder} COMPONENT engine)
 install(FILES PangolinConfig.cmake ${CMAKE_CURRENT_BINARY_DIR}/PangolinConfigVersion.cmake
         DESTINATION ${package_folder} COMPONENT engine)
-install(DIRECTORY include/pangolin TYPE INCLUDE COMPONENT engine)
+install(DIRECTORY include/pangolin TYPE INCLUDE COMPONENT engine PATTERN internal EXCLUDE)

@@ -10,7 +10,8 @@ namespace pangolin::kv {
 
 inline constexpr uint64_t kStoreMagic = 0x0031'564b'2d4c'4750;  // "PGL-KV1"
 
-// Anchors. The first is the library's root, which a store leaves null.
+// Anchors. The first is the library's root, which is null unless the store has been in a cluster.
+inline constexpr size_t kMemberAnchor = 0;
 inline constexpr size_t kMagicAnchor = 1;
 inline constexpr size_t kTreeAnchor = 2;
 inline constexpr size_t kKeyCountAnchor = 3;
@@ -50,6 +51,7 @@ inline constexpr uint32_t kDoubtType = 0x4b560005;
 inline constexpr uint32_t kExpiryNodeType = 0x4b560006;
 inline constexpr uint32_t kRunListType = 0x4b560007;
 inline constexpr uint32_t kBlockType = 0x4b560008;
+inline constexpr uint32_t kMemberType = 0x4b560009;
 
 // One of the store's B+trees.
 struct Tree {
@@ -105,6 +107,15 @@ inline constexpr uint64_t kRunBytes = uint64_t{64} << 10;
 // Consecutive blocks are spread over the pages of a band.
 inline constexpr uint64_t kRunsPerBand = 4;
 inline constexpr uint64_t kBandBlocks = kRunsPerBand * kRunBytes / kBlockBytes;
+
+// Followed by a note, which is the daemon's.
+struct MemberHeader {
+  uint64_t start_block;  // where the cluster's log begins; all ones if there is none
+  uint32_t start_tag;
+  uint32_t note_bytes;
+};
+static_assert(sizeof(MemberHeader) == 16);
+inline constexpr uint32_t kMemberBytes = 240;
 
 // What a cell points to. In a leaf the low bits say what is known without reading the record.
 class Link {

@@ -72,6 +72,13 @@ absl::StatusOr<Auditor::Outcome> Auditor::Run(Mode mode, absl::FunctionRef<bool(
   return outcome;
 }
 
+void Auditor::Exclude(absl::FunctionRef<void()> work) {
+  ++waiting_;
+  const std::scoped_lock running(running_);
+  --waiting_;
+  work();
+}
+
 absl::Status Auditor::RunPasses(absl::FunctionRef<bool()> go_on, Outcome& outcome) {
   constexpr int kMaxPasses = 5;
   for (int passes = 0; passes < kMaxPasses; ++passes) {
@@ -173,7 +180,9 @@ absl::Status Auditor::LiftDoubts(absl::FunctionRef<bool()> go_on) {
   const std::scoped_lock lock(space_);
   PGL_RETURN_IF_ERROR(pass.obstacle());
   space_.AddToAnchor(kSweepAnchor, 1);
-  if (!space_.doubts().lost.empty()) space_.recorder().NoteBreak();
+  // A replica adds nothing to the log. It gets those keys back from the primary.
+  const bool records = space_.history().feed().leash().Refusal().ok();
+  if (!space_.doubts().lost.empty() && records) space_.recorder().NoteBreak();
   return keeper_.Commit({.rebuilding = space_.doubts().rebuilding});
 }
 

@@ -44,6 +44,8 @@ class Auditor {
   [[nodiscard]] bool IsUrgent() const;
   // Whether the pool has been scrubbed since then, or a sweep has been asked for.
   [[nodiscard]] bool IsDue() const;
+  // No audit runs meanwhile. One in the background gives way.
+  void Exclude(absl::FunctionRef<void()> work);
 
  private:
   absl::Status RunPasses(absl::FunctionRef<bool()> go_on, Outcome& outcome);

@@ -99,14 +99,17 @@ absl::Status FreeIfOrphan(SerialWorkspace& space, ObjectId id) {
 // No key rests on it, so it waits for no operator. A watch that needs what it held is refused.
 absl::Status MendHistory(SerialWorkspace& space, absl::FunctionRef<bool()> go_on) {
   History& history = space.history();
+  Membership& membership = history.membership();
   for (const ObjectId id : space.pool().LostObjects()) {
-    if (!history.ring().Has(id)) continue;
+    if (!history.ring().Has(id) && !membership.Is(id)) continue;
     if (!go_on()) return absl::CancelledError("the sweep was stopped");
     SerialWorkspace::LetOthersWrite();
     const std::scoped_lock lock(space);
     ReadBuffer buffer;
     if (!absl::IsDataLoss(space.pool().Read(id, buffer).status())) continue;
-    PGL_RETURN_IF_ERROR(history.ring().Mend(id, history.feed().next()));
+    Transaction transaction(space.pool());
+    PGL_RETURN_IF_ERROR(membership.Is(id) ? membership.Commit(transaction, membership.state())
+                                          : history.ring().Mend(id, history.feed().next()));
   }
   return absl::OkStatus();
 }
@@ -156,7 +159,9 @@ absl::Status Sweep(SerialWorkspace& space, absl::FunctionRef<bool()> go_on) {
   std::vector<ObjectId> lost = space.pool().LostObjects();
   // Without the list of its runs, any of them may be the history's.
   const Ring& ring = space.history().ring();
-  std::erase_if(lost, [&](ObjectId id) { return !ring.obstacle().ok() || ring.Has(id); });
+  std::erase_if(lost, [&](ObjectId id) {
+    return !ring.obstacle().ok() || ring.Has(id) || space.history().membership().Is(id);
+  });
   if (!lost.empty()) {
     // While anything lost is still named, a slot that nothing names may be one of its pieces. Or it
     // may be free, and freeing it would make the allocator take the named one for free instead.

@@ -103,6 +103,7 @@ absl::StatusOr<std::unique_ptr<Backup>> Backup::Start(Store& store, const Backup
 
   const std::scoped_lock lock(space);
   const uint64_t now_millis = space.Now();
+  space.store().clock().NoteExpired(now_millis);
   begin.taken_unix_millis = kv::ToUnixMillis(now_millis, space.store().clock().offset_millis());
   begin.last_version = space.pool().anchor(kv::kVersionAnchor);
   begin.keys_expected = store.key_count();

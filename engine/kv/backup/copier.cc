@@ -10,8 +10,6 @@
 
 namespace pangolin::kv {
 
-namespace {
-
 // The other store may have gone on after the copy was taken, and so may other copies of it. A
 // random jump needs no trust in a clock. It takes a share of what is left, so any number of copies
 // of copies stay below 2^53, where JSON's numbers stop being exact.
@@ -21,8 +19,6 @@ uint64_t FarPast(uint64_t version) {
   std::random_device random;
   return version + left / 256 + std::uniform_int_distribution<uint64_t>(0, left / 32)(random);
 }
-
-}  // namespace
 
 absl::Status Copier::Add(StampedRecord record) {
   bytes_ += record.key.size() + record.value.size();

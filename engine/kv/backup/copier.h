@@ -12,6 +12,9 @@
 
 namespace pangolin::kv {
 
+// A version that no other copy of a store with this one is likely to reach.
+uint64_t FarPast(uint64_t version);
+
 struct StampedRecord {
   std::string key;
   std::string value;

@@ -32,7 +32,8 @@ size_t Group::Fill(std::span<const Request> requests, size_t limit, bool& spoile
     if (HasLargePut(request) || (done > 0 && !mutator_.HasRoom())) return done;
     options.hint = window_.HintFor(reader, requests.subspan(done));
     const absl::Status status = mutator_.Run(request, options);
-    if (reader.stumbled() || (!status.ok() && mutator_.changed())) {
+    if (reader.stumbled() ||
+        (!status.ok() && (mutator_.changed() || MayBeMended(space_.store(), request, status)))) {
       obstacle = reader.TakeObstacle();
       spoiled = mutator_.changed();
       request.Reset();

@@ -57,6 +57,12 @@ void SerialWriter::Submit(std::span<const Request> requests) {
   });
 }
 
+void SerialWriter::RunMirrored(std::span<const Request> requests) {
+  mirroring_ = true;
+  Run(requests, false);
+  mirroring_ = false;
+}
+
 void SerialWriter::Run(std::span<const Request> requests, bool is_long) {
   Group group(space_, mutator_);
   while (!requests.empty()) {
@@ -70,50 +76,60 @@ void SerialWriter::Run(std::span<const Request> requests, bool is_long) {
 
 // What fails here is tried again later, and status shows why.
 void SerialWriter::CleanUpAfterCommit() {
-  if (!on_disk_ && space_.HasDraftToFree()) {
+  if (!on_disk_ && !mirroring_ && space_.HasDraftToFree()) {
     space_.BesideOthers([&] { FreeDrafts(space_, kPiecesFreedBesideOthers).IgnoreError(); });
   }
   FreeDrafts(space_).IgnoreError();
   coordinator_.AddExpiringWork(mutator_.TakeExpiringWork());
+  if (mirroring_) return;
   if (const uint64_t budget = coordinator_.TakeOwedReaping()) reaper_.Reap(budget).IgnoreError();
 }
 
 // What the short jobs discard goes on the list above the kept drafts, and is freed again. So the
 // list ends up as it was.
 absl::Status SerialWriter::LetShortJobsPass() {
+  if (mirroring_) return absl::OkStatus();
   const SerialWorkspace::KeptDrafts kept(space_);
   queue_.RunShortJobs([&](std::span<const Request> requests) { Run(requests, false); });
   return FreeDrafts(space_);
 }
 
 void SerialWriter::RunAlone(const Request& request) {
+  absl::Status status = TryAlone(request);
+  if (MayBeMended(space_.store(), request, status)) {
+    FreeDrafts(space_).IgnoreError();
+    status = MendKeys(space_.store(), request, status, true);
+    if (status.ok()) status = TryAlone(request);
+  }
+  if (!status.ok()) request.Fail(AsStoreError(status));
+}
+
+absl::Status SerialWriter::TryAlone(const Request& request) {
   std::vector<Draft> drafts;
   const auto let_others_pass = [&] {
     PGL_RETURN_IF_ERROR(request.Wanted());
     space_.BesideOthers([] {});  // which lets in the writers that wait at the gate
     return LetShortJobsPass();
   };
-  const auto run = [&] {
-    if (HasLargePut(request)) {
-      PGL_RETURN_IF_ERROR(MakeRoomForDrafts(request));
-      for (const Operation& operation : request.operations()) {
-        Draft& draft = drafts.emplace_back();
-        if (!IsLargePut(operation)) continue;
-        PGL_ASSIGN_OR_RETURN(draft.record, WriteDraft(request, {operation.key, operation.value}));
-        PGL_ASSIGN_OR_RETURN(draft.in_history,
-                             space_.recorder().WriteAhead(operation.value, let_others_pass));
-      }
+  if (HasLargePut(request)) {
+    PGL_RETURN_IF_ERROR(MakeRoomForDrafts(request));
+    for (const Operation& operation : request.operations()) {
+      Draft& draft = drafts.emplace_back();
+      if (!IsLargePut(operation)) continue;
+      PGL_ASSIGN_OR_RETURN(draft.record, WriteDraft(request, {operation.key, operation.value}));
+      if (request.mirror != nullptr) continue;
+      PGL_ASSIGN_OR_RETURN(draft.in_history,
+                           space_.recorder().WriteAhead(operation.value, let_others_pass));
     }
-    return CommitMakingRoom(SizeOf(request), [&](bool last_try) {
-      request.Reset();
-      mutator_.Begin();
-      // The list holds just this request's drafts, and it takes them all or fails.
-      if (!drafts.empty()) space_.SetAnchor(kDraftsAnchor, 0);
-      PGL_RETURN_IF_ERROR(mutator_.Run(request, {.drafts = drafts, .squeeze = last_try}));
-      return request.Wanted();
-    });
-  };
-  if (const absl::Status status = run(); !status.ok()) request.Fail(AsStoreError(status));
+  }
+  return CommitMakingRoom(SizeOf(request), [&](bool last_try) {
+    request.Reset();
+    mutator_.Begin();
+    // Above those that are kept, the list holds just this request's drafts. It takes them all.
+    if (!drafts.empty()) space_.SetAnchor(kDraftsAnchor, space_.first_kept_draft());
+    PGL_RETURN_IF_ERROR(mutator_.Run(request, {.drafts = drafts, .squeeze = last_try}));
+    return request.Wanted();
+  });
 }
 
 absl::Status SerialWriter::MakeRoomForDrafts(const Request& request) {
@@ -164,7 +180,7 @@ absl::StatusOr<ObjectId> SerialWriter::WriteDraft(const Request& request,
   };
   while (written < layout.piece_count()) {
     PGL_RETURN_IF_ERROR(request.Wanted());
-    bool needs_store_alone = on_disk_;
+    bool needs_store_alone = on_disk_ || mirroring_;
     const auto write_beside_others = [&] {
       do {
         needs_store_alone = !add_pieces(kPiecesWrittenBesideOthers).ok() || !space_.Commit().ok();
@@ -172,9 +188,9 @@ absl::StatusOr<ObjectId> SerialWriter::WriteDraft(const Request& request,
         written = next;
       } while (written < layout.piece_count() && !queue_.HasShortJobs() && request.Wanted().ok());
     };
-    if (!on_disk_) space_.BesideOthers(write_beside_others);
+    if (!needs_store_alone) space_.BesideOthers(write_beside_others);
     if (needs_store_alone) {
-      const size_t most = on_disk_ ? SIZE_MAX : kPiecesWrittenBesideOthers;
+      const size_t most = on_disk_ || mirroring_ ? SIZE_MAX : kPiecesWrittenBesideOthers;
       PGL_RETURN_IF_ERROR(
           CommitMakingRoom(kMiB, [&](bool /*last_try*/) { return add_pieces(most); }));
       written = next;

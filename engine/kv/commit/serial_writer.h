@@ -20,6 +20,8 @@ class SerialWriter {
 
   // Thread-safe.
   void Submit(std::span<const Request> requests);
+  // For requests with a mirror. It needs the workspace's lock, and lets no other write pass.
+  void RunMirrored(std::span<const Request> requests);
 
  private:
   void Run(std::span<const Request> requests, bool is_long);
@@ -28,6 +30,7 @@ class SerialWriter {
   absl::Status LetShortJobsPass();
   // Spares no effort: writes large values ahead, and makes room if the pool is full.
   void RunAlone(const Request& request);
+  absl::Status TryAlone(const Request& request);
   absl::Status MakeRoomForDrafts(const Request& request);
   absl::StatusOr<ObjectId> WriteDraft(const Request& request, const ValueLayout& layout);
   // Commits what `change` does. It is run again whenever room has been made; its argument says
@@ -44,6 +47,7 @@ class SerialWriter {
   Mutator& mutator_;
   Reaper& reaper_;
   const bool on_disk_;
+  bool mirroring_ = false;
   WriteQueue queue_{on_disk_};
 };
 

@@ -10,7 +10,7 @@
 namespace pangolin::kv {
 
 bool Backfill::IsDue() {
-  if (expiry_.complete() || !space_.pool().Writable().ok()) {
+  if (expiry_.complete() || !space_.pool().Writable().ok() || !space_.history().MayReap()) {
     cursor_.reset();
     if (expiry_.complete()) expiry_.ForgetGaps();
     return false;

@@ -80,7 +80,7 @@ absl::Status Reaper::ReapHeldGap(uint64_t now_millis, uint64_t& budget, uint64_t
 }
 
 absl::StatusOr<uint64_t> Reaper::ReapUntil(uint64_t now_millis, uint64_t budget) {
-  const bool writable = space_.pool().Writable().ok();
+  const bool writable = space_.pool().Writable().ok() && space_.history().MayReap();
   behind_ = writable && Link(space_.anchor(kExpiryAnchor)).id() != ObjectId::kNull;
   const auto any_due = [&] { return behind_ || (writable && expiry_.HoldsGapDueBy(now_millis)); };
   if (now_millis >= retry_millis_) {

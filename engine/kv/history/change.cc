@@ -42,7 +42,7 @@ std::optional<StoredChange> StoredChange::Parse(std::string_view bytes) {
   bytes.remove_prefix(key_bytes);
   if (!Take(bytes, change.value_bytes) || change.value_bytes > kMaxValueBytes ||
       !Take(bytes, change.version) ||
-      ((flags & kExpires) != 0 && !Take(bytes, change.expire_unix_millis)) ||
+      ((flags & kExpires) != 0 && !Take(bytes, change.expire_millis)) ||
       (change.is_ahead ? !Take(bytes, change.value_block) : bytes.size() < change.value_bytes)) {
     return std::nullopt;
   }
@@ -59,7 +59,7 @@ std::string_view StoredChange::TakeKey(std::string_view& bytes) {
   bytes.remove_prefix(key_bytes);
   if (uint32_t value = 0; (flags & kKindBits) == static_cast<uint8_t>(Change::Kind::kPut)) {
     Take(bytes, value);
-    bytes.remove_prefix(sizeof version + ((flags & kExpires) != 0 ? sizeof expire_unix_millis : 0) +
+    bytes.remove_prefix(sizeof version + ((flags & kExpires) != 0 ? sizeof expire_millis : 0) +
                         ((flags & kAhead) != 0 ? sizeof value_block : value));
   }
   return key;
@@ -69,17 +69,17 @@ size_t StoredChange::stored_bytes() const {
   const size_t with_key = sizeof(uint8_t) + sizeof(uint16_t) + key.size();
   if (kind != Change::Kind::kPut) return with_key;
   return with_key + sizeof value_bytes + sizeof version +
-         (expire_unix_millis != 0 ? sizeof expire_unix_millis : 0) +
+         (expire_millis != 0 ? sizeof expire_millis : 0) +
          (is_ahead ? sizeof value_block : value_bytes);
 }
 
 char* StoredChange::Write(char* out) const {
   out = Put<uint8_t>(out, static_cast<uint8_t>(kind) | (ends_request ? kEndsRequest : 0) |
-                              (expire_unix_millis != 0 ? kExpires : 0) | (is_ahead ? kAhead : 0));
+                              (expire_millis != 0 ? kExpires : 0) | (is_ahead ? kAhead : 0));
   out = std::copy(key.begin(), key.end(), Put<uint16_t>(out, key.size()));
   if (kind != Change::Kind::kPut) return out;
   out = Put(Put(out, value_bytes), version);
-  if (expire_unix_millis != 0) out = Put(out, expire_unix_millis);
+  if (expire_millis != 0) out = Put(out, expire_millis);
   return is_ahead ? Put(out, value_block) : std::copy_n(value, value_bytes, out);
 }
 

@@ -28,7 +28,7 @@ struct StoredChange {
   const char* value = nullptr;  // unless it is ahead
   uint64_t value_block = 0;     // the first; zero if the pool does not keep the value
   uint64_t version = 0;
-  uint64_t expire_unix_millis = 0;
+  uint64_t expire_millis = 0;  // in store time
 };
 
 }  // namespace pangolin::kv

@@ -5,6 +5,7 @@
 #include "engine/base/bytes.h"
 #include "engine/base/status.h"
 #include "engine/kv/locks/backoff.h"
+#include "engine/kv/read/request.h"
 #include "engine/kv/schema.h"
 
 namespace pangolin::kv {
@@ -23,18 +24,70 @@ uint64_t WeightOf(const Entry& entry) {
 }  // namespace
 
 void Feed::Begin(Position last, uint32_t tag, uint64_t ring_blocks) {
+  JumpTo(last);
+  const std::scoped_lock lock(mutex_);
   tag_ = tag;
   ring_blocks_ = ring_blocks;
+}
+
+void Feed::JumpTo(Position last) {
+  std::deque<std::shared_ptr<const Entry>> dropped;
+  const std::scoped_lock lock(mutex_);
+  dropped.swap(entries_);
+  small_bytes_ = large_bytes_ = 0;
   published_end_ = next_ = last.block;
   marks_ = {last, last};
 }
 
-absl::StatusOr<Feed::Ticket> Feed::Reserve(uint64_t blocks, uint64_t skipped_bands) {
-  for (Backoff backoff;; backoff.Wait()) {
+// What the members lack of an earlier epoch may be all that their histories hold.
+void Feed::Lead(uint32_t tag, std::function<void()> on_entry) {
+  const Position last = marks().shown;
+  JumpTo(last);
+  const std::scoped_lock lock(mutex_);
+  tag_ = tag;
+  keeps_ = true;
+  on_entry_ = std::move(on_entry);
+  leash_.HoldUntil(last.block);
+  leash_.Refuse(absl::OkStatus());
+}
+
+void Feed::StopLeading() {
+  JumpTo(marks().shown);
+  const std::scoped_lock lock(mutex_);
+  on_entry_ = nullptr;
+}
+
+Feed::Marks Feed::marks() const {
+  const std::scoped_lock lock(mutex_);
+  return marks_;
+}
+
+bool Feed::LeavesRoomForEntry(uint64_t blocks) const {
+  const std::scoped_lock lock(mutex_);
+  return next_ + blocks - marks_.shown.block < leash_.window_blocks() / 8 * 7;
+}
+
+// A node that is not a member gets a second or two to catch up, and must then copy every key.
+absl::StatusOr<bool> Feed::IsAllowed(const Ticket& ticket, bool may_wait, int waits) const {
+  constexpr int kMostWaitsForOthers = 4000;
+  PGL_ASSIGN_OR_RETURN(const Leash::Verdict verdict, leash_.Judge(ticket.end));
+  if (verdict == Leash::Verdict::kGo) return true;
+  if (!may_wait) return absl::UnavailableError("the write must wait for other nodes");
+  if (ticket.end - marks_.shown.block >= leash_.window_blocks()) return TooLargeForHistory();
+  return verdict == Leash::Verdict::kWaitForOthers && waits > kMostWaitsForOthers;
+}
+
+absl::StatusOr<Feed::Ticket> Feed::Reserve(uint64_t blocks, bool may_wait, uint64_t skipped_bands) {
+  Backoff backoff;
+  for (int waits = 0;; backoff.Wait(), waits = std::min(waits + 1, 1 << 20)) {
     const std::scoped_lock lock(mutex_);
     const uint64_t first =
         skipped_bands == 0 ? next_ : RoundDown(next_, kBandBlocks) + skipped_bands * kBandBlocks;
     const Ticket ticket{next_, first, first + blocks};
+    if (leash_.is_on()) {
+      PGL_ASSIGN_OR_RETURN(const bool allowed, IsAllowed(ticket, may_wait, waits));
+      if (!allowed) continue;
+    }
     if (ring_blocks_ == 0 || running_.empty() ||
         ticket.end - running_.front().ticket.first <= ring_blocks_) {
       running_.push_back({ticket});
@@ -88,6 +141,7 @@ uint64_t Feed::next() const {
 void Feed::ShowSettled(Entries& dropped) {
   auto commit = running_.begin();
   for (; commit != running_.end() && commit->settled; ++commit) Show(*commit, dropped);
+  if (on_entry_ && commit != running_.begin()) on_entry_();
   running_.erase(running_.begin(), commit);
 }
 
@@ -115,7 +169,8 @@ void Feed::DropOldest(Entries& dropped) {
 void Feed::Show(Running& commit, Entries& dropped) {
   const Position before = std::exchange(marks_.shown, {commit.ticket.end, 0, tag_});
   // No position that has been given out is of any use now, so commits can go by without a number.
-  if (keeps_ && watchers_ == 0 && last_left_at_.IsBefore(marks_.floor)) keeps_ = false;
+  if (keeps_ && !on_entry_ && watchers_ == 0 && last_left_at_.IsBefore(marks_.floor))
+    keeps_ = false;
   if (commit.entry == nullptr || !keeps_) {
     while (!entries_.empty()) DropOldest(dropped);
     marks_.floor = marks_.shown;

@@ -4,6 +4,7 @@
 #include <atomic>
 #include <cstdint>
 #include <deque>
+#include <functional>
 #include <memory>
 #include <mutex>
 #include <optional>
@@ -15,6 +16,7 @@
 #include <pangolin/store.h>
 
 #include "engine/kv/history/interests.h"
+#include "engine/kv/history/leash.h"
 #include "engine/kv/history/position.h"
 
 namespace pangolin::kv {
@@ -49,17 +51,33 @@ class Feed {
 
   explicit Feed(uint64_t buffer_bytes) : buffer_bytes_(buffer_bytes) {}
 
-  // Comes before any other use. `ring_blocks` is zero if the pool keeps no history.
+  // Comes before any other use, or has the store to itself. `ring_blocks` is zero if the pool keeps
+  // no history.
   void Begin(Position last, uint32_t tag, uint64_t ring_blocks);
   [[nodiscard]] uint32_t tag() const { return tag_; }
+
+  Leash& leash() { return leash_; }
+  [[nodiscard]] Marks marks() const;
+  [[nodiscard]] uint64_t published() const { return published_end_; }
+
+  // For a cluster. These need the store to themselves.
+
+  // Lets the store write with this tag, and keeps its entries in memory.
+  void Lead(uint32_t tag, std::function<void()> on_entry);
+  void StopLeading();
+  // The ring has been written or cut by other means.
+  void JumpTo(Position last);
 
   // For writers.
 
   // Whether watchers may want entries in memory. It turns true only while the store is held still.
   [[nodiscard]] bool keeps() const { return keeps_; }
   // It leaves out the rest of `skipped_bands` bands first, and waits while the blocks are another
-  // commit's. One of Settle, Cancel and Stall must follow.
-  absl::StatusOr<Ticket> Reserve(uint64_t blocks, uint64_t skipped_bands = 0);
+  // commit's. If it `may_wait`, it also does while other nodes need them. One of Settle, Cancel and
+  // Stall must follow.
+  absl::StatusOr<Ticket> Reserve(uint64_t blocks, bool may_wait, uint64_t skipped_bands = 0);
+  // Whether a value of so many blocks may go before the next entry.
+  [[nodiscard]] bool LeavesRoomForEntry(uint64_t blocks) const;
   // Before any reader can see the commit.
   void NotePublished(const Ticket& ticket);
   // `entry` may be null if it did not keep them when the commit was published.
@@ -95,6 +113,7 @@ class Feed {
     std::shared_ptr<const Entry> entry;
   };
 
+  absl::StatusOr<bool> IsAllowed(const Ticket& ticket, bool may_wait, int waits) const;
   std::vector<Running>::iterator Find(const Ticket& ticket);
   // These leave what is dropped to the caller, who frees it without the lock.
   void ShowSettled(Entries& dropped);
@@ -103,9 +122,10 @@ class Feed {
   uint64_t& BytesLike(uint64_t weight);
 
   const uint64_t buffer_bytes_;
-  uint32_t tag_ = 0;
+  std::atomic<uint32_t> tag_{0};
   uint64_t ring_blocks_ = 0;
   std::atomic<bool> keeps_{false};
+  Leash leash_;
 
   alignas(64) mutable std::mutex mutex_;
   std::atomic<uint64_t> published_end_{0};
@@ -113,6 +133,7 @@ class Feed {
   std::vector<Running> running_;  // in order
   absl::Status stall_;
   Marks marks_;
+  std::function<void()> on_entry_;  // set while it leads
 
   std::deque<std::shared_ptr<const Entry>> entries_;
   uint64_t small_bytes_ = 0;

@@ -4,41 +4,35 @@
 #include <utility>
 
 #include "engine/base/status.h"
-#include "engine/tx/transaction_impl.h"
 
 namespace pangolin::kv {
 
 void Recorder::NotePut(std::string_view key, std::string_view value, uint64_t version,
-                       uint64_t expire_unix_millis, const ValueAhead* ahead) {
+                       uint64_t expire_millis, const ValueAhead* ahead) {
   changes_.push_back({.is_ahead = ahead != nullptr,
                       .value_bytes = static_cast<uint32_t>(value.size()),
                       .key = key,
                       .value = value.data(),
                       .value_block = ahead != nullptr ? ahead->block : 0,
                       .version = version,
-                      .expire_unix_millis = expire_unix_millis});
+                      .expire_millis = expire_millis});
   if (ahead != nullptr) aheads_.push_back(ahead);
+  noted_bytes_ += key.size() + (ahead != nullptr ? 0 : value.size());
 }
 
 void Recorder::NoteExpiry(std::string_view key) {
   changes_.push_back({.kind = Change::Kind::kExpire, .key = expired_keys_.emplace_back(key)});
+  noted_bytes_ += key.size();
 }
 
 absl::StatusOr<Feed::Ticket> Recorder::ReserveUsable(uint64_t blocks) {
   constexpr uint64_t kMostSkippedBands = 4;
   for (uint64_t skipped = 0; skipped <= kMostSkippedBands; ++skipped) {
-    PGL_ASSIGN_OR_RETURN(const Feed::Ticket ticket, feed_.Reserve(blocks, skipped));
+    PGL_ASSIGN_OR_RETURN(const Feed::Ticket ticket, feed_.Reserve(blocks, may_wait_, skipped));
     if (ring_.IsUsable(ticket.first, blocks)) return ticket;
     feed_.Cancel(ticket, true);
   }
-  return feed_.Reserve(blocks);  // the write may yet miss the bad pages
-}
-
-absl::Status Recorder::CommitBlocks(const Ring::Stretch& stretch, uint64_t skipped,
-                                    uint64_t count) {
-  Transaction transaction(pool_);
-  PGL_RETURN_IF_ERROR(ring_.Write(transaction, stretch, skipped, count));
-  return transaction.Commit();
+  return feed_.Reserve(blocks, may_wait_);  // the write may yet miss the bad pages
 }
 
 // Its numbers are no entry, so later commits do not wait for it. They may take the ring round it.
@@ -46,7 +40,7 @@ absl::StatusOr<ValueAhead> Recorder::WriteAhead(std::string_view value,
                                                 absl::FunctionRef<absl::Status()> between) {
   const uint64_t blocks = BlocksFor(value.size());
   Ring::Stretch stretch{.tag = feed_.tag(), .bytes = value};
-  if (blocks < ring_.capacity()) {
+  if (blocks < ring_.capacity() && feed_.LeavesRoomForEntry(blocks)) {
     PGL_ASSIGN_OR_RETURN(const Feed::Ticket ticket, ReserveUsable(blocks));
     feed_.Cancel(ticket, false);
     stretch.first = ticket.first;
@@ -58,7 +52,7 @@ absl::StatusOr<ValueAhead> Recorder::WriteAhead(std::string_view value,
   for (uint64_t done = 0; done < blocks && (stretch.first != 0 || copy != nullptr); done += step) {
     if (feed_.next() - stretch.first > ring_.capacity()) stretch.first = 0;
     if (stretch.first != 0) {
-      PGL_RETURN_IF_ERROR(CommitBlocks(stretch, done, std::min(step, blocks - done)));
+      PGL_RETURN_IF_ERROR(ring_.Commit(stretch, done, std::min(step, blocks - done)));
     }
     if (copy != nullptr) copy->append(value.substr(done * kBlockBodyBytes, step * kBlockBodyBytes));
     PGL_RETURN_IF_ERROR(between());
@@ -103,15 +97,8 @@ absl::Status Recorder::Prepare(Transaction& transaction) {
                                       ? Ring::Stretch{ticket_->end - 1, feed_.tag(), kOmittedEntry}
                                       : Ring::Stretch{ticket_->first, feed_.tag(),
                                                       static_cast<uint32_t>(bytes_.size()), bytes_};
-    // An entry counts once its first block is there. So what would take too much of the log can go
-    // before, and a delete never needs free space for its record.
-    const uint64_t step = ring_.blocks_per_commit();
-    const uint64_t own = omits || blocks > step ? 1 : blocks;
-    for (uint64_t done = own; !omits && done < blocks; done += step) {
-      PGL_RETURN_IF_ERROR(CommitBlocks(stretch, done, std::min(step, blocks - done)));
-    }
-    PGL_RETURN_IF_ERROR(ring_.Write(transaction, stretch, 0, own));
-    transaction.impl().ChangeAnchor({AnchorChange::Kind::kRaise, kHistoryEndAnchor, ticket_->end});
+    PGL_RETURN_IF_ERROR(ring_.CommitMiddle(stretch, omits ? 1 : blocks));
+    PGL_RETURN_IF_ERROR(ring_.WriteEnds(transaction, stretch, omits ? 1 : blocks));
   }
   if (keeps) MakeEntry();
   return absl::OkStatus();
@@ -124,7 +111,8 @@ void Recorder::Publish() {
     Encode();
     MakeEntry();
   }
-  if (!ticket_ && entry_ != nullptr) ticket_ = *feed_.Reserve(BlocksFor(entry_->bytes.size()));
+  if (!ticket_ && entry_ != nullptr)
+    ticket_ = *feed_.Reserve(BlocksFor(entry_->bytes.size()), true);
   if (ticket_) feed_.NotePublished(*ticket_);
 }
 
@@ -135,6 +123,8 @@ void Recorder::End(bool published) {
       entry_->first = ticket_->first;
       entry_->end = ticket_->end;
     }
+    // See LogReader::AddValues.
+    if (!aheads_.empty()) feed_.leash().HoldUntil(ticket_->end);
     feed_.Settle(*ticket_, std::move(entry_));
   } else if (ticket_) {
     const absl::Status writable = pool_.Writable();
@@ -143,6 +133,7 @@ void Recorder::End(bool published) {
   constexpr size_t kMostKeptBytes = kMiB;
   if (bytes_.capacity() > kMostKeptBytes) bytes_ = std::string();
   changes_.clear();
+  noted_bytes_ = 0;
   aheads_.clear();
   if (!expired_keys_.empty()) expired_keys_.clear();
   is_break_ = false;

@@ -26,14 +26,16 @@ struct ValueAhead {
 // With no history and no watcher, all that it costs is a list of views.
 class Recorder {
  public:
-  Recorder(Pool& pool, History& history)
-      : pool_(pool), ring_(history.ring()), feed_(history.feed()) {}
+  // Unless it `may_wait`, a commit fails that would have to wait for other nodes.
+  Recorder(Pool& pool, History& history, bool may_wait)
+      : pool_(pool), ring_(history.ring()), feed_(history.feed()), may_wait_(may_wait) {}
 
   // The views and `ahead` must last until the transaction ends.
   void NotePut(std::string_view key, std::string_view value, uint64_t version,
-               uint64_t expire_unix_millis, const ValueAhead* ahead);
+               uint64_t expire_millis, const ValueAhead* ahead);
   void NoteDelete(std::string_view key) {
     changes_.push_back({.kind = Change::Kind::kDelete, .key = key});
+    noted_bytes_ += key.size();
   }
   void NoteExpiry(std::string_view key);
   void EndRequest() {
@@ -41,6 +43,13 @@ class Recorder {
   }
   // Ends every watch that gets here, since keys have gone that nobody can name.
   void NoteBreak() { is_break_ = true; }
+
+  // Whether the entry is well short of what the other nodes' histories can hold.
+  [[nodiscard]] bool HasRoom() const {
+    constexpr uint64_t kMostFixedBytes = 32;
+    return (noted_bytes_ + changes_.size() * kMostFixedBytes) * 4 / kBlockBodyBytes <
+           feed_.leash().window_blocks();
+  }
 
   // For the serial writer, outside a transaction. Calls `between` after each slice.
   absl::StatusOr<ValueAhead> WriteAhead(std::string_view value,
@@ -56,15 +65,16 @@ class Recorder {
   void Encode();
   void MakeEntry();
   absl::StatusOr<Feed::Ticket> ReserveUsable(uint64_t blocks);
-  absl::Status CommitBlocks(const Ring::Stretch& stretch, uint64_t skipped, uint64_t count);
 
   Pool& pool_;
   Ring& ring_;
   Feed& feed_;
+  const bool may_wait_;
 
   std::vector<StoredChange> changes_;
   std::vector<const ValueAhead*> aheads_;  // of those changes that have one
   std::deque<std::string> expired_keys_;
+  uint64_t noted_bytes_ = 0;  // of keys and values
   bool is_break_ = false;
 
   std::string bytes_;

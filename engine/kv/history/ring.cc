@@ -15,6 +15,8 @@ namespace pangolin::kv {
 
 absl::Status Ring::Open(std::optional<uint64_t> size_bytes, RunList::RoomMaker make_room) {
   constexpr uint64_t kBandBytes = kBandBlocks * kBlockBytes;
+  capacity_ = 0;
+  obstacle_ = absl::OkStatus();
   absl::Status status = runs_.Load();
   if (!status.ok() && size_bytes == 0) {
     // The audit that this asks for frees the blocks and the list.
@@ -107,6 +109,29 @@ absl::Status Ring::Write(Transaction& transaction, const Stretch& stretch, uint6
     CopyTo(&block[sizeof(BlockHeader)],
            AsBytes(stretch.bytes.substr(index * kBlockBodyBytes, kBlockBodyBytes)));
   }
+  return absl::OkStatus();
+}
+
+absl::Status Ring::Commit(const Stretch& stretch, uint64_t skipped, uint64_t count) {
+  const uint64_t step = blocks_per_commit();
+  Transaction transaction(pool_);
+  for (uint64_t done = 0; done < count; done += step) {
+    PGL_RETURN_IF_ERROR(Write(transaction, stretch, skipped + done, std::min(step, count - done)));
+    PGL_RETURN_IF_ERROR(transaction.Commit());
+  }
+  return absl::OkStatus();
+}
+
+absl::Status Ring::CommitMiddle(const Stretch& stretch, uint64_t blocks) {
+  return IsLarge(blocks) ? Commit(stretch, 1, blocks - 2) : absl::OkStatus();
+}
+
+absl::Status Ring::WriteEnds(Transaction& transaction, const Stretch& stretch, uint64_t blocks) {
+  const bool is_large = IsLarge(blocks);
+  PGL_RETURN_IF_ERROR(Write(transaction, stretch, 0, is_large ? 1 : blocks));
+  if (is_large) PGL_RETURN_IF_ERROR(Write(transaction, stretch, blocks - 1, 1));
+  transaction.impl().ChangeAnchor(
+      {AnchorChange::Kind::kRaise, kHistoryEndAnchor, stretch.first + blocks});
   return absl::OkStatus();
 }
 

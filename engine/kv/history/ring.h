@@ -35,7 +35,7 @@ class Ring {
 
   explicit Ring(Pool& pool) : pool_(pool), runs_(pool) {}
 
-  // Comes before any other use. See StoreOptions::history_bytes.
+  // Comes before any other use, or has the store to itself. See StoreOptions::history_bytes.
   absl::Status Open(std::optional<uint64_t> size_bytes, RunList::RoomMaker make_room);
 
   [[nodiscard]] uint64_t capacity() const { return capacity_; }  // in blocks; 0 if there is none
@@ -50,6 +50,18 @@ class Ring {
   // their numbers.
   absl::Status Write(Transaction& transaction, const Stretch& stretch, uint64_t skipped,
                      uint64_t count);
+
+  // The same in commits of its own.
+  absl::Status Commit(const Stretch& stretch, uint64_t skipped, uint64_t count);
+
+  // An entry counts once its first and last blocks are there. So what would take too much of the
+  // log can go before, and a delete never needs free space for its record. These two write an entry
+  // of so many blocks between them, and the second adds it to the history.
+  [[nodiscard]] bool IsLarge(uint64_t blocks) const {
+    return blocks > std::max<uint64_t>(blocks_per_commit(), 2);
+  }
+  absl::Status CommitMiddle(const Stretch& stretch, uint64_t blocks);
+  absl::Status WriteEnds(Transaction& transaction, const Stretch& stretch, uint64_t blocks);
 
   // kOutOfRange if the block is beyond repair.
   absl::StatusOr<BlockHeader> HeaderAt(uint64_t number) const;

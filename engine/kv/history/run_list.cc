@@ -32,6 +32,9 @@ absl::Status FreeIfOfType(Transaction& transaction, ObjectId id, uint32_t type) 
 }  // namespace
 
 absl::Status RunList::Load() {
+  chunks_.clear();
+  sorted_chunks_.clear();
+  runs_in_use_ = 0;
   const ObjectId id{pool_.anchor(kHistoryAnchor)};
   if (id == ObjectId::kNull) return absl::OkStatus();
   ReadBuffer buffer;

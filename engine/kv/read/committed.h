@@ -23,6 +23,17 @@ namespace pangolin::kv {
 
 StoreClock::Saved SavedTime(const Pool& pool);
 
+// Gets a key that is lost from another copy of the store.
+class KeyMender {
+ public:
+  // OK if the key can be read now. Else what to answer in place of `loss`. It takes the serial
+  // workspace's lock unless the caller has that.
+  virtual absl::Status Mend(std::string_view key, const absl::Status& loss, bool has_lock) = 0;
+
+ protected:
+  ~KeyMender() = default;
+};
+
 // All readers and writers share it. It is thread-safe, and so is each of its parts.
 class Committed {
  public:
@@ -57,6 +68,10 @@ class Committed {
   void SuspectIndex() { index_suspect_ = true; }
   void ClearSuspicion() { index_suspect_ = false; }
 
+  // Null unless the store has other copies.
+  [[nodiscard]] KeyMender* mender() const { return mender_; }
+  void SetMender(KeyMender* mender) { mender_ = mender; }
+
   void CountLookups(uint64_t hits, uint64_t misses);
   [[nodiscard]] CacheStatus cache_status() const;
 
@@ -74,6 +89,7 @@ class Committed {
   std::atomic<const Doubts*> doubts_{own_doubts_.get()};
   std::atomic<bool> has_doubts_{false};
   std::atomic<bool> index_suspect_{false};
+  std::atomic<KeyMender*> mender_{nullptr};
   ObjectLocks locks_;
   Graveyard graveyard_;
   NodeCache nodes_{graveyard_};

@@ -30,8 +30,10 @@ void TakeBack(Reader& reader, const Request& request) {
   request.Reset();
 }
 
-// Runs requests until one meets an obstacle, and returns how many came before it.
-size_t ReadWindow(Reader& reader, std::span<const Request> requests) {
+// Runs requests until one meets an obstacle, and returns how many came before it. Sets `loss` if
+// that is one which another copy may make good.
+size_t ReadWindow(Committed& store, Reader& reader, std::span<const Request> requests,
+                  absl::Status& loss) {
   LazyTime time(reader.clock());
   // Several keys are of one moment only if its time was read before any of them.
   if (requests.size() > 1 || requests[0].count > 1) time.Renew();
@@ -46,7 +48,12 @@ size_t ReadWindow(Reader& reader, std::span<const Request> requests) {
       break;
     }
     reader.NoteProgress();
-    if (!status.ok()) request.Fail(status);
+    if (status.ok()) continue;
+    request.Fail(status);
+    if (MayBeMended(store, request, status)) {
+      loss = status;
+      break;
+    }
   } while (++done < window.size());
   return done;
 }
@@ -55,12 +62,19 @@ size_t ReadWindow(Reader& reader, std::span<const Request> requests) {
 
 size_t RunReads(Committed& store, std::span<const Request> requests, Patience patience) {
   size_t done = 0;
+  absl::Status loss;
   const auto read_window = [&](Reader& reader) {
-    done += ReadWindow(reader, requests.subspan(done));
+    done += ReadWindow(store, reader, requests.subspan(done), loss);
   };
-  while (done < requests.size()) {
+  for (size_t mended = SIZE_MAX; done < requests.size();) {
     ReadProgress progress;
     if (!ReadThrough(store, read_window, progress, patience)) break;
+    if (loss.ok()) continue;
+    const Request& request = requests[done];
+    request.Reset();
+    if (patience == Patience::kBrief) break;
+    if (std::exchange(mended, done) != done) loss = MendKeys(store, request, loss, false);
+    if (!loss.ok()) requests[done++].Fail(std::exchange(loss, absl::OkStatus()));
   }
   return done;
 }

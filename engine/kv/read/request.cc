@@ -12,6 +12,7 @@ namespace {
 
 constexpr absl::string_view kReadLimitMessage = "the values read would take the response past";
 constexpr absl::string_view kMemoryLimitMessage = "the transaction needs more memory than";
+constexpr absl::string_view kHistoryLimitMessage = "the transaction is larger than the history";
 
 void Clear(Result& result) {
   result.status = absl::OkStatus();
@@ -145,6 +146,7 @@ absl::Status RunRead(Reader& reader, const Request& request, size_t index, const
   if (record->header.expire_unix_millis == 0 || !record->IsExpiredAt(time.millis())) {
     return AnswerRead(reader, request, index, *record);
   }
+  reader.clock().NoteExpired(record->header.expire_unix_millis);
   PGL_RETURN_IF_ERROR(reader.ConfirmExpired(id));
   return CheckVersion(operation, 0);
 }
@@ -164,15 +166,34 @@ absl::Status AnswerRead(Reader& reader, const Request& request, size_t index,
   return absl::OkStatus();
 }
 
+bool MayBeMended(const Committed& store, const Request& request, const absl::Status& status) {
+  return store.mender() != nullptr && request.mirror == nullptr && IsLostOrUnreadable(status);
+}
+
+absl::Status MendKeys(Committed& store, const Request& request, const absl::Status& loss,
+                      bool has_lock) {
+  for (const Operation& operation : request.operations()) {
+    PGL_RETURN_IF_ERROR(store.mender()->Mend(operation.key, loss, has_lock));
+  }
+  return absl::OkStatus();
+}
+
 absl::Status TooLargeForMemory(uint64_t limit_bytes) {
   return absl::ResourceExhaustedError(
       absl::StrCat(kMemoryLimitMessage, " the limit of ", limit_bytes, " bytes; split it"));
 }
 
+absl::Status TooLargeForHistory() {
+  return absl::ResourceExhaustedError(
+      absl::StrCat(kHistoryLimitMessage,
+                   " through which it must reach the other nodes; split it, or keep more"));
+}
+
 bool IsPoolFull(const absl::Status& status) {
   return absl::IsResourceExhausted(status) &&
          !absl::StartsWith(status.message(), kReadLimitMessage) &&
-         !absl::StartsWith(status.message(), kMemoryLimitMessage);
+         !absl::StartsWith(status.message(), kMemoryLimitMessage) &&
+         !absl::StartsWith(status.message(), kHistoryLimitMessage);
 }
 
 }  // namespace pangolin::kv

@@ -20,6 +20,16 @@ struct Stamp {
   uint64_t expire_unix_millis = 0;
 };
 
+// The entry that another store has written for a request, which takes the blocks from `first` to
+// `end` here too. There are none for a change that is to leave no trace in the history.
+struct Mirror {
+  uint64_t first = 0;
+  uint64_t end = 0;
+  uint32_t tag = 0;
+  uint32_t entry_bytes = 0;
+  std::string_view bytes;
+};
+
 inline bool IsWrite(const Operation& operation) {
   return operation.kind == Operation::Kind::kPut || operation.kind == Operation::Kind::kDelete;
 }
@@ -36,7 +46,8 @@ struct Request {
   ReadCount* read_count = nullptr;
   uint32_t first = 0;
   uint32_t count = 0;
-  const Stamp* stamp = nullptr;
+  const Stamp* stamp = nullptr;    // one for each operation
+  const Mirror* mirror = nullptr;  // if set, nothing is judged
 
   [[nodiscard]] std::span<const Operation> operations() const {
     return std::span(batch->operations).subspan(first, count);
@@ -87,8 +98,15 @@ absl::Status RunRead(Reader& reader, const Request& request, size_t index, const
 absl::Status AnswerRead(Reader& reader, const Request& request, size_t index,
                         const RecordView& record);
 
+// Whether another copy of the store may have what a request that has failed so needs.
+bool MayBeMended(const Committed& store, const Request& request, const absl::Status& status);
+// KeyMender::Mend for each of its keys.
+absl::Status MendKeys(Committed& store, const Request& request, const absl::Status& loss,
+                      bool has_lock);
+
 absl::Status TooLargeForMemory(uint64_t limit_bytes);
-// Whether more free space would help, as it does not with a limit on memory.
+absl::Status TooLargeForHistory();
+// Whether more free space would help, as it does not with those limits.
 bool IsPoolFull(const absl::Status& status);
 
 }  // namespace pangolin::kv

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <optional>
 #include <string>
+#include <utility>
 
 #include "engine/base/status.h"
 #include "engine/kv/read/reading.h"
@@ -36,12 +37,18 @@ class PageFiller {
   [[nodiscard]] bool finished() const { return full_ || cursor_.done; }
   [[nodiscard]] size_t examined() const { return examined_; }
   std::vector<ScanEntry>& entries() { return entries_; }
+  // After an error: the key that it could not read, or else one in the part of the index.
+  [[nodiscard]] std::string obstacle() const {
+    if (!unread_key_.empty()) return unread_key_;
+    return first_.empty() ? std::string(1, '\0') : first_;
+  }
 
   // After an error it can be called again, and goes on where it was.
   absl::Status ReadLeaf(Reader& reader) {
     // The last key of the range may have been passed before an error.
     cursor_.done = end_ && first_ >= *end_;
     if (cursor_.done) return absl::OkStatus();
+    unread_key_.clear();
     LeafSpan span;
     const std::optional<std::string> from = options_.reverse ? end_ : first_;
     PGL_RETURN_IF_ERROR(reader.Seek(from, options_.reverse, span));
@@ -52,7 +59,7 @@ class PageFiller {
     const size_t end = bound ? span.leaf.LowerBound(*bound) : span.leaf.count();
     const size_t likely = std::min(end - std::min(begin, end), max_entries_ - entries_.size());
     const size_t first_likely = options_.reverse ? end - likely : begin;
-    if (listing_ == Listing::kEntries) {
+    if (has_records()) {
       reader.PrefetchRecords(span.leaf, first_likely, first_likely + likely);
     }
     for (size_t i = begin; i < end && !full_; ++i) {
@@ -67,6 +74,10 @@ class PageFiller {
   }
 
  private:
+  [[nodiscard]] bool has_records() const {
+    return listing_ == Listing::kEntries || listing_ == Listing::kRecords;
+  }
+
   // Narrows the span to what comes before the next key that may be missing.
   absl::Status StopShortOfDoubts(const Doubts& doubts, LeafSpan& span) const {
     for (const KeyRanges* list : {&doubts.rebuilding, &doubts.lost}) {
@@ -97,9 +108,12 @@ class PageFiller {
       return reader.Doubt(ObjectId::kNull);
     }
     const bool needs_record =
-        listing_ == Listing::kEntries || (listing_ == Listing::kLiveKeys && cell.link.expires());
+        has_records() || (listing_ == Listing::kLiveKeys && cell.link.expires());
     if (needs_record) {
-      PGL_RETURN_IF_ERROR(TakeRecord(reader, cell));
+      if (absl::Status taken = TakeRecord(reader, cell); !taken.ok()) {
+        unread_key_ = cell.key;
+        return taken;
+      }
       if (full_) return absl::OkStatus();
     } else {
       entries_.push_back({std::string(cell.key)});
@@ -114,8 +128,13 @@ class PageFiller {
   // Sets `full_` if the entry has to wait for the next page.
   absl::Status TakeRecord(Reader& reader, Cell cell) {
     PGL_ASSIGN_OR_RETURN(const RecordView record, reader.Record(cell.link, cell.key));
-    if (record.IsExpiredAt(now_millis_)) return reader.ConfirmExpired(cell.link.id());
-    const bool has_value = listing_ == Listing::kEntries && !options_.keys_only;
+    const uint64_t expiry = record.header.expire_unix_millis;
+    const bool is_raw = listing_ == Listing::kRecords;
+    if (!is_raw && record.IsExpiredAt(now_millis_)) {
+      reader.clock().NoteExpired(expiry);
+      return reader.ConfirmExpired(cell.link.id());
+    }
+    const bool has_value = has_records() && !options_.keys_only;
     const size_t bytes =
         kScanEntryOverheadBytes + cell.key.size() + (has_value ? record.header.value_bytes : 0);
     cursor_.pending = !takes_large_ && bytes > max_bytes_;
@@ -123,7 +142,7 @@ class PageFiller {
     if (full_) return absl::OkStatus();
     ScanEntry entry{.key = std::string(cell.key),
                     .version = record.header.version,
-                    .expire_unix_millis = reader.UnixExpiry(record.header.expire_unix_millis)};
+                    .expire_unix_millis = is_raw ? expiry : reader.UnixExpiry(expiry)};
     if (has_value) PGL_RETURN_IF_ERROR(reader.Value(record, entry.value));
     entries_.push_back(std::move(entry));
     bytes_ += bytes;
@@ -142,6 +161,7 @@ class PageFiller {
   std::optional<std::string> end_;
 
   std::vector<ScanEntry> entries_;
+  std::string unread_key_;
   size_t bytes_ = 0;
   size_t examined_ = 0;
   bool full_ = false;
@@ -149,8 +169,9 @@ class PageFiller {
 
 absl::StatusOr<std::vector<ScanEntry>> FillPage(Committed& store, ScanCursor& cursor,
                                                 size_t max_entries, size_t max_bytes, bool may_wait,
-                                                Listing listing) {
+                                                Listing listing, bool mends) {
   cursor.pending = false;
+  std::string mended;
   PageFiller page(cursor, max_entries, max_bytes, store.clock().Now(), may_wait, listing);
   while (!page.finished()) {
     absl::Status status;
@@ -164,6 +185,13 @@ absl::StatusOr<std::vector<ScanEntry>> FillPage(Committed& store, ScanCursor& cu
       cursor.pending = true;
       break;
     }
+    if (mends && store.mender() != nullptr && IsLostOrUnreadable(status)) {
+      cursor.pending = !may_wait;
+      if (cursor.pending) break;
+      if (std::exchange(mended, page.obstacle()) != page.obstacle()) {
+        status = store.mender()->Mend(mended, status, false);
+      }
+    }
     if (status.ok()) continue;
     if (page.entries().empty()) return status;
     break;  // the next page meets the same error
@@ -176,12 +204,17 @@ absl::StatusOr<std::vector<ScanEntry>> FillPage(Committed& store, ScanCursor& cu
 absl::StatusOr<std::vector<ScanEntry>> ScanPage(Committed& store, ScanCursor& cursor,
                                                 size_t max_entries, size_t max_bytes,
                                                 bool may_wait) {
-  return FillPage(store, cursor, max_entries, max_bytes, may_wait, Listing::kEntries);
+  return FillPage(store, cursor, max_entries, max_bytes, may_wait, Listing::kEntries, true);
 }
 
 absl::StatusOr<std::vector<ScanEntry>> ListKeys(Committed& store, ScanCursor& cursor,
                                                 size_t max_keys, Listing listing) {
-  return FillPage(store, cursor, max_keys, kMiB, true, listing);
+  return FillPage(store, cursor, max_keys, kMiB, true, listing, listing != Listing::kAllKeys);
+}
+
+absl::StatusOr<std::vector<ScanEntry>> ListRecords(Committed& store, ScanCursor& cursor,
+                                                   size_t max_bytes, bool mends) {
+  return FillPage(store, cursor, kMaxKeysExamined, max_bytes, true, Listing::kRecords, mends);
 }
 
 }  // namespace pangolin::kv

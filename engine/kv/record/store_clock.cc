@@ -120,6 +120,14 @@ uint64_t StoreClock::Now() {
   return std::max(latest, now);
 }
 
+void StoreClock::Set(uint64_t millis) {
+  const std::scoped_lock lock(stepping_);
+  if (sources_.steady) start_millis_ += millis - SteadyMillis();
+  latest_millis_ = millis;
+  const int64_t offset = Difference(millis, sources_.wall_millis());
+  offset_millis_ = sources_.steady && std::abs(offset) < kLeastStepMillis ? 0 : offset;
+}
+
 // A thread may have been held up between its readings of the two clocks, so they are read again.
 void StoreClock::NoteStep() {
   const std::scoped_lock lock(stepping_);

@@ -42,6 +42,15 @@ class StoreClock {
   StoreClock(Sources sources, Saved saved);
 
   uint64_t Now();
+  // For a replica, which judges no expiry and takes its time from the primary. It may go back.
+  void Set(uint64_t millis);
+  // Call it when a key is taken for gone, so that a cluster can store a floor before it says so.
+  void NoteExpired(uint64_t expire_millis) {
+    for (uint64_t seen = expired_millis_; seen < expire_millis;) {
+      expired_millis_.compare_exchange_weak(seen, expire_millis);
+    }
+  }
+  [[nodiscard]] uint64_t expired_millis() const { return expired_millis_; }
   // Store time less wall time.
   [[nodiscard]] int64_t offset_millis() const { return offset_millis_; }
   [[nodiscard]] Saved ToSave(uint64_t now_millis) const;
@@ -55,11 +64,12 @@ class StoreClock {
   void NoteStep();
 
   Sources sources_;
-  uint64_t start_millis_ = 0;
+  std::atomic<uint64_t> start_millis_{0};
   std::chrono::nanoseconds steady_start_{};
   std::atomic<uint64_t> latest_millis_{0};
   std::atomic<int64_t> offset_millis_{0};
   std::mutex stepping_;
+  alignas(64) std::atomic<uint64_t> expired_millis_{0};
 };
 
 // The time of one request or group, which most never ask for.

@@ -17,6 +17,7 @@ class Watcher::Impl {
  public:
   Impl(Store::Impl& store, WatchOptions options)
       : history_(store.history),
+        clock_(store.committed.clock()),
         keys_only_(options.keys_only),
         on_change_(std::move(options.on_change)),
         may_hold_(std::move(options.may_hold)),
@@ -173,7 +174,8 @@ class Watcher::Impl {
       if (passes_on && may_wait && bytes > kWatchPageBytes)
         PGL_RETURN_IF_ERROR(Admit(draft, bytes));
       Change change{stored.kind,
-                    {std::string(stored.key), "", stored.version, stored.expire_unix_millis}};
+                    {std::string(stored.key), "", stored.version,
+                     kv::ToUnixMillis(stored.expire_millis, clock_.offset_millis())}};
       if (stored.kind == Change::Kind::kPut && !keys_only_) {
         PGL_ASSIGN_OR_RETURN(const bool read, follower_.ReadValue(may_wait, change.entry.value));
         if (!read) return Step::kMustWait;
@@ -191,6 +193,7 @@ class Watcher::Impl {
   }
 
   kv::History& history_;
+  const kv::StoreClock& clock_;
   const bool keys_only_;
   const std::function<void()> on_change_;
   const std::function<bool(uint64_t)> may_hold_;

@@ -19,9 +19,13 @@ bool Judge::IsAlive(const Old& old) {
   if (!old.record) return false;
   const uint64_t expire_millis = old.record->header.expire_unix_millis;
   if (expire_millis == 0) return true;
-  if (expire_millis <= time_.millis()) return false;
+  const auto has_expired_by = [&](uint64_t now_millis) {
+    if (expire_millis <= now_millis) space_.store().clock().NoteExpired(expire_millis);
+    return expire_millis <= now_millis;
+  };
+  if (has_expired_by(time_.millis())) return false;
   space_.NoteRenewal(old.link.id());
-  if (expire_millis <= time_.Renew()) return false;
+  if (has_expired_by(time_.Renew())) return false;
   first_expiry_millis_ = std::min(first_expiry_millis_, expire_millis);
   return true;
 }

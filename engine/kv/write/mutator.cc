@@ -36,11 +36,49 @@ absl::Status Mutator::Run(const Request& request, const Options& options) {
   }
   // What a failed commit wrote may yet turn up, so no condition of a write can be judged.
   if (writes) PGL_RETURN_IF_ERROR(space_.pool().Writable());
+  if (request.mirror != nullptr) return RunMirrored(request, options);
+  if (writes && leash_.is_on()) PGL_RETURN_IF_ERROR(CheckLeash(request, options));
   if (request.stamp == nullptr) space_.ReserveVersions(puts, options.likely_puts);
   PGL_RETURN_IF_ERROR(request.count == 1 ? RunOne(request, options) : RunSeveral(request, options));
   if (writes) space_.SaveTime(time_);
   space_.recorder().EndRequest();
   return absl::OkStatus();
+}
+
+// The pools of a cluster never fill at quite the same put. One that the primary had taken and no
+// other could would hold up the deletes behind it.
+absl::Status Mutator::CheckLeash(const Request& request, const Options& options) const {
+  PGL_RETURN_IF_ERROR(leash_.Refusal());
+  uint64_t bytes = 0;
+  for (size_t index = 0; index < request.count; ++index) {
+    const Operation& operation = request.operations()[index];
+    if (operation.kind != Operation::Kind::kPut) continue;
+    const bool is_written =
+        !options.drafts.empty() && options.drafts[index].record != ObjectId::kNull;
+    bytes += operation.key.size() + (is_written ? 0 : operation.value.size());
+  }
+  if (bytes == 0 || space_.pool().free_bytes() >= bytes + leash_.spare_bytes()) {
+    return absl::OkStatus();
+  }
+  return absl::ResourceExhaustedError(
+      "the pool is full, but for what a cluster keeps free so that every write fits on two nodes");
+}
+
+absl::Status Mutator::RunMirrored(const Request& request, const Options& options) {
+  for (size_t index = 0; index < request.count; ++index) {
+    const Operation& operation = request.operations()[index];
+    const Hint hint = options.hint != nullptr
+                          ? *options.hint
+                          : space_.reader().HintFor(operation.key, operation.kind);
+    Old old;
+    PGL_RETURN_IF_ERROR(finder_.Find(hint, old));
+    PGL_RETURN_IF_ERROR(operation.kind == Operation::Kind::kPut
+                            ? Put(request, index, hint, old, options)
+                            : Remove(hint, old));
+  }
+  changed_ = true;
+  space_.SaveTime(time_);
+  return space_.Record(*request.mirror);
 }
 
 absl::Status Mutator::RunOne(const Request& request, const Options& options) {
@@ -91,13 +129,13 @@ absl::Status Mutator::BeginChange(std::string_view key, const Old& old, bool rel
 absl::Status Mutator::Put(const Request& request, size_t index, const Hint& hint, const Old& old,
                           const Options& options) {
   const Operation& operation = request.operations()[index];
-  if (request.stamp != nullptr && old.record &&
-      old.record->header.version > request.stamp->version) {
+  const bool is_copy = request.stamp != nullptr && request.mirror == nullptr;
+  if (is_copy && old.record && old.record->header.version > request.stamp->version) {
     return absl::AbortedError("a newer one is there");
   }
   const Stamp stamp =
       request.stamp != nullptr
-          ? *request.stamp
+          ? request.stamp[index]
           : Stamp{space_.TakeVersion(), ExpiryFor(operation.ttl_millis, start_millis_)};
   const ValueLayout layout(operation.key, operation.value);
   const ObjectId draft = options.drafts.empty() ? ObjectId::kNull : options.drafts[index].record;
@@ -106,17 +144,17 @@ absl::Status Mutator::Put(const Request& request, size_t index, const Hint& hint
   const bool relinks =
       !in_place || Link(old.link.id(), expires, layout.piece_count() > 0) != old.link;
   PGL_RETURN_IF_ERROR(BeginChange(operation.key, old, relinks, expires));
-  Recorder& recorder = space_.recorder();
-  if (Expires(old) && old.record->IsExpiredAt(time_.millis())) recorder.NoteExpiry(operation.key);
-  recorder.NotePut(operation.key, operation.value, stamp.version,
-                   space_.reader().UnixExpiry(stamp.expire_unix_millis),
-                   draft != ObjectId::kNull ? &options.drafts[index].in_history : nullptr);
+  if (Recorder& recorder = space_.recorder(); request.mirror == nullptr) {
+    if (Expires(old) && old.record->IsExpiredAt(time_.millis())) recorder.NoteExpiry(operation.key);
+    recorder.NotePut(operation.key, operation.value, stamp.version, stamp.expire_unix_millis,
+                     draft != ObjectId::kNull ? &options.drafts[index].in_history : nullptr);
+  }
 
   PGL_ASSIGN_OR_RETURN(const ObjectId id, draft != ObjectId::kNull
                                               ? AdoptDraft(draft, stamp)
                                               : WriteRecord(layout, old, stamp, in_place));
   if (id != old.link.id()) PGL_RETURN_IF_ERROR(Drop(old));
-  if (expires && request.stamp != nullptr) {
+  if (expires && is_copy) {
     // A copy's records come first. Their entries take what room is left afterwards.
     expiry_.NoteGap(stamp.expire_unix_millis);
   } else if (expires) {
@@ -160,8 +198,14 @@ absl::StatusOr<ObjectId> Mutator::AdoptDraft(ObjectId draft, Stamp stamp) {
 
 absl::Status Mutator::Delete(const Hint& hint, const Old& old, bool found) {
   if (!old.link) return absl::OkStatus();
-  PGL_RETURN_IF_ERROR(BeginChange(hint.key, old, true, false));
+  PGL_RETURN_IF_ERROR(Remove(hint, old));
   found ? space_.recorder().NoteDelete(hint.key) : space_.recorder().NoteExpiry(hint.key);
+  return absl::OkStatus();
+}
+
+absl::Status Mutator::Remove(const Hint& hint, const Old& old) {
+  if (!old.link) return absl::OkStatus();
+  PGL_RETURN_IF_ERROR(BeginChange(hint.key, old, true, false));
   PGL_RETURN_IF_ERROR(Drop(old));
   return Relink(hint, old.link, Link());
 }

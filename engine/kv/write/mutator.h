@@ -44,7 +44,8 @@ class Mutator {
   [[nodiscard]] bool changed() const { return changed_; }
   // Whether the transaction should take another request.
   [[nodiscard]] bool HasRoom() const {
-    return space_.HasLogRoom() && space_.memory_bytes() <= max_transaction_bytes_ / 2;
+    return space_.HasLogRoom() && space_.memory_bytes() <= max_transaction_bytes_ / 2 &&
+           space_.recorder().HasRoom();
   }
 
   // Removes the record's key, and leaves its entry in the expiry index. Returns false, with nothing
@@ -55,12 +56,15 @@ class Mutator {
   uint64_t TakeExpiringWork() { return std::exchange(expiring_work_, 0); }
 
  private:
+  absl::Status CheckLeash(const Request& request, const Options& options) const;
+  absl::Status RunMirrored(const Request& request, const Options& options);
   absl::Status RunOne(const Request& request, const Options& options);
   absl::Status RunSeveral(const Request& request, const Options& options);
   // These two are for an operation that has been judged.
   absl::Status Put(const Request& request, size_t index, const Hint& hint, const Old& old,
                    const Options& options);
   absl::Status Delete(const Hint& hint, const Old& old, bool found);
+  absl::Status Remove(const Hint& hint, const Old& old);
 
   // Takes the claims that can be known beforehand, and then tells the observers.
   absl::Status BeginChange(std::string_view key, const Old& old, bool relinks, bool expires);
@@ -75,6 +79,7 @@ class Mutator {
   Workspace& space_;
   ExpiryIndex& expiry_;
   const uint64_t max_transaction_bytes_;
+  const Leash& leash_ = space_.history().feed().leash();
   LazyTime time_{space_.store().clock()};
   KeyFinder finder_{space_};
   Judge judge_{space_, finder_, time_};

@@ -68,6 +68,7 @@ class SerialWorkspace : public Workspace {
     SerialWorkspace& space_;
     const uint64_t outer_;
   };
+  [[nodiscard]] uint64_t first_kept_draft() const { return first_kept_draft_; }
   [[nodiscard]] bool HasDraftToFree() const {
     return anchor(kDraftsAnchor) != 0 && anchor(kDraftsAnchor) != first_kept_draft_;
   }

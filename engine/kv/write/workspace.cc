@@ -14,7 +14,7 @@ Workspace::Workspace(Committed& store, Coordinator& coordinator, size_t seat)
       transaction_(store.pool()),
       claims_(store.locks(), seat),
       reader_(store, buffers_, transaction_, claims_),
-      recorder_(store.pool(), coordinator.history()) {}
+      recorder_(store.pool(), coordinator.history(), is_serial()) {}
 
 void Workspace::Begin() {
   if (is_serial()) return;
@@ -107,6 +107,13 @@ void Workspace::SaveTime(LazyTime& time) {
   save(kTimeOffsetAnchor, static_cast<uint64_t>(saved.offset_millis));
   save(kBootAnchor, saved.boot);
   save(kBootOffsetAnchor, static_cast<uint64_t>(saved.boot_offset_millis));
+}
+
+absl::Status Workspace::Record(const Mirror& mirror) {
+  if (mirror.first == mirror.end) return absl::OkStatus();
+  return history().ring().WriteEnds(transaction_,
+                                    {mirror.first, mirror.tag, mirror.entry_bytes, mirror.bytes},
+                                    mirror.end - mirror.first);
 }
 
 void Workspace::NoteRenewal(ObjectId record) {

@@ -10,7 +10,7 @@
 #include <pangolin/transaction.h>
 
 #include "engine/kv/history/recorder.h"
-#include "engine/kv/read/reader.h"
+#include "engine/kv/read/request.h"
 #include "engine/kv/write/coordinator.h"
 
 namespace pangolin::kv {
@@ -69,6 +69,8 @@ class Workspace {
 
   // Has the transaction make sure that what has expired by then stays so after a restart.
   void SaveTime(LazyTime& time);
+  // Adds another store's entry to the history. The middle of a large one must be there already.
+  absl::Status Record(const Mirror& mirror);
   // For a claimed record that is about to be taken for alive. See Renewals.
   void NoteRenewal(ObjectId record);
   // Its copy in the cache is brought up to date by the commit.
