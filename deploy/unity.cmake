@@ -6,5 +6,6 @@ set(CMAKE_UNITY_BUILD_BATCH_SIZE 16)
 
 # Every file that protoc generates does define the same private names.
 if(NOT PANGOLIN_ENGINE_ONLY)
-  cmake_language(DEFER CALL set_target_properties pangolin_proto PROPERTIES UNITY_BUILD OFF)
+  cmake_language(DEFER CALL set_target_properties pangolin_proto pangolin_peer_proto
+                 PROPERTIES UNITY_BUILD OFF)
 endif()

@@ -16,13 +16,15 @@ pangolin_cold_target(pangolin_server_common)
 
 # These two know nothing of gRPC, whose headers are slow to compile and to lint.
 pangolin_library(pangolind_config
-  SOURCES daemon/config/address.cc daemon/config/config_file.cc daemon/config/layers.cc
+  SOURCES daemon/config/address.cc daemon/config/cluster_settings.cc daemon/config/config_file.cc
+          daemon/config/layers.cc
           daemon/config/process_limits.cc daemon/config/table.cc daemon/config/threads.cc
   DEPS pangolin_server_common tomlplusplus::tomlplusplus)
 pangolin_cold_target(pangolind_config)
 
 pangolin_library(pangolind_support
-  SOURCES daemon/access/access.cc daemon/access/certificates.cc daemon/access/tokens.cc
+  SOURCES daemon/access/access.cc daemon/access/certificates.cc daemon/access/outgoing.cc
+          daemon/access/tokens.cc
           daemon/calls/senders.cc daemon/metrics/metrics.cc daemon/metrics/metrics_server.cc
           daemon/monitor/last_words.cc daemon/monitor/log.cc daemon/monitor/log_queue.cc
           daemon/monitor/log_writer.cc daemon/monitor/telemetry.cc daemon/net/connection_set.cc
@@ -39,16 +41,29 @@ pangolin_library(pangolind_replication
           daemon/replication/roster.cc daemon/replication/self.cc
   DEPS pangolin_peer_proto absl::statusor)
 
+pangolin_library(pangolind_cluster
+  SOURCES daemon/cluster/cluster.cc daemon/cluster/comparer.cc daemon/cluster/dialer.cc
+          daemon/cluster/etcd_client.cc daemon/cluster/exchange.cc daemon/cluster/keeper.cc
+          daemon/cluster/messages.cc daemon/cluster/node.cc daemon/cluster/source.cc
+          daemon/cluster/status.cc daemon/cluster/tenure.cc
+  DEPS pangolind_replication pangolind_support pangolin_proto absl::btree PkgConfig::ISAL)
+pangolin_cold_target(pangolind_cluster)
+set_target_properties(pangolind_cluster PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+
 add_executable(pangolind
   daemon/admin/admin_messages.cc
   daemon/admin/admin_service.cc
   daemon/admin/backup_call.cc
+  daemon/admin/cluster_service.cc
   daemon/admin/health_service.cc
+  daemon/admin/peer_service.cc
   daemon/admin/reflection_service.cc
   daemon/admin/sync_service.cc
   daemon/calls/credentials.cc
   daemon/calls/errors.cc
+  daemon/kv/detour.cc
   daemon/kv/kv_call.cc
+  daemon/kv/kv_call_cluster.cc
   daemon/kv/kv_service.cc
   daemon/kv/kv_threads.cc
   daemon/kv/range_call.cc
@@ -63,12 +78,12 @@ add_executable(pangolind
   daemon/net/client_name.cc
   daemon/rpc_server.cc
   daemon/serve.cc)
-target_link_libraries(pangolind PRIVATE pangolind_support pangolin_proto pangolin_health_proto
+target_link_libraries(pangolind PRIVATE pangolind_cluster pangolin_proto pangolin_health_proto
                                         pangolin_reflection_proto absl::flat_hash_set
                                         PkgConfig::ISAL PkgConfig::SYSTEMD ${CMAKE_DL_LIBS})
 pangolin_target(pangolind)
 # One batch, so that gRPC's headers are parsed once.
-set_target_properties(pangolind PROPERTIES UNITY_BUILD_BATCH_SIZE 0)
+set_target_properties(pangolind PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
 install(TARGETS pangolind)
 
 add_subdirectory(pool_tool)

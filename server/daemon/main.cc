@@ -41,6 +41,9 @@ absl::StatusOr<Addresses> Prepare(const Config& config, Access& access,
     PGL_RETURN_IF_ERROR(access.CheckListen(address, warnings));
     addresses.listen.push_back(address);
   }
+  for (const std::string& text : options.cluster.EtcdAddresses()) {
+    PGL_RETURN_IF_ERROR(access.CheckEtcd(text, warnings));
+  }
   std::vector<Address> all = addresses.listen;
   if (!options.metrics_listen.empty()) {
     PGL_ASSIGN_OR_RETURN(addresses.metrics, ResolveAddress(options.metrics_listen));
@@ -77,7 +80,7 @@ ExitStatus Main(int argc, char** argv) {
   const Options& options = config.options;
   if (config.check_only) std::cout << config.report << std::flush;
 
-  Access access(options.access);
+  Access access(options.access, options.cluster.is_on());
   std::vector<std::string> warnings;
   const absl::StatusOr<Addresses> addresses = Prepare(config, access, warnings);
   if (!addresses.ok()) return ReportBadConfig(addresses.status());

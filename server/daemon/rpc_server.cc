@@ -16,6 +16,7 @@
 #include "server/daemon/admin/services.h"
 #include "server/daemon/admin/sync_service.h"
 #include "server/daemon/calls/credentials.h"
+#include "server/daemon/cluster/cluster.h"
 #include "server/daemon/config/threads.h"
 #include "server/daemon/kv/kv_service.h"
 #include "server/daemon/kv/kv_threads.h"
@@ -69,6 +70,7 @@ class GrpcServer final : public RpcServer {
     for (const auto& worker : kv_threads_.workers()) worker->Drain();
     state_.gate.WaitUntilEmpty(state_.options.limits.drain_timeout);
     state_.drain_expired = true;
+    if (state_.cluster != nullptr) state_.cluster->StopServing();
     if (was_busy) absl::SleepFor(kLinger);
     // Shutdown alone answers a call that is just arriving with CANCELLED, and waits for idle
     // clients that never read. Closing the connections first gives the promised UNAVAILABLE.
@@ -77,11 +79,14 @@ class GrpcServer final : public RpcServer {
     // Without a deadline this would wait for any connection that is still being set up.
     server_->Shutdown(std::chrono::system_clock::now());
     for (const auto& worker : kv_threads_.workers()) worker->Join();
+    if (state_.cluster != nullptr) state_.cluster->tenure().SetListener(nullptr);
   }
 
   absl::Status Build() {
     AddAdminCalls(others_);
     AddBackupCall(others_);
+    AddClusterCalls(others_);
+    AddPeerCall(others_);
     AddHealthCalls(others_);
     AddReflectionCalls(others_);
     grpc::ServerBuilder builder;
@@ -106,6 +111,10 @@ class GrpcServer final : public RpcServer {
     for (const auto& worker : kv_threads_.workers()) {
       AcceptKvCalls(*kv_, *worker);
       worker->Start();
+    }
+    if (state_.cluster != nullptr) {
+      state_.cluster->tenure().SetListener(
+          [this](bool is_turn) { kv_threads_.NoteClusterChange(is_turn); });
     }
     return absl::OkStatus();
   }

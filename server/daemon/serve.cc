@@ -2,6 +2,7 @@
 
 #include <pthread.h>
 
+#include <algorithm>
 #include <csignal>
 #include <ctime>
 #include <memory>
@@ -16,6 +17,7 @@
 #include "engine/base/status.h"
 #include "server/common/describe.h"
 #include "server/common/stores.h"
+#include "server/daemon/cluster/cluster.h"
 #include "server/daemon/metrics/metrics.h"
 #include "server/daemon/metrics/metrics_server.h"
 #include "server/daemon/monitor/log.h"
@@ -40,7 +42,9 @@ absl::StatusOr<std::unique_ptr<Store>> OpenOrCreate(const Options& options, Tele
       .on_clock_step = [&telemetry](int64_t millis) { telemetry.RecordClockStep(millis); },
       .max_transaction_bytes = options.limits.max_bytes_in_flight,
       .cache_bytes = options.limits.cache_bytes,
-      .history_bytes = options.history_bytes,
+      // A node's pool gets its history once it is known to be the right one.
+      .history_bytes =
+          options.cluster.is_on() ? std::nullopt : std::optional(options.history_bytes),
       .watch_buffer_bytes = options.limits.watch_buffer_bytes};
   absl::StatusOr<std::unique_ptr<Store>> store = OpenStore(options.pool_path, pool, store_options);
   if (!absl::IsNotFound(store.status())) return store;
@@ -78,6 +82,20 @@ void LogOpened(const Options& options, const Store& store) {
   }
 }
 
+// A name is kept as it was given, since a certificate is likely to have that.
+std::string Advertised(const Options& options, const Addresses& addresses,
+                       const Listeners& listeners) {
+  if (!options.cluster.advertise.empty()) return options.cluster.advertise;
+  const size_t first = std::ranges::find_if_not(listeners, &Listener::is_unix) - listeners.begin();
+  const Address& address = addresses.listen.at(first);
+  return address.port != 0 ? address.text : listeners[first]->address();
+}
+
+ClusterFigures::Source FiguresOf(Cluster* cluster) {
+  if (cluster == nullptr) return nullptr;
+  return [cluster] { return cluster->GetFigures(); };
+}
+
 // It does nothing unless systemd started the daemon.
 void TellSystemd(const std::string& news) { (void)sd_notify(0, news.c_str()); }
 
@@ -107,6 +125,7 @@ void RunUntilStopSignal(const sigset_t& signals, ServerState& state, Access& acc
   Health reported = Health::kOk;
   while (true) {
     server.Tick();
+    if (state.cluster != nullptr) state.cluster->Tick();
     state.telemetry.FlushLog(/*last=*/false);
     const PoolStatus status = state.store.pool().GetStatus();
     if (std::exchange(reported, status.health) != status.health) ReportHealth(status);
@@ -124,7 +143,7 @@ void RunUntilStopSignal(const sigset_t& signals, ServerState& state, Access& acc
 absl::Status ServeStore(const sigset_t& signals, ServerState& state, Access& access,
                         const Listeners& listeners, std::unique_ptr<MetricsServer> metrics) {
   if (metrics != nullptr) {
-    metrics->Serve(MakeMetrics(state, listeners));
+    metrics->Serve(MakeMetrics(state, listeners, FiguresOf(state.cluster)));
     spdlog::info("metrics at http://{}/metrics", metrics->address());
   }
   PGL_ASSIGN_OR_RETURN(const std::unique_ptr<RpcServer> server, RpcServer::Start(state));
@@ -143,6 +162,7 @@ absl::Status ServeStore(const sigset_t& signals, ServerState& state, Access& acc
   RunUntilStopSignal(signals, state, access, *server);
 
   TellSystemd("STOPPING=1");
+  if (state.cluster != nullptr) state.cluster->Leave([&] { server->Tick(); });
   spdlog::info("stopping: calls in progress have {} to finish",
                absl::FormatDuration(state.options.limits.drain_timeout));
   return absl::OkStatus();
@@ -177,9 +197,18 @@ absl::Status Serve(const sigset_t& signals, const Options& options, const Addres
   PGL_ASSIGN_OR_RETURN(const std::unique_ptr<Store> store, OpenOrCreate(options, telemetry));
   LogOpened(options, *store);
 
-  ServerState state{.store = *store, .options = options, .access = access, .telemetry = telemetry};
-  const absl::Status served = ServeStore(signals, state, access, listeners, std::move(metrics));
-  PGL_RETURN_IF_ERROR(served);
+  std::unique_ptr<Cluster> cluster;
+  if (options.cluster.is_on()) {
+    PGL_ASSIGN_OR_RETURN(cluster, Cluster::Start(*store, options, access, telemetry,
+                                                 Advertised(options, addresses, listeners)));
+  }
+  ServerState state{.store = *store,
+                    .options = options,
+                    .access = access,
+                    .telemetry = telemetry,
+                    .cluster = cluster.get()};
+  PGL_RETURN_IF_ERROR(ServeStore(signals, state, access, listeners, std::move(metrics)));
+  cluster.reset();
   return store->Close();
 }
 

@@ -25,18 +25,53 @@ void WarnIfPublic(const std::string& path, std::vector<std::string>& warnings) {
 
 absl::Status Access::Load(std::vector<std::string>& warnings) {
   std::optional<TokenTable> table;
+  std::string admin_token;
   if (!options_.token_file.empty()) {
-    PGL_ASSIGN_OR_RETURN(table, TokenTable::Read(options_.token_file, warnings));
+    PGL_ASSIGN_OR_RETURN(table, TokenTable::Read(options_.token_file, warnings,
+                                                 in_cluster_ ? &admin_token : nullptr));
     WarnIfPublic(options_.token_file, warnings);
   }
+  std::shared_ptr<const Certificates> certificates;
   if (!options_.tls_cert.empty()) {
     PGL_ASSIGN_OR_RETURN(Certificates files, Certificates::Read(options_, warnings));
     WarnIfPublic(options_.tls_key, warnings);
-    const std::scoped_lock lock(mutex_);
-    certificates_ = std::make_shared<const Certificates>(std::move(files));
+    certificates = std::make_shared<const Certificates>(std::move(files));
+  }
+  std::optional<Outgoing> outgoing;
+  if (in_cluster_) {
+    PGL_ASSIGN_OR_RETURN(outgoing, Outgoing::Read(options_, certificates.get(), admin_token));
+    WarnIfPublic(options_.etcd_tls_key, warnings);
   }
   if (table) tokens_.Replace(*std::move(table));
+  const std::scoped_lock lock(mutex_);
+  certificates_ = std::move(certificates);
+  if (outgoing && (outgoing_ == nullptr || *outgoing_ != *outgoing)) {
+    outgoing_ = std::make_shared<const Outgoing>(*std::move(outgoing));
+  }
   return absl::OkStatus();
+}
+
+// A name that does not resolve now may later, and to anything.
+absl::Status Access::CheckEtcd(const std::string& address,
+                               std::vector<std::string>& warnings) const {
+  if (!options_.etcd_tls_cert.empty()) return absl::OkStatus();
+  const absl::StatusOr<Address> resolved = ResolveAddress(address);
+  if (resolved.ok() && resolved->is_local()) return absl::OkStatus();
+  const std::string problem =
+      absl::StrCat("etcd at ", address, " is beyond loopback, and would be called without ",
+                   options_.etcd_tls_ca.empty() ? "TLS or authentication" : "authentication");
+  if (options_.insecure) {
+    warnings.push_back(absl::StrCat(problem, ": keep it off untrusted networks"));
+    return absl::OkStatus();
+  }
+  return absl::InvalidArgumentError(
+      absl::StrCat(problem, ": give --etcd-tls-ca, --etcd-tls-cert and --etcd-tls-key; or accept ",
+                   "the risk with --insecure"));
+}
+
+std::shared_ptr<const Outgoing> Access::outgoing() const {
+  const std::scoped_lock lock(mutex_);
+  return outgoing_;
 }
 
 absl::Status Access::CheckListen(const Address& address, std::vector<std::string>& warnings) const {

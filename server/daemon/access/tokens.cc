@@ -60,7 +60,8 @@ const char* MistakeIn(const std::vector<absl::string_view>& words) {
 }  // namespace
 
 absl::StatusOr<TokenTable> TokenTable::Read(const std::string& path,
-                                            std::vector<std::string>& warnings) {
+                                            std::vector<std::string>& warnings,
+                                            std::string* first_admin_token) {
   PGL_ASSIGN_OR_RETURN(const std::string text, ReadTextFile(path));
   TokenTable table;
   int number = 0;
@@ -77,6 +78,9 @@ absl::StatusOr<TokenTable> TokenTable::Read(const std::string& path,
     }
     if (words[1].size() < kShortTokenBytes) {
       warnings.push_back(place + "the token is short enough to guess; try openssl rand -hex 32");
+    }
+    if (entry.role == Role::kAdmin && first_admin_token != nullptr && first_admin_token->empty()) {
+      *first_admin_token = std::string(words[1]);
     }
     table.entries.push_back(entry);
   }

@@ -26,7 +26,8 @@ struct TokenTable {
 
   // Reads lines of ROLE TOKEN. No error or warning quotes the file, since any word may be a token.
   static absl::StatusOr<TokenTable> Read(const std::string& path,
-                                         std::vector<std::string>& warnings);
+                                         std::vector<std::string>& warnings,
+                                         std::string* first_admin_token = nullptr);
 
   // Takes the same time whichever entry matches, if any does.
   [[nodiscard]] Role RoleOf(const TokenDigest& digest) const;

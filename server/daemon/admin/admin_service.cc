@@ -16,6 +16,7 @@
 #include "server/daemon/admin/services.h"
 #include "server/daemon/admin/sync_service.h"
 #include "server/daemon/calls/errors.h"
+#include "server/daemon/cluster/cluster.h"
 
 namespace pangolin::server {
 namespace {
@@ -120,6 +121,7 @@ absl::Status ServeAcceptLoss(ServerState& state, const v1::AcceptLossRequest& /*
                              SyncCall& call) {
   const CallGate::Pass pass = state.gate.Enter();
   if (!pass) return StoppingError();
+  if (state.cluster != nullptr) PGL_RETURN_IF_ERROR(state.cluster->CheckLossIsFinal());
   const std::string before = DescribeHealth(state.store.pool().GetStatus());
   const absl::Status status =
       state.store.AcceptLoss([&] { return !state.gate.closed() && call.CheckClient().ok(); });

@@ -10,7 +10,8 @@
 
 #include "common/units.h"
 #include "engine/base/status.h"
-#include "pangolin/v1/admin.pb.h"
+#include "pangolin/v1/admin.grpc.pb.h"
+#include "server/daemon/admin/cluster_calls.h"
 #include "server/daemon/admin/services.h"
 #include "server/daemon/admin/sync_service.h"
 #include "server/daemon/calls/errors.h"
@@ -64,10 +65,45 @@ uint32_t ExtendCrc32c(uint32_t crc, std::string& data) {
                       ~crc);
 }
 
+absl::Status NotPrimaryForBackup() {
+  return absl::UnavailableError(
+      "a backup is taken on the primary, and this node is not serving as that");
+}
+
+// In a cluster, no byte of it may leave before every member has all that it holds. Sets the epoch
+// in which that is so.
+absl::StatusOr<std::unique_ptr<Backup>> StartBackup(ServerState& state, SyncCall& call,
+                                                    uint32_t& epoch) {
+  if (state.cluster == nullptr) return Backup::Start(state.store);
+  constexpr std::chrono::seconds kPatience{5};
+  Tenure& tenure = state.cluster->tenure();
+  if (!WaitUntil(call, kPatience, [&] { return tenure.Enter(epoch) != nullptr; })) {
+    return NotPrimaryForBackup();
+  }
+  state.cluster->MendLostKeys();
+  PGL_ASSIGN_OR_RETURN(std::unique_ptr<Backup> backup, Backup::Start(state.store));
+  const Tenure::Ticket ticket = tenure.Take(epoch);
+  if (WaitUntil(call, kPatience, [&] { return tenure.Judge(ticket) == Tenure::Verdict::kYes; })) {
+    return backup;
+  }
+  return NotPrimaryForBackup();
+}
+
+absl::Status PassBackupOn(const std::shared_ptr<grpc::Channel>& channel, SyncCall& call) {
+  const std::unique_ptr<grpc::ClientContext> context = call.PassOn();
+  const auto reader = v1::Admin::NewStub(channel)->Backup(context.get(), {});
+  absl::Status sent;
+  for (v1::BackupChunk chunk; sent.ok() && reader->Read(&chunk);) sent = call.Send(chunk);
+  if (!sent.ok()) context->TryCancel();
+  sent.Update(FromGrpcStatus(reader->Finish()));
+  return sent;
+}
+
 // Leaves the totals in `chunk` and `sent_bytes`, also if it fails.
 absl::Status StreamBackup(ServerState& state, SyncCall& call, v1::BackupChunk& chunk,
                           uint64_t& sent_bytes) {
-  PGL_ASSIGN_OR_RETURN(const std::unique_ptr<Backup> backup, Backup::Start(state.store));
+  uint32_t epoch = 0;
+  PGL_ASSIGN_OR_RETURN(const std::unique_ptr<Backup> backup, StartBackup(state, call, epoch));
   ReadingTime reading(call.HasHeader(kSmallWindowHeader) ? absl::ZeroDuration()
                                                          : state.options.limits.stall_timeout);
   RequestClock::time_point next_heartbeat;
@@ -75,6 +111,8 @@ absl::Status StreamBackup(ServerState& state, SyncCall& call, v1::BackupChunk& c
     if (state.gate.closed()) return StoppingError();
     const absl::StatusOr<std::string> data = backup->Next();
     if (!data.ok()) return AsServerFailure(data.status());
+    // A replica's keys may go back to older versions, which a snapshot would take for its own.
+    if (epoch != 0 && epoch != state.cluster->tenure().epoch()) return NotPrimaryForBackup();
     const BackupProgress progress = backup->progress();
     if (data->empty() && !progress.done && RequestClock::now() < next_heartbeat) continue;
     chunk.set_keys_copied(progress.keys_copied);
@@ -119,6 +157,9 @@ LogLine BackupLine(const std::string& peer, const absl::Status& status, const v1
 absl::Status ServeBackup(ServerState& state, const v1::BackupRequest& /*request*/, SyncCall& call) {
   const CallGate::Pass pass = state.gate.Enter();
   if (!pass) return StoppingError();
+  if (state.cluster != nullptr) {
+    if (const auto channel = ChannelToPrimary(state, call)) return PassBackupOn(channel, call);
+  }
   const std::string peer = call.ClientName();
   v1::BackupChunk last;
   uint64_t sent_bytes = 0;

@@ -4,6 +4,7 @@
 #include "server/daemon/admin/services.h"
 #include "server/daemon/admin/sync_service.h"
 #include "server/daemon/calls/errors.h"
+#include "server/daemon/cluster/cluster.h"
 
 namespace pangolin::server {
 namespace {
@@ -17,8 +18,13 @@ constexpr absl::Duration kWatchInterval = absl::Milliseconds(100);
 HealthCheckResponse HealthOf(const ServerState& state, const std::string& service) {
   HealthCheckResponse response;
   bool serving = true;
-  if (service.empty() || service == "pangolin.v1.Kv") {
+  if (service.empty() || service == "pangolin.v1.Kv" || service == "primary") {
     serving = state.store.pool().GetStatus().health != Health::kReadOnly;
+    if (state.cluster != nullptr) {
+      const v1::ClusterStatus cluster = state.cluster->GetStatus();
+      const bool follows = !cluster.primary().empty() && cluster.primary() != cluster.answered_by();
+      serving &= cluster.takes_writes() || (follows && service != "primary");
+    }
   } else if (service == "pool") {
     serving = state.store.pool().GetStatus().health == Health::kOk;
   } else if (service != "pangolin.v1.Admin") {

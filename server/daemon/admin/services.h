@@ -9,9 +9,15 @@ class SyncService;
 void AddAdminCalls(SyncService& service);
 void AddBackupCall(SyncService& service);
 
+// The Cluster service, and the one through which nodes call each other.
+void AddClusterCalls(SyncService& service);
+void AddPeerCall(SyncService& service);
+
 // gRPC's standard health service. It knows these names, none of which serves once the daemon is
 // stopping:
-//   "" and "pangolin.v1.Kv"  serve unless the pool is read-only: lost keys do not stop the rest
+//   "" and "pangolin.v1.Kv"  serve unless the pool is read-only: lost keys do not stop the rest.
+//                            In a cluster they also need a primary
+//   "primary"                the same, but in a cluster only on the primary
 //   "pangolin.v1.Admin"      always serves
 //   "pool"                   serves only while the pool has no known damage
 //

@@ -9,6 +9,7 @@
 
 #include "server/daemon/calls/credentials.h"
 #include "server/daemon/calls/errors.h"
+#include "server/daemon/cluster/exchange.h"
 #include "server/daemon/net/client_name.h"
 
 namespace pangolin::server {
@@ -32,6 +33,12 @@ absl::Status SyncCall::CheckClient() {
 }
 
 std::string SyncCall::ClientName() const { return NameOfClient(context_); }
+
+std::unique_ptr<grpc::ClientContext> SyncCall::PassOn() const {
+  std::unique_ptr<grpc::ClientContext> onward = grpc::ClientContext::FromServerContext(context_);
+  PassHeadersOn(context_, *onward);
+  return onward;
+}
 
 bool SyncCall::HasHeader(const char* name) const { return !HeaderOf(context_, name).empty(); }
 
@@ -61,10 +68,12 @@ void SyncService::CutOffStalledCalls() {
   }
 }
 
-absl::Status SyncService::Parse(const grpc::ByteBuffer& bytes, SyncCall::Message& request) {
-  if (bytes.Length() > kMaxSyncRequestBytes) {
-    return absl::ResourceExhaustedError(absl::StrCat(
-        "the request is too large: the limit for this call is ", kMaxSyncRequestBytes, " bytes"));
+absl::Status SyncService::Parse(Rpc rpc, const grpc::ByteBuffer& bytes,
+                                SyncCall::Message& request) {
+  const size_t limit = kMaxSyncRequestBytes + (rpc == Rpc::kExchange ? kPieceBytes : 0);
+  if (bytes.Length() > limit) {
+    return absl::ResourceExhaustedError(
+        absl::StrCat("the request is too large: the limit for this call is ", limit, " bytes"));
   }
   grpc::Slice whole;
   if (!bytes.DumpToSingleSlice(&whole).ok() ||
@@ -102,7 +111,7 @@ void SyncService::AddRaw(Rpc rpc, int max_calls, const RawHandler& handler) {
       return absl::OkStatus();
     });
   };
-  if (rpc == Rpc::kReflection) {
+  if (rpc == Rpc::kReflection || rpc == Rpc::kExchange) {
     AddMethod(new grpc::internal::RpcServiceMethod(
         path, RpcMethod::BIDI_STREAMING,
         new grpc::internal::BidiStreamingHandler<SyncService, ByteBuffer, Message>(many_requests,

@@ -10,6 +10,7 @@
 #include <absl/container/flat_hash_map.h>
 #include <absl/status/status.h>
 #include <google/protobuf/message.h>
+#include <grpcpp/client_context.h>
 #include <grpcpp/impl/codegen/proto_utils.h>
 #include <grpcpp/impl/service_type.h>
 #include <grpcpp/server_context.h>
@@ -35,6 +36,13 @@ class SyncCall {
   // Also fails if the client takes nothing for the stall timeout, and `extra_patience` more.
   absl::Status Send(const Message& response, RequestClock::duration extra_patience = {});
 
+  // For what only some requests of the RPC need.
+  absl::Status CheckRole(Role needed, std::string_view what) { return caller_.Check(needed, what); }
+  // For a call to the primary on this one's behalf, which ends when this one does.
+  [[nodiscard]] std::unique_ptr<grpc::ClientContext> PassOn() const;
+  // What a handler keeps from one request of a stream to the next.
+  std::string& gathered() { return gathered_; }
+
   [[nodiscard]] std::string ClientName() const;
   [[nodiscard]] bool HasHeader(const char* name) const;
 
@@ -46,6 +54,7 @@ class SyncCall {
   grpc::ServerContext& context_;
   Writer& writer_;
   Caller caller_;
+  std::string gathered_;
   bool stalled_ = false;  // under the service's mutex
 };
 
@@ -63,9 +72,9 @@ class SyncService final : public grpc::Service {
   template <typename Request>
   void Add(Rpc rpc, int max_calls,
            absl::Status (*handler)(ServerState&, const Request&, SyncCall&)) {
-    AddRaw(rpc, max_calls, [this, handler](const grpc::ByteBuffer& bytes, SyncCall& call) {
+    AddRaw(rpc, max_calls, [this, rpc, handler](const grpc::ByteBuffer& bytes, SyncCall& call) {
       Request request;
-      PGL_RETURN_IF_ERROR(Parse(bytes, request));
+      PGL_RETURN_IF_ERROR(Parse(rpc, bytes, request));
       return handler(state_, request, call);
     });
   }
@@ -81,7 +90,7 @@ class SyncService final : public grpc::Service {
   friend class SyncCall;
   using RawHandler = std::function<absl::Status(const grpc::ByteBuffer&, SyncCall&)>;
 
-  static absl::Status Parse(const grpc::ByteBuffer& bytes, SyncCall::Message& request);
+  static absl::Status Parse(Rpc rpc, const grpc::ByteBuffer& bytes, SyncCall::Message& request);
   void AddRaw(Rpc rpc, int max_calls, const RawHandler& handler);
   grpc::Status Run(SyncCall& call, ConcurrencyLimit& slots, absl::FunctionRef<absl::Status()> body);
 

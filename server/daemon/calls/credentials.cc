@@ -1,16 +1,19 @@
 #include "server/daemon/calls/credentials.h"
 
+#include <algorithm>
 #include <mutex>
 #include <span>
 #include <string>
 #include <string_view>
 #include <utility>
 
+#include <absl/strings/ascii.h>
 #include <grpc/grpc.h>
 #include <grpc/grpc_security.h>
 
 #include "engine/base/status.h"
 #include "server/daemon/calls/errors.h"
+#include "server/daemon/cluster/dialer.h"
 #include "server/daemon/net/client_name.h"
 
 namespace pangolin::server {
@@ -122,6 +125,18 @@ Caller CallerOf(const grpc::ServerContext& context, const Tokens& tokens) {
   if (tokens.table() == nullptr) return {tokens, {}};
   const absl::string_view header = HeaderOf(context, kTokenHeader);
   return {tokens, {header.data(), header.size()}};
+}
+
+void PassHeadersOn(const grpc::ServerContext& from, grpc::ClientContext& to) {
+  for (const char* name : {kTokenHeader, kSenderHeader}) {
+    const absl::string_view value = HeaderOf(from, name);
+    // gRPC aborts rather than send any other character.
+    if (!value.empty() && std::ranges::all_of(value, absl::ascii_isprint)) {
+      to.AddMetadata(name, std::string(value));
+    }
+  }
+  to.AddMetadata(kDirectHeader, "1");
+  to.set_deadline(from.raw_deadline());
 }
 
 absl::string_view HeaderOf(const grpc::ServerContext& context, const char* name) {

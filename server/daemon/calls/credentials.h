@@ -4,6 +4,7 @@
 #include <memory>
 
 #include <absl/strings/string_view.h>
+#include <grpcpp/client_context.h>
 #include <grpcpp/security/server_credentials.h>
 #include <grpcpp/server_context.h>
 
@@ -17,6 +18,9 @@ std::shared_ptr<grpc::ServerCredentials> MakeCredentials(ServerState& state, boo
 
 // For what the headers cannot settle: the writes in a batch, and a token withdrawn in mid-stream.
 Caller CallerOf(const grpc::ServerContext& context, const Tokens& tokens);
+
+// For a call to the primary on this one's behalf: its token, its sender and its deadline.
+void PassHeadersOn(const grpc::ServerContext& from, grpc::ClientContext& to);
 
 // Empty if the call has none of that name.
 absl::string_view HeaderOf(const grpc::ServerContext& context, const char* name);

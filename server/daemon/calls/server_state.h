@@ -15,12 +15,15 @@
 
 namespace pangolin::server {
 
+class Cluster;
+
 // Each member is safe to use from any thread.
 struct ServerState {
   Store& store;
   const Options& options;
   const Access& access;
   Telemetry& telemetry;
+  Cluster* const cluster = nullptr;  // null without --etcd
 
   // Workers write these, so they stay off the cache line of the references above.
   alignas(64) CallGate gate;

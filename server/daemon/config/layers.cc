@@ -75,7 +75,7 @@ class Setting {
     std::string note = origin_;
     if (is_switch()) {
       line = absl::StrCat(key_, " = ", values.back());
-    } else if (is_list()) {
+    } else if (is_list() && !values[0].empty()) {
       for (std::string& value : values) value = QuoteForConfig(value);
       line = absl::StrCat(key_, " = [", absl::StrJoin(values, ", "), "]");
     } else if ((has_type("N") || has_type(kSizeType)) && !values[0].empty()) {

@@ -21,6 +21,22 @@ struct AccessOptions {
   std::string tls_client_ca;
   std::string token_file;
   bool insecure = false;
+
+  // For the calls that a node of a cluster makes.
+  std::string peer_tls_ca;
+  std::string etcd_tls_ca;
+  std::string etcd_tls_cert;
+  std::string etcd_tls_key;
+};
+
+struct ClusterOptions {
+  [[nodiscard]] bool is_on() const { return !etcd.empty(); }
+  [[nodiscard]] std::vector<std::string> EtcdAddresses() const;
+
+  std::vector<std::string> etcd;  // each may be a list, with commas
+  std::string name;
+  std::string node;
+  std::string advertise;
 };
 
 // The first six defaults are lower in a process that may have little memory.
@@ -47,6 +63,7 @@ struct Options {
   unsigned workers = 1;
   bool allow_fault_injection = false;
   AccessOptions access;
+  ClusterOptions cluster;
   Limits limits;
   ProcessLimits process;
 

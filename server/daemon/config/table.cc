@@ -11,6 +11,7 @@
 #include "common/units.h"
 #include "server/common/command_line.h"
 #include "server/daemon/config/address.h"
+#include "server/daemon/config/cluster_settings.h"
 #include "server/daemon/config/threads.h"
 
 namespace pangolin::server {
@@ -22,13 +23,6 @@ constexpr uint32_t kMaxCount = 1'000'000;
 constexpr uint64_t kMebibyte = uint64_t{1} << 20;
 constexpr uint64_t kLeastBytesInFlight = 16 * kMebibyte;
 constexpr uint64_t kMostBytes = uint64_t{1} << 40;
-
-// An empty path is an error, so that an unset shell variable cannot turn TLS or tokens off.
-void AddPath(CLI::App& app, const std::string& flag, std::string& path, const std::string& help) {
-  app.add_option(flag, path, help)
-      ->check([](const std::string& text) { return text.empty() ? "the path is empty" : ""; })
-      ->type_name(kPathType);
-}
 
 void AddDuration(CLI::App& app, const std::string& flag, absl::Duration& target,
                  absl::Duration least, const std::string& help) {
@@ -93,7 +87,8 @@ void DefinePool(CLI::App& app, Options& options) {
   AddPoolSizeOption(app, "--create", options.create_bytes,
                     "Make the pool at this size, such as 128MiB, if it does not exist");
   AddSize(app, "--history", options.history_bytes, 0,
-          "Keep so much of the latest changes in the pool, for watches that resume; 0 keeps none");
+          "Keep so much of the latest changes in the pool, for watches that resume; 0 keeps none, "
+          "or with --etcd a third of the pool, up to 128 MiB");
   AddDuration(app, "--scrub-interval", options.scrub_interval, absl::ZeroDuration(),
               "Spread each background scrub over this time; 0 turns that off");
   app.add_option("--scrub-every-transactions", options.pool.scrub_every_transactions,
@@ -126,7 +121,7 @@ void DefineAccess(CLI::App& app, Options& options) {
   AddPath(app, "--token-file", access.token_file,
           "Require a token on every call. Each line is read, write or admin, and a token");
   app.add_flag("--insecure", access.insecure,
-               "Allow listening beyond loopback without TLS and authentication");
+               "Allow traffic beyond loopback without TLS and authentication");
 }
 
 // The pool and the stacks count against a limit on addresses, though they take no memory.
@@ -176,11 +171,20 @@ void DefineMonitoring(CLI::App& app, Options& options) {
 
 }  // namespace
 
+// An empty path is an error, so that an unset shell variable cannot turn TLS or tokens off.
+void AddPath(CLI::App& app, const std::string& flag, std::string& path, const std::string& help) {
+  app.add_option(flag, path, help)
+      ->check([](const std::string& text) { return text.empty() ? "the path is empty" : ""; })
+      ->type_name(kPathType);
+}
+
 void DefineSettings(CLI::App& app, Options& options) {
   app.option_defaults()->group("Pool");
   DefinePool(app, options);
   app.option_defaults()->group("Access");
   DefineAccess(app, options);
+  app.option_defaults()->group("Cluster");
+  DefineCluster(app, options);
   app.option_defaults()->group("Limits");
   DefineLimits(app, options);
   app.option_defaults()->group("Monitoring");
@@ -231,7 +235,7 @@ absl::Status CheckCombination(const Options& options) {
   if (!access.tls_client_ca.empty() && access.tls_cert.empty()) {
     return absl::InvalidArgumentError("--tls-client-ca needs --tls-cert and --tls-key");
   }
-  return absl::OkStatus();
+  return CheckCluster(options);
 }
 
 }  // namespace pangolin::server

@@ -20,4 +20,7 @@ void FitToMemory(CLI::App& app, Options& options);
 // What no single setting shows: one that is missing, or that needs another.
 absl::Status CheckCombination(const Options& options);
 
+// For a flag whose value is a file.
+void AddPath(CLI::App& app, const std::string& flag, std::string& path, const std::string& help);
+
 }  // namespace pangolin::server

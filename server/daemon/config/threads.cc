@@ -22,13 +22,14 @@ uint64_t StandingThreads(const Options& options) {
   constexpr uint64_t kOwn = 8;  // the first, the committer, the log's and the engine's
   constexpr uint64_t kMetrics = 5;
   constexpr uint64_t kGrpcFixed = 6;
+  constexpr uint64_t kCluster = 5 + 2 * 4 + 4;  // its own, and those for four other nodes
   // gRPC has two pools that it sizes by the machine's cores, whatever the process may use.
   const uint64_t cores = std::max(sysconf(_SC_NPROCESSORS_CONF), 1L);
   const uint64_t grpc_pools =
       std::clamp<uint64_t>(cores, 2, 32) + std::min<uint64_t>(2 * cores, 16);
   return kOwn + options.workers + SlowReadThreads(options) + LargeWriteThreads(options) +
          options.listen.size() + (options.metrics_listen.empty() ? 0 : kMetrics) + kGrpcFixed +
-         grpc_pools;
+         grpc_pools + (options.cluster.is_on() ? kCluster : 0);
 }
 
 // Counts the calling one.

@@ -47,12 +47,16 @@ class Call : public Tag {
   // The same on a side thread, which then executes any batch that `task` has accepted. An error
   // goes to OnReady.
   virtual absl::Status OnSideTurn(Task& task) = 0;
-  // Its batch or its side turn is done, or `refusal` says why not.
+  // Its batch or its turn is done, or `refusal` says why not. It leads to OnReady, once the answer
+  // may leave.
+  virtual void Deliver(const absl::Status& refusal) = 0;
   virtual void OnReady(const absl::Status& refusal) = 0;
   // Another thread has asked for this.
   virtual void OnWake() {}
   // A few times a second, while anything is watched.
   virtual void OnTick() {}
+  // In a cluster: the epoch has changed, or the way to the primary.
+  virtual void OnClusterTurn() {}
   // The daemon has been told to stop.
   virtual void OnDrain() {}
   // Memory is short: give up a response that has been waiting for its client since before this.

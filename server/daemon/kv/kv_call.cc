@@ -60,6 +60,7 @@ void KvCall::Retire() {
 void KvCall::EndTag::OnCompletion(bool /*ok*/) {
   call_.ended_ = true;
   call_.end_tag_due_ = false;
+  if (call_.detour_ != nullptr) call_.detour_->Cancel();
   if (call_.retired_) {
     delete &call_;
   } else {
@@ -75,6 +76,8 @@ bool KvCall::IsAbandoned() {
     abandonment_ = ClientLeftError();
   } else if (sender_ && IsSuperseded()) {
     abandonment_ = absl::UnavailableError("the client has given up on this call, and made another");
+  } else if (IsDeposed()) {
+    abandonment_ = absl::UnavailableError("this node is no longer the primary");
   }
   return !abandonment_.ok();
 }
@@ -117,7 +120,7 @@ absl::Status KvCall::Authorize(Role needed, std::string_view what) {
 absl::Status KvCall::Admit() {
   admitted_ = RequestClock::now();
   pass_ = state().gate.Enter();
-  return pass_ ? absl::OkStatus() : StoppingError();
+  return pass_ ? absl::OkStatus() : Unexecuted(StoppingError());
 }
 
 absl::StatusOr<std::string_view> KvCall::Flatten() {
@@ -139,15 +142,18 @@ void KvCall::ReleaseRequest() {
 size_t KvCall::RequestBytes() const { return std::max(request_.size(), request_buffer_.Length()); }
 
 void KvCall::Submit() {
-  absl::Status status = Admit();
+  if (const absl::Status admitted = Admit(); !admitted.ok()) return OnReady(admitted);
+  Route();
+}
+
+void KvCall::RunHere() {
   const size_t bytes = request_buffer_.Length();
-  if (status.ok() && bytes > kLargeRequestBytes) {
-    worker().AskForSideTurn(*this, Worker::Side::kWrite);
-    return;
-  }
-  if (status.ok())
-    status = worker().Execute(*this, bytes, [this](Task& task) { return Fill(task); });
-  if (!status.ok()) OnReady(status);
+  if (bytes > kLargeRequestBytes) return worker().AskForSideTurn(*this, Worker::Side::kWrite);
+  const absl::Status status =
+      worker().Execute(*this, bytes, [this](Task& task) { return Fill(task); });
+  if (status.ok()) return;
+  tenure_pass_.reset();
+  OnReady(status);
 }
 
 absl::Status KvCall::Fill(Task& task) {
@@ -203,8 +209,13 @@ absl::Status KvCall::Conclude(const absl::Status& refusal) {
     outcome_ = refusal;
   }
   Count(outcome_);
-  if (sender_ && !outcome_.ok()) context_.AddTrailingMetadata(kAnsweredTrailer, "1");
+  const bool is_settled = detour_ == nullptr || detour_->was_answered() || has_trailer_;
+  if (sender_ && !outcome_.ok() && is_settled) context_.AddTrailingMetadata(kAnsweredTrailer, "1");
   return outcome_;
+}
+
+void KvCall::DropResponse() {
+  worker().budget().Add(-static_cast<int64_t>(std::exchange(response_, {}).size()));
 }
 
 grpc::ByteBuffer KvCall::TakeResponse() {

@@ -11,11 +11,13 @@
 #include <grpcpp/server_context.h>
 #include <grpcpp/support/byte_buffer.h>
 
+#include "server/daemon/cluster/tenure.h"
+#include "server/daemon/kv/detour.h"
 #include "server/daemon/kv/worker.h"
 
 namespace pangolin::server {
 
-class KvCall : public Call {
+class KvCall : public Call, private Detour::Owner {
  public:
   ~KvCall() override;
 
@@ -25,6 +27,7 @@ class KvCall : public Call {
   [[nodiscard]] size_t RequestBytes() const final;
   int64_t OnExecuted(Batch& batch) final;
   absl::Status OnSideTurn(Task& task) override { return Fill(task); }
+  void Deliver(const absl::Status& refusal) final;
   void OnShortage(RequestClock::time_point too_old) final;
 
  protected:
@@ -48,6 +51,22 @@ class KvCall : public Call {
 
   // Takes up the request that has arrived, unless the daemon is stopping.
   absl::Status Admit();
+  // Leads to RunHere, unless another node is the primary. Then the request goes there, and OnReady
+  // follows with each response. A client that wants to is told to go there itself, unless the call
+  // has `begun` here.
+  void Route(bool begun = false);
+  virtual void RunHere();
+  // Null unless the request has gone to the primary.
+  [[nodiscard]] Detour* detour() const { return detour_.get(); }
+  // Whether the epoch in which it began to run here is over.
+  [[nodiscard]] bool IsDeposed() const;
+  // Has the call's end say that no request without an answer has been executed.
+  absl::Status Unexecuted(absl::Status status);
+  [[nodiscard]] std::string_view response() const {
+    return {reinterpret_cast<const char*>(response_.begin()), response_.size()};
+  }
+  void DropResponse();
+
   // Its bytes, in one piece. They stay valid until ReleaseRequest.
   absl::StatusOr<std::string_view> Flatten();
   void ReleaseRequest();
@@ -87,6 +106,9 @@ class KvCall : public Call {
     KvCall& call_;
   };
 
+  bool TryHere() final;
+  void OnRelayed(const absl::Status& status, grpc::Slice response, bool unexecuted) final;
+  void DeliverIfSafe();
   bool IsSuperseded();
   absl::Status Fill(Task& task);
   absl::Status AuthorizeWrites(Batch& batch);
@@ -114,6 +136,16 @@ class KvCall : public Call {
   // Operations of a Pipeline message that the caller's role does not allow, and why.
   std::vector<uint32_t> denied_;
   absl::Status denial_;
+
+  // In a cluster.
+  uint32_t epoch_ = 0;  // in which the request runs here
+  Tenure::Pass tenure_pass_;
+  Tenure::Ticket ticket_;
+  absl::Status held_refusal_;
+  RequestClock::time_point hopeful_at_;  // when the answer was last held in a sound cluster
+  Worker::Waiter waiter_ = [this] { DeliverIfSafe(); };
+  std::unique_ptr<Detour> detour_;
+  bool has_trailer_ = false;
 
   absl::Status outcome_;
   grpc::Slice response_;

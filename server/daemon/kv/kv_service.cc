@@ -106,7 +106,7 @@ class PipelineCall final : public KvCall {
   // Clients keep idle streams open, and would otherwise hold up every stop until its deadline.
   void OnDrain() override {
     if (state_ != State::kReading) return;
-    Finish(StoppingError());
+    Finish(Unexecuted(StoppingError()));
     state_ = State::kFinishingWhileReading;
   }
 
@@ -125,7 +125,7 @@ class PipelineCall final : public KvCall {
 
   void ReadNext() {
     if (state().gate.closed()) {
-      Finish(StoppingError());
+      Finish(Unexecuted(StoppingError()));
       return;
     }
     state_ = State::kReading;
@@ -176,7 +176,7 @@ class ScanCall final : public KvCall {
     if (plan_.cursor.pending) {
       worker().AskForSideTurn(*this, Worker::Side::kRead);
     } else {
-      OnReady(EncodePage(worker().budget()));
+      Deliver(EncodePage(worker().budget()));
     }
   }
 
@@ -206,11 +206,16 @@ class ScanCall final : public KvCall {
     new ScanCall(service_, worker());
     if (const absl::Status opened = OpenStream(); !opened.ok()) {
       Finish(opened);
-    } else if (const absl::Status planned = Plan(); !planned.ok()) {
-      End(planned);
+    } else if (const absl::Status admitted = Admit(); !admitted.ok()) {
+      End(admitted);
     } else {
-      Continue();
+      Route();
     }
+  }
+
+  void RunHere() override {
+    const absl::Status planned = Plan();
+    planned.ok() ? Continue() : End(planned);
   }
 
   absl::Status EncodePage(ResponseBudget& budget) {
@@ -227,18 +232,22 @@ class ScanCall final : public KvCall {
   }
 
   absl::Status Plan() {
-    PGL_RETURN_IF_ERROR(Admit());
     PGL_ASSIGN_OR_RETURN(const std::string_view bytes, Flatten());
     PGL_ASSIGN_OR_RETURN(plan_, DecodeScanRequest(bytes));
     ReleaseRequest();
     return absl::OkStatus();
   }
 
-  [[nodiscard]] bool is_over() const { return plan_.cursor.done || plan_.entries_left == 0; }
+  [[nodiscard]] bool is_over() const {
+    return detour() != nullptr ? detour()->has_ended()
+                               : plan_.cursor.done || plan_.entries_left == 0;
+  }
 
   void Continue() {
     if (is_over()) {
       End(absl::OkStatus());
+    } else if (detour() != nullptr) {
+      detour()->Next();
     } else {
       worker().AskForTurn(*this);
     }

@@ -21,8 +21,13 @@ void KvThreads::AddWorker(std::unique_ptr<grpc::ServerCompletionQueue> queue) {
   workers_.push_back(std::make_unique<Worker>(state_, *this, stats, std::move(queue)));
 }
 
+void KvThreads::NoteClusterChange(bool is_turn) {
+  for (const auto& worker : workers_) worker->NoteClusterChange(is_turn);
+}
+
 void KvThreads::Tick() {
   const RequestClock::time_point now = RoughlyNow();
+  if (state_.cluster != nullptr) NoteClusterChange(false);
   if (state_.store.watch_status().watchers > 0) {
     for (const auto& worker : workers_) worker->Tick();
   }

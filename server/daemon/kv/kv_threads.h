@@ -31,6 +31,8 @@ class KvThreads {
   // Reads that are large or have to wait. They are apart from writes, which a disk may hold up.
   TaskQueue& slow_reads() { return slow_reads_; }
 
+  void NoteClusterChange(bool is_turn);
+
   // Reports how long writes have waited, frees dead ones, and stirs quiet watches. Call it a few
   // times a second.
   void Tick();

@@ -35,9 +35,15 @@ class RangeCall final : public KvCall {
     AcceptRangeCall(service_, worker(), rpc());
     if (const absl::Status opened = OpenStream(); !opened.ok()) {
       writer_.FinishWithError(ToGrpcStatus(opened), tag());
+    } else if (const absl::Status planned = Plan(); !planned.ok()) {
+      OnReady(planned);
     } else {
-      OnReady(Plan());
+      Route();
     }
+  }
+
+  void RunHere() override {
+    worker().AskForSideTurn(*this, deletes() ? Worker::Side::kWrite : Worker::Side::kRead);
   }
 
   absl::Status OnSideTurn(Task& task) override {
@@ -50,9 +56,14 @@ class RangeCall final : public KvCall {
   }
 
   void OnReady(const absl::Status& refusal) override {
-    if (refusal.ok() && !cursor_.done) {
-      worker().AskForSideTurn(*this, deletes() ? Worker::Side::kWrite : Worker::Side::kRead);
-      return;
+    if (refusal.ok() && detour() != nullptr) {
+      // The primary has begun again, and has not met the keys that were deleted here.
+      v1::CountResponse rest;  // which is a DeleteRangeResponse on the wire
+      rest.ParseFromArray(response().data(), static_cast<int>(response().size()));
+      DropResponse();
+      count_ = (deletes() ? count_ : 0) + rest.count();
+    } else if (refusal.ok() && !cursor_.done) {
+      return Route(/*begun=*/true);
     }
     ReleaseRequest();
     worker().stats().Count(rpc(), CodeToCount(refusal));
@@ -71,7 +82,7 @@ class RangeCall final : public KvCall {
     PGL_RETURN_IF_ERROR(Admit());
     PGL_ASSIGN_OR_RETURN(const std::string_view bytes, Flatten());
     PGL_ASSIGN_OR_RETURN(cursor_.options, DecodeRangeRequest(rpc(), bytes));
-    ReleaseRequest();
+    if (state().cluster == nullptr) ReleaseRequest();  // else the rest may go to another node
     return absl::OkStatus();
   }
 

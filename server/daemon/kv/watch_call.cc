@@ -47,7 +47,7 @@ class WatchCall final : public KvCall {
     if (pending_) {
       worker().AskForSideTurn(*this, Worker::Side::kRead);
     } else {
-      OnReady(EncodePage(worker().budget(), false));
+      Deliver(EncodePage(worker().budget(), false));
     }
   }
 
@@ -71,7 +71,10 @@ class WatchCall final : public KvCall {
   void OnTick() override {
     if (state_ == State::kQuiet && (OwesPosition() || short_since_)) OnWake();
   }
-  void OnDrain() override { OnWake(); }
+  void OnDrain() override { detour() != nullptr ? detour()->Cancel() : OnWake(); }
+  void OnClusterTurn() override {
+    if (IsDeposed()) OnWake();
+  }
 
  private:
   enum class State { kAccepting, kBusy, kQuiet, kFinishing };
@@ -83,15 +86,19 @@ class WatchCall final : public KvCall {
     AcceptWatch(service_, worker());
     if (const absl::Status opened = OpenStream(); !opened.ok()) {
       Finish(ToGrpcStatus(opened));
-    } else if (const absl::Status planned = Plan(); !planned.ok()) {
-      End(planned);
+    } else if (const absl::Status admitted = Admit(); !admitted.ok()) {
+      End(admitted);
     } else {
-      Continue();
+      Route();
     }
   }
 
+  void RunHere() override {
+    const absl::Status planned = Plan();
+    planned.ok() ? Continue() : End(planned);
+  }
+
   absl::Status Plan() {
-    PGL_RETURN_IF_ERROR(Admit());
     PGL_ASSIGN_OR_RETURN(const std::string_view bytes, Flatten());
     PGL_ASSIGN_OR_RETURN(options_, DecodeWatchRequest(bytes));
     ReleaseRequest();
@@ -150,7 +157,9 @@ class WatchCall final : public KvCall {
   void Continue() {
     state_ = State::kBusy;
     if (state().gate.closed()) {
-      End(StoppingError());
+      End(Unexecuted(StoppingError()));
+    } else if (detour() != nullptr) {
+      detour()->Next();
     } else if (more_ || woken_) {
       worker().AskForTurn(*this);
     } else {

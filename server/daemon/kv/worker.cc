@@ -102,6 +102,35 @@ void Worker::Tick() {
   Ring(std::move(lock));
 }
 
+void Worker::NoteClusterChange(bool is_turn) {
+  ++cluster_changes_;
+  if (!is_turn && !has_waiters_) return;
+  std::unique_lock lock(returned_mutex_);
+  turn_due_ |= is_turn;
+  Ring(std::move(lock));
+}
+
+// A change that came since the waiters last ran may have found none to wake, and this one may have
+// looked just before it.
+void Worker::Stir(Waiter& waiter) {
+  waiters_.insert(&waiter);
+  if (!has_waiters_.exchange(true) && cluster_changes_ != stirred_changes_) TakeBack({});
+}
+
+void Worker::StopStirring(Waiter& waiter) { waiters_.erase(&waiter); }
+
+void Worker::StirWaiters() {
+  const uint64_t changes = cluster_changes_;
+  if (std::exchange(stirred_changes_, changes) == changes) return;
+  stirring_.assign(waiters_.begin(), waiters_.end());
+  for (Waiter* waiter : stirring_) {
+    if (waiters_.erase(waiter) == 0) continue;
+    const Waiter copy = *waiter;  // since it may destroy itself
+    copy();
+  }
+  if (waiters_.empty()) has_waiters_ = false;
+}
+
 void Worker::CatchUp() {
   rounds_owed_ = kRoundsToCatchUp;
   TakeBack({});  // which wakes it
@@ -189,15 +218,19 @@ void Worker::RouteReturned() {
   Tasks tasks;
   std::vector<Call*> woken;
   bool ticks = false;
+  bool turns = false;
   {
     const std::scoped_lock lock(returned_mutex_);
     tasks.swap(returned_);
     woken.swap(woken_);
     ticks = std::exchange(tick_due_, false);
+    turns = std::exchange(turn_due_, false);
     return_alarm_set_ = false;
   }
   for (Call* call : woken) call->OnWake();
   if (ticks) std::ranges::for_each(calls_, &Call::OnTick);
+  if (turns) std::ranges::for_each(calls_, &Call::OnClusterTurn);
+  StirWaiters();
   for (std::unique_ptr<Task>& task : tasks) {
     task->UseBudget(budget_);
     task->EndWaiting();
@@ -254,7 +287,7 @@ void Worker::PutAside(std::unique_ptr<Task> task, Side side) {
 }
 
 void Worker::Answer(std::unique_ptr<Task> task) {
-  task->call().OnReady(task->Conclude());
+  task->call().Deliver(task->Conclude());
   Recycle(std::move(task));
 }
 

@@ -4,6 +4,7 @@
 #include <atomic>
 #include <cstddef>
 #include <deque>
+#include <functional>
 #include <memory>
 #include <mutex>
 #include <span>
@@ -29,6 +30,7 @@ class KvThreads;
 class Worker {
  public:
   enum class Side { kRead, kWrite };
+  using Waiter = std::function<void()>;
 
   Worker(ServerState& state, KvThreads& threads, RequestStats& stats,
          std::unique_ptr<grpc::ServerCompletionQueue> queue);
@@ -44,6 +46,8 @@ class Worker {
   void ReportShortage();
   // Has the thread give its calls OnTick.
   void Tick();
+  // The cluster has changed, or time has passed. It is for any thread, and quick.
+  void NoteClusterChange(bool is_turn);
   // Shut the gRPC server down first, which ends every call and so the thread.
   void Join() { thread_.join(); }
 
@@ -70,6 +74,9 @@ class Worker {
                        absl::FunctionRef<absl::Status(Task&)> fill);
   // For a call that nothing will wake any more.
   void ForgetWakes(Call& call);
+  // Has `waiter` called once, soon after the next change of the cluster, or within a tick.
+  void Stir(Waiter& waiter);
+  void StopStirring(Waiter& waiter);
   void AskForTurn(Call& call) { turns_.push_back(&call); }
   // OnSideTurn follows, and then OnReady. Meanwhile the call must start no gRPC operation.
   void AskForSideTurn(Call& call, Side side) { PutAside(TaskFor(call), side); }
@@ -84,6 +91,7 @@ class Worker {
   // Has the thread call RouteReturned. Lets go of the lock.
   void Ring(std::unique_lock<std::mutex> lock);
   void RouteReturned();
+  void StirWaiters();
   // Answers the call, or sends the task to where it can go on.
   void Route(std::unique_ptr<Task> task);
   [[nodiscard]] bool IsFull(Side side) const;
@@ -101,6 +109,9 @@ class Worker {
   absl::flat_hash_set<Call*> calls_;
   std::deque<Call*> turns_;
   ResponseBudget budget_;
+  absl::flat_hash_set<Waiter*> waiters_;
+  std::vector<Waiter*> stirring_;
+  uint64_t stirred_changes_ = 0;
 
   const size_t max_round_operations_;
   Tasks round_;
@@ -118,6 +129,9 @@ class Worker {
   Tasks returned_;
   std::vector<Call*> woken_;
   bool tick_due_ = false;
+  bool turn_due_ = false;
+  std::atomic<bool> has_waiters_ = false;
+  std::atomic<uint64_t> cluster_changes_ = 0;
   bool return_alarm_set_ = false;
   grpc::Alarm return_alarm_;
   std::atomic<int> rounds_owed_ = 0;

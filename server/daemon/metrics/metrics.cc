@@ -56,8 +56,9 @@ std::string CodeName(size_t code) {
 
 class Metrics final : public prometheus::Collectable {
  public:
-  Metrics(const ServerState& state, const std::vector<std::unique_ptr<Listener>>& listeners)
-      : state_(state), listeners_(listeners) {}
+  Metrics(const ServerState& state, const std::vector<std::unique_ptr<Listener>>& listeners,
+          ClusterFigures::Source cluster)
+      : state_(state), listeners_(listeners), cluster_(std::move(cluster)) {}
 
   [[nodiscard]] std::vector<prometheus::MetricFamily> Collect() const override {
     const PoolStatus status = state_.store.pool().GetStatus();
@@ -71,6 +72,7 @@ class Metrics final : public prometheus::Collectable {
     AddLatency(page);
     AddLoad(page);
     AddUpkeep(status, page);
+    if (cluster_) AddCluster(cluster_(), page);
     return page.Take();
   }
 
@@ -140,6 +142,24 @@ class Metrics final : public prometheus::Collectable {
         .Add(watches.buffer_bytes);
     page.Gauge("history_bytes", "The part of the pool that keeps changes.")
         .Add(watches.history_bytes);
+  }
+
+  static void AddCluster(const ClusterFigures& cluster, Page& page) {
+    page.Gauge("cluster_primary", "1 if this node is the primary.").Add(cluster.is_primary);
+    page.Gauge("cluster_takes_writes", "1 if this node is the primary, and takes writes.")
+        .Add(cluster.takes_writes);
+    page.Gauge("cluster_epoch", "It rises with each change of primary.").Add(cluster.epoch);
+    page.Gauge("cluster_in_sync", "1 if this node is in the in-sync set.").Add(cluster.is_in_sync);
+    page.Gauge("cluster_nodes", "The nodes of the cluster.").Add(cluster.nodes);
+    page.Gauge("cluster_nodes_in_sync", "Those that are in sync.").Add(cluster.nodes_in_sync);
+    page.Gauge("cluster_lag_bytes", "On the primary: history that a node has yet to acknowledge.");
+    for (const auto& [node, bytes] : cluster.lag_bytes) page.Add(bytes, {{"node", node}});
+    page.Gauge("cluster_etcd_up", "1 if etcd answers, and has not lost the cluster.")
+        .Add(cluster.can_use_etcd);
+    page.Counter("cluster_keys_fetched_total", "Lost keys that this node, as primary, has fetched.")
+        .Add(cluster.keys_fetched);
+    page.Counter("cluster_calls_passed_on_total", "Requests that were sent on to the primary.")
+        .Add(cluster.calls_passed_on);
   }
 
   void AddRequests(Page& page) const {
@@ -233,14 +253,16 @@ class Metrics final : public prometheus::Collectable {
 
   const ServerState& state_;
   const std::vector<std::unique_ptr<Listener>>& listeners_;
+  const ClusterFigures::Source cluster_;
   const absl::Time started_ = absl::Now();
 };
 
 }  // namespace
 
 std::shared_ptr<prometheus::Collectable> MakeMetrics(
-    const ServerState& state, const std::vector<std::unique_ptr<Listener>>& listeners) {
-  return std::make_shared<Metrics>(state, listeners);
+    const ServerState& state, const std::vector<std::unique_ptr<Listener>>& listeners,
+    ClusterFigures::Source cluster) {
+  return std::make_shared<Metrics>(state, listeners, std::move(cluster));
 }
 
 }  // namespace pangolin::server

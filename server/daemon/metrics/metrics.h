@@ -7,6 +7,7 @@
 #include <prometheus/collectable.h>
 
 #include "server/daemon/calls/server_state.h"
+#include "server/daemon/monitor/cluster_figures.h"
 #include "server/daemon/net/listener.h"
 
 namespace pangolin::server {
@@ -14,6 +15,7 @@ namespace pangolin::server {
 // Everything is read at the scrape. prometheus-cpp's own counters are shared by all threads and its
 // histograms take a lock, so requests never touch those.
 std::shared_ptr<prometheus::Collectable> MakeMetrics(
-    const ServerState& state, const std::vector<std::unique_ptr<Listener>>& listeners);
+    const ServerState& state, const std::vector<std::unique_ptr<Listener>>& listeners,
+    ClusterFigures::Source cluster);
 
 }  // namespace pangolin::server
