@@ -24,6 +24,9 @@ class Figures:
     def median(self, case: str) -> float:
         return statistics.median(self._samples.get(case, [math.nan]))
 
+    def greatest(self, case: str) -> float:
+        return max(self._samples.get(case, [math.nan]))
+
     def ratio(self, work: str, one: str, other: str) -> float:
         return self.median(f"{work}/{one}") / self.median(f"{work}/{other}")
 

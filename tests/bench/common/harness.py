@@ -25,10 +25,18 @@ class BenchError(Exception):
     """Something that makes the figures worthless."""
 
 
+def add_peer_arguments(parser: argparse.ArgumentParser) -> None:
+    peer = parser.add_mutually_exclusive_group()
+    peer.add_argument("--peer-build", type=Path, metavar="FOLDER",
+                      help=f"a build folder of release {RELEASE}, which is only read. By default "
+                           f"one is made from the git history, and kept in build-{RELEASE}")
+    peer.add_argument("--no-peer", action="store_true", help=f"leave release {RELEASE} out")
+
+
 def parse_arguments(parser: argparse.ArgumentParser, parts: Collection[str], results: str,
-                    seconds: float) -> argparse.Namespace:
+                    seconds: float, has_peer: bool = True) -> argparse.Namespace:
     """Adds the options that all drivers have, and one for the pools' directory unless there is
-    one. `results` and `seconds` are defaults."""
+    one. `results` and `seconds` are defaults; `has_peer` is whether the release takes part."""
     if parser.get_default("directory") is None:
         parser.add_argument("--pmem", dest="directory", type=Path, default=Path("/dev/shm"),
                             help="for emulated persistent memory (/dev/shm); it needs 9 GB")
@@ -43,11 +51,8 @@ def parse_arguments(parser: argparse.ArgumentParser, parts: Collection[str], res
     parser.add_argument("--build", type=Path, default=ROOT / "build-bench", metavar="FOLDER",
                         help="the build folder (build-bench)")
     parser.add_argument("--no-build", action="store_true", help="use its programs as they are")
-    peer = parser.add_mutually_exclusive_group()
-    peer.add_argument("--peer-build", type=Path, metavar="FOLDER",
-                      help=f"a build folder of release {RELEASE}, which is only read. By default "
-                           f"one is made from the git history, and kept in build-{RELEASE}")
-    peer.add_argument("--no-peer", action="store_true", help=f"leave release {RELEASE} out")
+    if has_peer:
+        add_peer_arguments(parser)
     parser.add_argument("--out", type=Path, metavar="FOLDER",
                         help=f"for the report and samples ({results} in the build folder)")
     arguments = parser.parse_args()
@@ -62,7 +67,7 @@ def parse_arguments(parser: argparse.ArgumentParser, parts: Collection[str], res
         parser.error("--rounds is from 1 to 100, and --seconds from 0.05 to 60")
     if not arguments.directory.is_dir():
         parser.error(f"{arguments.directory} is not a directory")
-    if arguments.peer_build and not (arguments.peer_build / "CMakeCache.txt").exists():
+    if has_peer and arguments.peer_build and not (arguments.peer_build / "CMakeCache.txt").exists():
         parser.error(f"{arguments.peer_build} is no build folder: it has no CMakeCache.txt")
     return arguments
 

@@ -288,22 +288,39 @@ class Redis(Server):
         return rate if rate < float("inf") else self._run(verb, shape, 10 * calls_a_lane)
 
 
-class Etcd(Server):
-    def __init__(self, stack: contextlib.ExitStack, rig: Rig) -> None:
+class EtcdMember(Server):
+    """One of the etcd whose members have the ports `peers`."""
+
+    keys = 0
+
+    def __init__(self, stack: contextlib.ExitStack, rig: Rig, port: int, peer: int,
+                 peers: Sequence[int]) -> None:
         super().__init__(stack, rig)
-        self.address, peer = (f"127.0.0.1:{port}" for port in free_ports(2))
-        self.launch(["etcd", "--data-dir", self.folder / "data", "--quota-backend-bytes", 8 << 30,
-                     f"--listen-client-urls=http://{self.address}",
-                     f"--advertise-client-urls=http://{self.address}",
-                     f"--listen-peer-urls=http://{peer}",
-                     f"--initial-advertise-peer-urls=http://{peer}",
-                     f"--initial-cluster=default=http://{peer}"],
-                    "serving insecure client requests")
+        self.address = f"127.0.0.1:{port}"
+        self.command = [
+            "etcd", f"--name={peer}", "--data-dir", self.folder / "data",
+            "--quota-backend-bytes", 8 << 30,
+            f"--listen-client-urls=http://{self.address}",
+            f"--advertise-client-urls=http://{self.address}",
+            f"--listen-peer-urls=http://127.0.0.1:{peer}",
+            f"--initial-advertise-peer-urls=http://127.0.0.1:{peer}",
+            "--initial-cluster=" + ",".join(f"{each}=http://127.0.0.1:{each}" for each in peers)]
+
+    def fill(self, keys: int) -> None:
+        self.keys = keys
         self.throughput("fill", Shape(4, 128))
 
     def throughput(self, verb: str, shape: Shape, seconds: float = 0) -> float:
-        # All the keys would take it much of the whole run to store.
         return float(output_of(
             self.rig.programs / "etcd_bench", "--server", self.address, "--workload", verb,
-            "--keys", self.rig.keys // 10, "--in_flight", shape.lanes, "--batch", shape.batch,
+            "--keys", self.keys, "--in_flight", shape.lanes, "--batch", shape.batch,
             "--duration", f"{seconds or self.rig.seconds}s", "--seed", time.time_ns()))
+
+
+class Etcd(EtcdMember):
+    def __init__(self, stack: contextlib.ExitStack, rig: Rig) -> None:
+        port, peer = free_ports(2)
+        super().__init__(stack, rig, port, peer, [peer])
+        self.launch(self.command, "serving insecure client requests")
+        # All the keys would take it much of the whole run to store.
+        self.fill(rig.keys // 10)
