@@ -7,7 +7,7 @@ import subprocess
 
 from harness import wait_until
 
-CLOCK_SHIFT_SECONDS, HOLD_SYNCS, SYNCS_HELD, MAX_THREADS, SYNCS = range(5)
+CLOCK_SHIFT_SECONDS, HOLD_SYNCS, SYNCS_HELD, MAX_THREADS, SYNCS, FAIL_SYNCS = range(6)
 
 
 class Shim:
@@ -15,7 +15,7 @@ class Shim:
         library, knobs = folder / "shim.so", folder / "knobs"
         subprocess.run(["cc", "-shared", "-fPIC", pathlib.Path(__file__).with_name("shim.c"),
                         "-o", library], check=True)
-        knobs.write_bytes(bytes(40))
+        knobs.write_bytes(bytes(48))
         with open(knobs, "r+b") as file:
             self._knobs = memoryview(mmap.mmap(file.fileno(), 0)).cast("q")
         sanitizer = pool.environment.get("ASAN_OPTIONS", "") + ":verify_asan_link_order=0"
@@ -27,6 +27,9 @@ class Shim:
 
     def limit_threads(self, count):
         self._knobs[MAX_THREADS] = count
+
+    def fail_syncs(self, failing=True):
+        self._knobs[FAIL_SYNCS] = failing
 
     def syncs(self):
         return self._knobs[SYNCS]
