@@ -95,6 +95,7 @@ class Client:
             self.channel = _ChannelWithToken(self.channel, token)
         self.kv = protos.kv_grpc.KvStub(self.channel)
         self.admin = protos.admin_grpc.AdminStub(self.channel)
+        self.cluster = protos.cluster_grpc.ClusterStub(self.channel)
         self.health = protos.health_grpc.HealthStub(self.channel)
 
     def put(self, key, value, **fields):

@@ -1,6 +1,7 @@
 """A client that makes random calls of every shape, and writes down what it saw."""
 
 import hashlib
+import itertools
 import random
 import time
 
@@ -29,16 +30,27 @@ def _op(operation, result):
               expected=expected)
 
 
+def _was_turned_away(error):
+    """A node that names the primary has not executed the call."""
+    return error.code() == Code.UNAVAILABLE and "pangolin-primary" in dict(
+        error.trailing_metadata() or ())
+
+
 class Recorder:
     """For one thread. `stub` is Kv's, or anything like it, and may be replaced between calls."""
 
-    def __init__(self, stub, keys, rng, impatient_calls=0):
-        """Some calls get so short a deadline that they time out, until `impatient_calls` have."""
+    def __init__(self, stub, keys, rng, impatient_calls=0, timeout=TIMEOUT, failing_over=False):
+        """Some calls get so short a deadline that they time out, until `impatient_calls` have.
+
+        With `failing_over`, single operations of a Pipeline may be UNAVAILABLE.
+        """
         self.stub = stub
         self.history = []
         self._keys = keys
         self._rng = random.Random(rng.random())
         self._impatient_calls = impatient_calls
+        self._timeout = timeout
+        self._codes = {Code.OK, Code.ABORTED, Code.UNAVAILABLE if failing_over else Code.OK}
         self._versions = dict.fromkeys(keys, 0)
 
     def step(self):
@@ -55,8 +67,13 @@ class Recorder:
         else:
             self._call(self._txn, [self._operation("ggggc") for _ in range(rng.randint(2, 4))])
 
+    def read(self):
+        """As `step`, but it writes nothing."""
+        shape = self._rng.choice([self._unary, self._txn, self._pipeline])
+        self._call(shape, [self._operation("g") for _ in range(1 if shape == self._unary else 3)])
+
     def read_all(self):
-        self._record(self._txn, [get(key) for key in self._keys], TIMEOUT)
+        self._record(self._txn, [get(key) for key in self._keys], self._timeout)
 
     def _operation(self, kinds):
         rng = self._rng
@@ -83,7 +100,7 @@ class Recorder:
     def _call(self, send, operations):
         hurry, timeout = self._rng.random() < 0.05, self._rng.uniform(0.0005, 0.004)
         if not hurry or self._impatient_calls == 0 or send == self._pipeline:
-            self._record(send, operations, TIMEOUT)
+            self._record(send, operations, self._timeout)
             return
         try:
             self._record(send, operations, timeout)
@@ -99,17 +116,23 @@ class Recorder:
         try:
             results = send(operations, timeout)
         except grpc.RpcError as error:
+            if _was_turned_away(error):
+                raise
             failure = error
         aborted = failure is not None and failure.code() == Code.ABORTED
         unknown = failure is not None and not aborted
         ended = NEVER if unknown else time.monotonic_ns()
 
-        assert all(error_code(result) in (Code.OK, Code.ABORTED) for result in results), results
+        assert all(error_code(result) in self._codes for result in results), results
         ops = [_op(*pair) for pair in zip(operations, results, strict=True)]
         if send == self._pipeline:
             steps = [Step((op,), result.HasField("error")) for op, result in zip(ops, results)]
         else:
             steps = [Step(tuple(ops), aborted)]
+        open_ended = [error_code(result) == Code.UNAVAILABLE for result in results]
+        if any(open_ended):
+            self.history.append(Call(began, NEVER, tuple(itertools.compress(steps, open_ended))))
+            steps = [step for step, is_open in zip(steps, open_ended) if not is_open]
         self.history.append(Call(began, ended, tuple(steps)))
         if unknown:
             raise failure

@@ -28,6 +28,8 @@ def _load(path):
 
 kv, kv_grpc = _load(REPOSITORY / "proto/pangolin/v1/kv.proto")
 admin, admin_grpc = _load(REPOSITORY / "proto/pangolin/v1/admin.proto")
+cluster, cluster_grpc = _load(REPOSITORY / "proto/pangolin/v1/cluster.proto")
+peer, _ = _load(REPOSITORY / "proto/internal/peer.proto")
 health, health_grpc = _load(_STANDARD / "grpc/health/v1/health.proto")
 reflection, reflection_grpc = _load(_STANDARD / "grpc/reflection/v1alpha/reflection.proto")
 

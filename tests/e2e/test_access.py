@@ -24,6 +24,9 @@ LEAST_ROLE = {
     "pangolin.v1.Admin": {"GetStatus": "read", "ListEvents": "read", "ListLostKeys": "read",
                           "Scrub": "admin", "InjectFault": "admin", "Grow": "admin",
                           "Backup": "admin", "AcceptLoss": "admin"},
+    "pangolin.v1.Cluster": {"GetClusterStatus": "read", "Init": "admin", "Handover": "admin",
+                            "Remove": "admin", "ForcePrimary": "admin"},
+    "pangolin.peer.Peer": {"Exchange": "admin"},
     "grpc.health.v1.Health": {"Check": "read", "Watch": "read"},
     "grpc.reflection.v1alpha.ServerReflection": {"ServerReflectionInfo": "read"},
 }
@@ -65,7 +68,8 @@ def every_rpc(client):
         request = protos.reflection.ServerReflectionRequest(**fields)
         return next(stub.ServerReflectionInfo(iter([request]), TIMEOUT))
 
-    files = [module.DESCRIPTOR.serialized_pb for module in (protos.kv, protos.admin)]
+    files = [module.DESCRIPTOR.serialized_pb
+             for module in (protos.kv, protos.admin, protos.cluster, protos.peer)]
     for service in ask(list_services="").list_services_response.service:
         answer = ask(file_containing_symbol=service.name)
         files += answer.file_descriptor_response.file_descriptor_proto

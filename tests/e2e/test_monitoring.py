@@ -110,11 +110,13 @@ def test_the_rules_and_the_page_pass_promtool_and_the_manual_is_whole(watched):
 
     names = set(re.findall(r"^# TYPE (pangolin_\w+)", page, re.MULTILINE))
     names.add("pangolin_certificate_expiry_timestamp_seconds")  # only with TLS
+    manual = (REPOSITORY / "docs/monitoring.md").read_text()
+    # Only with --etcd. tests/cluster holds these against a node's page.
+    names.update(re.findall(r"^\| `(pangolin_cluster_\w+)", manual, re.MULTILINE))
     assert set(re.findall(r"pangolin_\w+", ALERTS.read_text())) <= names
     alerts = set(re.findall(r"alert: (\w+)", ALERTS.read_text()))
     tested = pathlib.Path(__file__).with_name("alerts_test.yml").read_text()
     assert alerts == set(re.findall(r'alertname="(\w+)"', tested))
-    manual = (REPOSITORY / "docs/monitoring.md").read_text()
     assert names | alerts == set(re.findall(r"^\| `([pP]angolin\w+)", manual, re.MULTILINE))
 
 
