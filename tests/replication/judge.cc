@@ -63,7 +63,10 @@ void Judge::OnExecuted(const Pool& pool, const peer::Config& config, Call& call)
   if (call.wrote) origins_[call.item.value] = call.era;
   call.saw = StateAt(pool.badge.cluster(), pool.end());
   if (!Includes(call.saw, call.era->shown)) {
-    call.flaw = "an answer lacks a write that was shown before";
+    // A restore may let a node take over that has given the last primary no lease to outwait.
+    const bool is_excused = call.era->has_gone_back && !call.wrote &&
+                            config.epoch() < call.era->shown->position.epoch();
+    if (!is_excused) call.flaw = "an answer lacks a write that was shown before";
     tally_.Note(Seen::kDeposedReader, !call.wrote);
   } else if (!call.found_expired && call.era->expired_values.contains(call.item.value)) {
     call.flaw = "a key that was shown as expired has come back";
@@ -177,6 +180,9 @@ void Judge::OnSwap(const peer::Config& next) {
   CheckHistoryKept();
 }
 
-void Judge::OnEtcdLoss(const World::Value& left) { lost_ = std::exchange(etcd_, left); }
+void Judge::OnEtcdLoss(const World::Value& left) {
+  EraOf(*etcd_).has_gone_back = true;
+  lost_ = std::exchange(etcd_, left);
+}
 
 }  // namespace pangolin::replication

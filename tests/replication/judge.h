@@ -39,6 +39,7 @@ class Judge {
     const State* shown = nullptr;  // the newest
     uint64_t expired_millis = 0;   // the latest expiry that was shown
     std::set<uint64_t> expired_values;
+    bool has_gone_back = false;  // in etcd
   };
 
   // A call that has been executed.
