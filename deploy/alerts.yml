@@ -110,3 +110,57 @@ groups:
         annotations:
           summary: "Writes to {{ $labels.instance }} would not survive a power cut"
           description: "Take PMEM_IS_PMEM_FORCE and PMEM_NO_FLUSH out of its environment."
+
+  # With several clusters in the job, give the targets of each a label "cluster".
+  - name: pangolin-cluster
+    rules:
+      - alert: PangolinNoPrimary
+        expr: max by (job, cluster) (pangolin_cluster_takes_writes) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "No node of a cluster takes writes"
+          description: "Run: pangolinctl cluster status"
+
+      - alert: PangolinTwoPrimaries
+        expr: sum by (job, cluster) (pangolin_cluster_primary) > 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value }} nodes of a cluster each hold that they are the primary"
+          description: "One is cut off, or has other settings. Run on each: pangolinctl cluster status"
+
+      - alert: PangolinSetShrunk
+        expr: >
+          pangolin_cluster_nodes_in_sync < clamp_min(pangolin_cluster_nodes, 3)
+          and pangolin_cluster_primary == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The cluster of {{ $labels.instance }} has only {{ $value }} in sync"
+          description: "Writes stop below two. Run: pangolinctl cluster status"
+
+      - alert: PangolinNodeOutOfSync
+        # The primary does not count a node that it has refused, or never heard of.
+        expr: pangolin_cluster_in_sync == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} runs, but is not in sync"
+          description: "It is still copying, or cannot join. Run on it: pangolinctl cluster status"
+
+      - alert: PangolinReplicaLags
+        expr: pangolin_cluster_lag_bytes > ignoring (node) group_left pangolin_history_bytes / 2
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Node {{ $labels.node }} is {{ $value | humanize1024 }}B behind {{ $labels.instance }}"
+          description: "Past the whole history it must copy every key. Run: pangolinctl cluster status"
+
+      - alert: PangolinEtcdUnusable
+        expr: pangolin_cluster_etcd_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot use etcd"
+          description: "Without it no node can take over, join or leave. Run on it: pangolinctl cluster status"

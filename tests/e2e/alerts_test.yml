@@ -68,3 +68,46 @@ tests:
           - {value: 1, labels: '{alertname="PangolinReloadFailed",instance="reload"}'}
           - {value: 1, labels: '{alertname="PangolinCertificateExpires",instance="old"}'}
           - {value: 1, labels: '{alertname="PangolinDurabilityEmulated",instance="emulated"}'}
+
+  # A failover is no alarm, and nor is one primary in each of two clusters.
+  - interval: 1m
+    input_series:
+      - {series: 'pangolin_cluster_takes_writes{cluster="fine",instance="fine"}', values: 0x19 1}
+      - {series: 'pangolin_cluster_takes_writes{cluster="fine",instance="fine-replica"}', values: 1x18 0 0}
+      - {series: 'pangolin_cluster_takes_writes{cluster="none",instance="one"}', values: 0x20}
+      - {series: 'pangolin_cluster_takes_writes{cluster="none",instance="other"}', values: 0x20}
+      - {series: 'pangolin_cluster_primary{cluster="fine",instance="fine"}', values: 1x20}
+      - {series: 'pangolin_cluster_primary{cluster="fine",instance="fine-replica"}', values: 0x19 1}
+      - {series: 'pangolin_cluster_primary{cluster="two",instance="one"}', values: 1x20}
+      - {series: 'pangolin_cluster_primary{cluster="two",instance="other"}', values: 1x20}
+      - {series: 'pangolin_cluster_primary{cluster="five",instance="shrunk"}', values: 1x20}
+      - {series: 'pangolin_cluster_primary{cluster="five",instance="fine-replica"}', values: 0x20}
+      - {series: 'pangolin_cluster_primary{cluster="pair",instance="pair"}', values: 1x20}
+      - {series: 'pangolin_cluster_nodes{cluster="fine",instance="fine"}', values: 3x20}
+      - {series: 'pangolin_cluster_nodes_in_sync{cluster="fine",instance="fine"}', values: 3x16 2x3}
+      - {series: 'pangolin_cluster_nodes{cluster="five",instance="shrunk"}', values: 5x20}
+      - {series: 'pangolin_cluster_nodes_in_sync{cluster="five",instance="shrunk"}', values: 4x20}
+      - {series: 'pangolin_cluster_nodes{cluster="five",instance="fine-replica"}', values: 5x20}
+      - {series: 'pangolin_cluster_nodes_in_sync{cluster="five",instance="fine-replica"}', values: 4x20}
+      - {series: 'pangolin_cluster_nodes{cluster="pair",instance="pair"}', values: 2x20}
+      - {series: 'pangolin_cluster_nodes_in_sync{cluster="pair",instance="pair"}', values: 2x20}
+      - {series: 'pangolin_cluster_in_sync{instance="fine"}', values: 1x6 0x13}
+      - {series: 'pangolin_cluster_in_sync{instance="out"}', values: 0x20}
+      - {series: 'pangolin_history_bytes{instance="fine"}', values: 100x20}
+      - {series: 'pangolin_cluster_lag_bytes{instance="fine",node="b"}', values: 50x20}
+      - {series: 'pangolin_history_bytes{instance="lag"}', values: 100x20}
+      - {series: 'pangolin_cluster_lag_bytes{instance="lag",node="b"}', values: 0x20}
+      - {series: 'pangolin_cluster_lag_bytes{instance="lag",node="c"}', values: 51x20}
+      - {series: 'pangolin_cluster_etcd_up{instance="fine"}', values: 1x19 0}
+      - {series: 'pangolin_cluster_etcd_up{instance="no-etcd"}', values: 0x20}
+    promql_expr_test:
+      - expr: count by (alertname, cluster, instance, node) (ALERTS{alertstate="firing"})
+        eval_time: 20m
+        exp_samples:
+          - {value: 1, labels: '{alertname="PangolinNoPrimary",cluster="none"}'}
+          - {value: 1, labels: '{alertname="PangolinTwoPrimaries",cluster="two"}'}
+          - {value: 1, labels: '{alertname="PangolinSetShrunk",cluster="five",instance="shrunk"}'}
+          - {value: 1, labels: '{alertname="PangolinSetShrunk",cluster="pair",instance="pair"}'}
+          - {value: 1, labels: '{alertname="PangolinNodeOutOfSync",instance="out"}'}
+          - {value: 1, labels: '{alertname="PangolinReplicaLags",instance="lag",node="c"}'}
+          - {value: 1, labels: '{alertname="PangolinEtcdUnusable",instance="no-etcd"}'}
