@@ -1,7 +1,8 @@
 find_program(ZSTD zstd REQUIRED)
 
 foreach(pool v1-full.pool v1-grown.pool v1-objects.pool v1-store.pool
-             v2-grown.pool v2-history.pool v2-loans.pool v2-objects.pool v2-store.pool)
+             v2-grown.pool v2-history.pool v2-loans.pool v2-member.pool v2-objects.pool
+             v2-store.pool)
   set(packed ${CMAKE_CURRENT_SOURCE_DIR}/${pool}.zst)
   add_custom_command(OUTPUT ${pool} DEPENDS ${packed} COMMAND ${ZSTD} -qdf ${packed} -o ${pool})
   list(APPEND pools ${pool})

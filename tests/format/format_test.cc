@@ -2,6 +2,7 @@
 #include <filesystem>
 
 #include <absl/strings/escaping.h>
+#include <pangolin/internal/replica.h>
 #include <pangolin/watch.h>
 
 #include "tests/format/version1.h"
@@ -78,6 +79,21 @@ TEST_F(FormatTest, AWatchResumesInTheHistory) {
     EXPECT_EQ(entry.expire_unix_millis,
               writes[i].ttl_millis == 0 ? 0 : version1::kWrittenUnixMillis + writes[i].ttl_millis);
   }
+}
+
+TEST_F(FormatTest, AMemberKeepsItsBadgeAndItsLog) {
+  const StoreOptions options{.clock = [] { return version1::kWrittenUnixMillis; },
+                             .reap_in_background = false};
+  const RawStore expected =
+      Must(ReadAll(*Must(Store::Open(OpenCopyOf("v2-history.pool"), options))));
+  const auto store = Must(Store::Open(OpenCopyOf("v2-member.pool"), options));
+  EXPECT_TRUE(Must(CheckNow(*store)) == expected);
+  const Replica replica(*store, {});
+  EXPECT_EQ(absl::BytesToHexString(Must(replica.note())), version1::kBadgeHex);
+  std::vector<ShippedEntry> entries;
+  ASSERT_OK(replica.ReadLog({version1::kMemberTag, 1}, SIZE_MAX, entries));
+  ASSERT_EQ(entries.size(), version1::StoreWrites().size());
+  EXPECT_EQ(replica.head(), (LogPosition{version1::kMemberTag, entries.back().end}));
 }
 
 TEST_P(ObjectFormatTest, OpensWhole) {

@@ -7,10 +7,12 @@
 #include <iostream>
 
 #include <absl/strings/escaping.h>
+#include <pangolin/internal/replica.h>
 #include <pangolin/transaction.h>
 #include <pangolin/watch.h>
 
 #include "engine/base/status.h"
+#include "engine/kv/store_impl.h"
 #include "engine/media/disk/disk_media.h"
 #include "tests/format/version1.h"
 #include "tests/support/small_pool.h"
@@ -95,6 +97,28 @@ std::unique_ptr<SimulatedMedia> MakeStoreWithHistory() {
   return media->CrashImage(Survival());
 }
 
+// A replica that has taken the writes as entries of its cluster's log.
+std::unique_ptr<SimulatedMedia> MakeMember() {
+  const auto source_media = NewPool();
+  const auto source =
+      Must(Store::Open(OpenPool(*source_media),
+                       {.clock = WrittenTime, .reap_in_background = false, .history_bytes = kMiB}));
+  RunAll(*source);
+  const Replica log(*source, {});
+  std::vector<ShippedEntry> entries;
+  const uint32_t own_tag = source->impl().history.feed().tag();
+  PGL_CHECK(log.ReadLog({own_tag, 1}, SIZE_MAX, entries).ok());
+  for (ShippedEntry& entry : entries) entry.tag = version1::kMemberTag;
+
+  const auto media = NewPool();
+  const auto store = OpenStore(*media, WrittenTime);
+  Replica replica(*store, {});
+  PGL_CHECK(replica.ResizeHistory(kMiB).ok() && replica.Restart({version1::kMemberTag, 1}).ok());
+  PGL_CHECK(replica.SaveNote(absl::HexStringToBytes(version1::kBadgeHex)).ok());
+  for (const ShippedEntry& entry : entries) PGL_CHECK(replica.Append({&entry, 1}).ok());
+  return media->CrashImage(Survival());
+}
+
 std::unique_ptr<SimulatedMedia> MakeObjects() {
   const auto media = NewPool();
   const auto pool = OpenPool(*media);
@@ -136,6 +160,7 @@ int main(int argc, char** argv) {
       test::Save(*test::MakeStore(true), prefix + "-grown.pool") &&
       test::Save(*test::MakeStoreOnLoan(), prefix + "-loans.pool") &&
       test::Save(*test::MakeStoreWithHistory(), prefix + "-history.pool") &&
+      test::Save(*test::MakeMember(), prefix + "-member.pool") &&
       test::Save(*test::MakeObjects(), prefix + "-objects.pool")) {
     return 0;
   }

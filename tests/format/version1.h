@@ -64,4 +64,8 @@ inline size_t FullValueBytes(uint64_t number) { return number < 2052 ? 30'000 : 
 // The last two are extents. The last one's bytes are only in a log record that has overflowed.
 inline const std::vector<uint64_t> kObjectSizes = {0, 100, 32'752, 40'000, 600'000};
 
+// Of the member's pool: a complete copy in epoch 3 of cluster 4, at change 5.
+inline constexpr uint32_t kMemberTag = 7;
+inline constexpr const char* kBadgeHex = "090400000000000000100318052801";
+
 }  // namespace pangolin::test::version1

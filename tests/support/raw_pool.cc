@@ -234,6 +234,9 @@ class StoreChecker {
     Require(pool_.anchors[6] == 0, "a draft is left", pool_.anchors[6]);
     CheckDoubts(pool_.anchors[8]);
     if (pool_.anchors[14] != 0) CheckHistory(pool_.anchors[14]);
+    if (const uint64_t member = pool_.anchors[0]; member != 0) {
+      Require(Own(member, 9).size() == 240, "the membership has the wrong size", member);
+    }
     if (!pool_.objects.empty())
       Require(false, "an object has leaked", pool_.objects.begin()->first);
     return std::move(store_);
