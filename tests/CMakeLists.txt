@@ -5,6 +5,7 @@ add_subdirectory(support)
 add_subdirectory(engine)
 add_subdirectory(backup)
 add_subdirectory(watch)
+add_subdirectory(replica)
 add_subdirectory(crash)
 # These have one thread, so ThreadSanitizer could find nothing in them.
 if(NOT PANGOLIN_SANITIZE MATCHES thread)

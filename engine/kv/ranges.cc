@@ -12,8 +12,9 @@ namespace pangolin {
 
 absl::Status Store::CountSome(ScanCursor& cursor, uint64_t& count) {
   constexpr size_t kMostKeys = 8192;
-  PGL_ASSIGN_OR_RETURN(const std::vector<ScanEntry> keys,
-                       kv::ListKeys(impl_->committed, cursor, kMostKeys, kv::Listing::kLiveKeys));
+  PGL_ASSIGN_OR_RETURN(
+      const std::vector<ScanEntry> keys,
+      kv::ListKeys(impl_->committed, cursor, kMostKeys, kv::Listing::kLiveKeys, true));
   count += keys.size();
   return absl::OkStatus();
 }
@@ -22,8 +23,9 @@ absl::Status Store::DeleteSome(ScanCursor& cursor, uint64_t& count,
                                std::function<bool()> abandoned) {
   constexpr size_t kMostKeys = 1024;
   ScanCursor ahead = cursor;
-  PGL_ASSIGN_OR_RETURN(const std::vector<ScanEntry> keys,
-                       kv::ListKeys(impl_->committed, ahead, kMostKeys, kv::Listing::kAllKeys));
+  PGL_ASSIGN_OR_RETURN(
+      const std::vector<ScanEntry> keys,
+      kv::ListKeys(impl_->committed, ahead, kMostKeys, kv::Listing::kAllKeys, true));
   Batch batch{.abandoned = std::move(abandoned)};
   for (const ScanEntry& entry : keys) {
     batch.operations.push_back({Operation::Kind::kDelete, entry.key});

@@ -13,10 +13,12 @@ absl::Status Walk::AddSlice(std::string& out) {
   // A try that stumbles on damage, or meets the writer's barrier, leaves no trace.
   const auto try_slice = [&](Reader& reader) {
     out.resize(start);
+    to_mend_.clear();
     Place place = place_;
     // Whatever the pool's policy, or a scribble would get a good checksum in the file.
     reader.VerifyAll();
     PGL_RETURN_IF_ERROR(ReadLeaf(reader, place, out));
+    if (!to_mend_.empty()) return absl::OkStatus();
     passed = snapshot_.Pass(place.next);
     if (!passed) return absl::OkStatus();
     for (const KeyRange& range :
@@ -27,13 +29,23 @@ absl::Status Walk::AddSlice(std::string& out) {
     return absl::OkStatus();
   };
   PGL_RETURN_IF_ERROR(Read(space_.store(), try_slice, Patience::kStill));
-  if (passed) return absl::OkStatus();
+  if (passed) {
+    tried_.clear();
+    return absl::OkStatus();
+  }
 
   const std::scoped_lock lock(space_);
   absl::Status status = try_slice(space_.reader());
   space_.Abort();
-  PGL_CHECK(passed || !status.ok());  // with the writer stopped there is no barrier
-  return status;
+  if (passed || !status.ok()) return status;
+  PGL_CHECK(!to_mend_.empty());  // with the writer stopped there is no barrier
+  // The slice is tried again, and then leaves out what no other copy has given.
+  out.resize(start);
+  for (const std::string& key : to_mend_) {
+    space_.store().mender()->Mend(key, absl::DataLossError(""), true).IgnoreError();
+    tried_.insert(key);
+  }
+  return absl::OkStatus();
 }
 
 absl::Status Walk::ReadLeaf(Reader& reader, Place& place, std::string& out) {
@@ -62,7 +74,12 @@ absl::Status Walk::ReadLeaf(Reader& reader, Place& place, std::string& out) {
       return reader.Doubt(ObjectId::kNull);
     }
     const bool has_room = out.size() < limit_bytes;
+    const uint64_t lost_before = place.encoder.counts().lost_keys;
     if (has_room) PGL_RETURN_IF_ERROR(ReadCell(reader, cell, limit_bytes, place.encoder, out));
+    if (place.encoder.counts().lost_keys != lost_before && space_.store().mender() != nullptr &&
+        !tried_.contains(cell.key)) {
+      to_mend_.emplace_back(cell.key);
+    }
     if (!has_room || place.encoder.in_value()) {
       place.next = cell.key;
       break;

@@ -2,7 +2,9 @@
 #pragma once
 
 #include <optional>
+#include <set>
 #include <string>
+#include <vector>
 
 #include <absl/status/status.h>
 
@@ -42,6 +44,9 @@ class Walk {
   Snapshot& snapshot_;
   Place place_;
   ReadBuffer buffer_;
+  // Lost keys of the slice, which another copy of the store may have.
+  std::vector<std::string> to_mend_;
+  std::set<std::string, std::less<>> tried_;
 };
 
 }  // namespace pangolin::kv

@@ -4,6 +4,7 @@
 #include <mutex>
 #include <utility>
 
+#include <absl/cleanup/cleanup.h>
 #include <absl/strings/str_cat.h>
 
 #include "engine/base/status.h"
@@ -99,7 +100,7 @@ void SerialWriter::RunAlone(const Request& request) {
   if (MayBeMended(space_.store(), request, status)) {
     FreeDrafts(space_).IgnoreError();
     status = MendKeys(space_.store(), request, status, true);
-    if (status.ok()) status = TryAlone(request);
+    if (status.ok()) status = AfterMending(TryAlone(request));
   }
   if (!status.ok()) request.Fail(AsStoreError(status));
 }
@@ -110,6 +111,9 @@ absl::Status SerialWriter::TryAlone(const Request& request) {
     PGL_RETURN_IF_ERROR(request.Wanted());
     space_.BesideOthers([] {});  // which lets in the writers that wait at the gate
     return LetShortJobsPass();
+  };
+  const absl::Cleanup end_values = [&] {
+    if (!drafts.empty()) space_.recorder().EndValuesAhead();
   };
   if (HasLargePut(request)) {
     PGL_RETURN_IF_ERROR(MakeRoomForDrafts(request));

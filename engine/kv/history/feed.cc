@@ -120,12 +120,32 @@ void Feed::Settle(const Ticket& ticket, std::shared_ptr<const Entry> entry) {
 }
 
 // Or a disk that fails every write for a moment would send the ring round, past recent history.
-void Feed::Cancel(const Ticket& ticket, bool gives_back) {
+void Feed::Cancel(const Ticket& ticket) {
   Entries dropped;
   const std::scoped_lock lock(mutex_);
   running_.erase(Find(ticket));
-  if (gives_back && next_ == ticket.end) next_ = ticket.from;
+  if (next_ == ticket.end) next_ = ticket.from;
   ShowSettled(dropped);
+  TakeBackUnused();
+}
+
+void Feed::KeepForValue(const Ticket& ticket) {
+  Entries dropped;
+  const std::scoped_lock lock(mutex_);
+  running_.erase(Find(ticket));
+  has_values_ahead_ = true;
+  ShowSettled(dropped);
+}
+
+void Feed::EndValues() {
+  const std::scoped_lock lock(mutex_);
+  has_values_ahead_ = false;
+  TakeBackUnused();
+}
+
+// Numbers past the last entry count against a cluster's window, which only an entry moves on.
+void Feed::TakeBackUnused() {
+  if (running_.empty() && !has_values_ahead_) next_ = marks_.shown.block;
 }
 
 void Feed::Stall(const absl::Status& why) {

@@ -73,8 +73,8 @@ class Feed {
   // Whether watchers may want entries in memory. It turns true only while the store is held still.
   [[nodiscard]] bool keeps() const { return keeps_; }
   // It leaves out the rest of `skipped_bands` bands first, and waits while the blocks are another
-  // commit's. If it `may_wait`, it also does while other nodes need them. One of Settle, Cancel and
-  // Stall must follow.
+  // commit's. If it `may_wait`, it also does while other nodes need them. One of Settle, Cancel,
+  // KeepForValue and Stall must follow.
   absl::StatusOr<Ticket> Reserve(uint64_t blocks, bool may_wait, uint64_t skipped_bands = 0);
   // Whether a value of so many blocks may go before the next entry.
   [[nodiscard]] bool LeavesRoomForEntry(uint64_t blocks) const;
@@ -82,8 +82,11 @@ class Feed {
   void NotePublished(const Ticket& ticket);
   // `entry` may be null if it did not keep them when the commit was published.
   void Settle(const Ticket& ticket, std::shared_ptr<const Entry> entry);
-  // With `gives_back`, the numbers are given out again if no later one has been.
-  void Cancel(const Ticket& ticket, bool gives_back);
+  // The numbers are given out again if no later one is in use.
+  void Cancel(const Ticket& ticket);
+  // The numbers hold a value for an entry that is yet to come, and are in use until EndValues.
+  void KeepForValue(const Ticket& ticket);
+  void EndValues();
   // The commit may or may not be there after a restart, so nothing later can be shown.
   void Stall(const absl::Status& why);
   // The first number that has not been given out.
@@ -115,6 +118,7 @@ class Feed {
 
   absl::StatusOr<bool> IsAllowed(const Ticket& ticket, bool may_wait, int waits) const;
   std::vector<Running>::iterator Find(const Ticket& ticket);
+  void TakeBackUnused();
   // These leave what is dropped to the caller, who frees it without the lock.
   void ShowSettled(Entries& dropped);
   void Show(Running& commit, Entries& dropped);
@@ -131,6 +135,7 @@ class Feed {
   std::atomic<uint64_t> published_end_{0};
   uint64_t next_ = 0;
   std::vector<Running> running_;  // in order
+  bool has_values_ahead_ = false;
   absl::Status stall_;
   Marks marks_;
   std::function<void()> on_entry_;  // set while it leads

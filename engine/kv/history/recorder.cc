@@ -30,7 +30,7 @@ absl::StatusOr<Feed::Ticket> Recorder::ReserveUsable(uint64_t blocks) {
   for (uint64_t skipped = 0; skipped <= kMostSkippedBands; ++skipped) {
     PGL_ASSIGN_OR_RETURN(const Feed::Ticket ticket, feed_.Reserve(blocks, may_wait_, skipped));
     if (ring_.IsUsable(ticket.first, blocks)) return ticket;
-    feed_.Cancel(ticket, true);
+    feed_.Cancel(ticket);
   }
   return feed_.Reserve(blocks, may_wait_);  // the write may yet miss the bad pages
 }
@@ -42,7 +42,7 @@ absl::StatusOr<ValueAhead> Recorder::WriteAhead(std::string_view value,
   Ring::Stretch stretch{.tag = feed_.tag(), .bytes = value};
   if (blocks < ring_.capacity() && feed_.LeavesRoomForEntry(blocks)) {
     PGL_ASSIGN_OR_RETURN(const Feed::Ticket ticket, ReserveUsable(blocks));
-    feed_.Cancel(ticket, false);
+    feed_.KeepForValue(ticket);
     stretch.first = ticket.first;
   }
   const std::shared_ptr<std::string> copy =
@@ -128,7 +128,7 @@ void Recorder::End(bool published) {
     feed_.Settle(*ticket_, std::move(entry_));
   } else if (ticket_) {
     const absl::Status writable = pool_.Writable();
-    writable.ok() ? feed_.Cancel(*ticket_, true) : feed_.Stall(writable);
+    writable.ok() ? feed_.Cancel(*ticket_) : feed_.Stall(writable);
   }
   constexpr size_t kMostKeptBytes = kMiB;
   if (bytes_.capacity() > kMostKeptBytes) bytes_ = std::string();

@@ -44,16 +44,20 @@ class Recorder {
   // Ends every watch that gets here, since keys have gone that nobody can name.
   void NoteBreak() { is_break_ = true; }
 
-  // Whether the entry is well short of what the other nodes' histories can hold.
+  // Whether the entry is well short of what the other nodes' histories can hold. A replica's
+  // commits note nothing, and have no window.
   [[nodiscard]] bool HasRoom() const {
     constexpr uint64_t kMostFixedBytes = 32;
-    return (noted_bytes_ + changes_.size() * kMostFixedBytes) * 4 / kBlockBodyBytes <
-           feed_.leash().window_blocks();
+    return changes_.empty() ||
+           (noted_bytes_ + changes_.size() * kMostFixedBytes) * 4 / kBlockBodyBytes <
+               feed_.leash().window_blocks();
   }
 
   // For the serial writer, outside a transaction. Calls `between` after each slice.
   absl::StatusOr<ValueAhead> WriteAhead(std::string_view value,
                                         absl::FunctionRef<absl::Status()> between);
+  // Follows the request that wrote them, however it has ended.
+  void EndValuesAhead() { feed_.EndValues(); }
 
   // The steps of a commit. The first may fail it, and the second comes with the claims marked.
   absl::Status Prepare(Transaction& transaction);

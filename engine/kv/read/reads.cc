@@ -73,7 +73,8 @@ size_t RunReads(Committed& store, std::span<const Request> requests, Patience pa
     const Request& request = requests[done];
     request.Reset();
     if (patience == Patience::kBrief) break;
-    if (std::exchange(mended, done) != done) loss = MendKeys(store, request, loss, false);
+    loss = std::exchange(mended, done) != done ? MendKeys(store, request, loss, false)
+                                               : AfterMending(loss);
     if (!loss.ok()) requests[done++].Fail(std::exchange(loss, absl::OkStatus()));
   }
   return done;

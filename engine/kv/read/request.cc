@@ -178,6 +178,12 @@ absl::Status MendKeys(Committed& store, const Request& request, const absl::Stat
   return absl::OkStatus();
 }
 
+absl::Status AfterMending(const absl::Status& status) {
+  if (!absl::IsDataLoss(status)) return status;
+  return absl::UnavailableError(
+      absl::StrCat("this node has damage that it has yet to mend: ", status.message()));
+}
+
 absl::Status TooLargeForMemory(uint64_t limit_bytes) {
   return absl::ResourceExhaustedError(
       absl::StrCat(kMemoryLimitMessage, " the limit of ", limit_bytes, " bytes; split it"));

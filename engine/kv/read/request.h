@@ -103,6 +103,8 @@ bool MayBeMended(const Committed& store, const Request& request, const absl::Sta
 // KeyMender::Mend for each of its keys.
 absl::Status MendKeys(Committed& store, const Request& request, const absl::Status& loss,
                       bool has_lock);
+// For the try that follows. Only the mender can tell that a key is lost in every copy.
+absl::Status AfterMending(const absl::Status& status);
 
 absl::Status TooLargeForMemory(uint64_t limit_bytes);
 absl::Status TooLargeForHistory();

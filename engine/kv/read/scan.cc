@@ -7,6 +7,7 @@
 
 #include "engine/base/status.h"
 #include "engine/kv/read/reading.h"
+#include "engine/kv/read/request.h"
 
 namespace pangolin::kv {
 namespace {
@@ -188,9 +189,8 @@ absl::StatusOr<std::vector<ScanEntry>> FillPage(Committed& store, ScanCursor& cu
     if (mends && store.mender() != nullptr && IsLostOrUnreadable(status)) {
       cursor.pending = !may_wait;
       if (cursor.pending) break;
-      if (std::exchange(mended, page.obstacle()) != page.obstacle()) {
-        status = store.mender()->Mend(mended, status, false);
-      }
+      const bool is_new = std::exchange(mended, page.obstacle()) != page.obstacle();
+      status = is_new ? store.mender()->Mend(mended, status, false) : AfterMending(status);
     }
     if (status.ok()) continue;
     if (page.entries().empty()) return status;
@@ -208,8 +208,8 @@ absl::StatusOr<std::vector<ScanEntry>> ScanPage(Committed& store, ScanCursor& cu
 }
 
 absl::StatusOr<std::vector<ScanEntry>> ListKeys(Committed& store, ScanCursor& cursor,
-                                                size_t max_keys, Listing listing) {
-  return FillPage(store, cursor, max_keys, kMiB, true, listing, listing != Listing::kAllKeys);
+                                                size_t max_keys, Listing listing, bool mends) {
+  return FillPage(store, cursor, max_keys, kMiB, true, listing, mends);
 }
 
 absl::StatusOr<std::vector<ScanEntry>> ListRecords(Committed& store, ScanCursor& cursor,

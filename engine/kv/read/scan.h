@@ -27,6 +27,6 @@ absl::StatusOr<std::vector<ScanEntry>> ListRecords(Committed& store, ScanCursor&
 
 // A page of which only the keys count.
 absl::StatusOr<std::vector<ScanEntry>> ListKeys(Committed& store, ScanCursor& cursor,
-                                                size_t max_keys, Listing listing);
+                                                size_t max_keys, Listing listing, bool mends);
 
 }  // namespace pangolin::kv

@@ -169,7 +169,7 @@ absl::Status MergePage(Store::Impl& store, const RecordPage& page,
   constexpr size_t kMostKeys = 4096;
   for (ScanCursor cursor{{.start_key = range.first, .end_key = range.end}}; !cursor.done;) {
     PGL_ASSIGN_OR_RETURN(const std::vector<ScanEntry> present,
-                         ListKeys(store.committed, cursor, kMostKeys, Listing::kAllKeys));
+                         ListKeys(store.committed, cursor, kMostKeys, Listing::kAllKeys, false));
     Script deletes;
     for (const ScanEntry& entry : present) {
       if (settled.contains(entry.key)) continue;

@@ -51,6 +51,10 @@ absl::Status LogReader::Confirm(LogPosition position) const {
   if (position.tag == 0 || position.number > marks.shown.block) return foreign;
   if (position.number < start.block) return Gone();
   if (is(marks.shown) || is(marks.floor) || is(start)) return absl::OkStatus();
+  // What follows is in memory, so damage to the ring need not cost the reader its place.
+  if (position.number > marks.floor.block && position.tag == marks.shown.tag) {
+    return absl::OkStatus();
+  }
   PGL_ASSIGN_OR_RETURN(const BlockHeader header, history_.ring().HeaderAt(position.number - 1));
   if (header.number >= position.number) return Gone();
   const bool vouches = header.number == position.number - 1 && header.tag == position.tag;

@@ -26,6 +26,7 @@ bool FitsInPlace(const ValueLayout& layout, const Old& old, bool squeeze) {
 
 absl::Status Mutator::Run(const Request& request, const Options& options) {
   changed_ = false;
+  mirrors_ = request.mirror != nullptr;
   PGL_RETURN_IF_ERROR(request.Wanted());
   uint64_t puts = 0;
   bool writes = false;
@@ -122,7 +123,8 @@ absl::Status Mutator::BeginChange(std::string_view key, const Old& old, bool rel
   }
   if (relinks) PGL_RETURN_IF_ERROR(finder_.ClaimLeaf(key, old));
   changed_ = true;
-  if (old.link) space_.NoteChange(key, old.record);
+  // A backup is of a primary, where such a change only puts a lost key back as it was.
+  if (old.link && !mirrors_) space_.NoteChange(key, old.record);
   return Expires(old) ? expiry_.Remove(ExpiryKey(old.record->header)) : absl::OkStatus();
 }
 

@@ -87,6 +87,7 @@ class Mutator {
 
   // Of the request that is running.
   uint64_t start_millis_ = 0;  // from which its times to live count
+  bool mirrors_ = false;
   bool changed_ = false;
   uint64_t expiring_work_ = 0;
 };
