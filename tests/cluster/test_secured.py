@@ -25,7 +25,7 @@ def pki(tmp_path_factory):
         new ca
         new etcd-ca
         new node -CA ca.crt -CAkey ca.key
-        new etcd -CA etcd-ca.crt -CAkey etcd-ca.key
+        new etcd -days 10 -CA etcd-ca.crt -CAkey etcd-ca.key
         """], cwd=folder, check=True, capture_output=True, timeout=TIMEOUT)
     for name, text in (("tokens", "".join(f"{role} {TOKENS[role]}\n" for role in ROLES)),
                        ("other-tokens", "admin another-5ecret-0123456789\n")):
@@ -65,6 +65,9 @@ def test_a_secured_cluster_fails_over(new_cluster, pki, changes):
     assert cluster.verify() == 1
     assert not any("5ecret" in node.log() + node.metrics_text() for node in cluster.nodes)
     assert "5ecret" not in str(cluster.etcd.config(cluster.name))
+    metrics = a.metrics()
+    left = metrics["certificate_expiry_timestamp_seconds"] - metrics["start_timestamp_seconds"]
+    assert round(left / 86400) == 10 and "etcd.crt expires at" in a.log()
 
 
 def test_a_call_that_is_passed_on_keeps_its_role(new_cluster, pki):

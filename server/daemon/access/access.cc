@@ -1,5 +1,6 @@
 #include "server/daemon/access/access.h"
 
+#include <algorithm>
 #include <filesystem>
 #include <optional>
 #include <system_error>
@@ -39,7 +40,8 @@ absl::Status Access::Load(std::vector<std::string>& warnings) {
   }
   std::optional<Outgoing> outgoing;
   if (in_cluster_) {
-    PGL_ASSIGN_OR_RETURN(outgoing, Outgoing::Read(options_, certificates.get(), admin_token));
+    PGL_ASSIGN_OR_RETURN(outgoing,
+                         Outgoing::Read(options_, certificates.get(), admin_token, warnings));
     WarnIfPublic(options_.etcd_tls_key, warnings);
   }
   if (table) tokens_.Replace(*std::move(table));
@@ -72,6 +74,12 @@ absl::Status Access::CheckEtcd(const std::string& address,
 std::shared_ptr<const Outgoing> Access::outgoing() const {
   const std::scoped_lock lock(mutex_);
   return outgoing_;
+}
+
+absl::Time Access::expiry() const {
+  const std::scoped_lock lock(mutex_);
+  return std::min(certificates_ != nullptr ? certificates_->expiry : absl::InfiniteFuture(),
+                  outgoing_ != nullptr ? outgoing_->expiry : absl::InfiniteFuture());
 }
 
 absl::Status Access::CheckListen(const Address& address, std::vector<std::string>& warnings) const {

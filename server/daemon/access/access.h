@@ -35,6 +35,8 @@ class Access {
   [[nodiscard]] std::shared_ptr<const Certificates> certificates() const;
   // Null outside a cluster. It is the same object for as long as the files say the same.
   [[nodiscard]] std::shared_ptr<const Outgoing> outgoing() const;
+  // Of the first certificate to expire. Infinite if there is none.
+  [[nodiscard]] absl::Time expiry() const;
 
  private:
   const AccessOptions options_;

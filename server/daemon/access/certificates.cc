@@ -104,6 +104,14 @@ absl::Time FirstExpiry(const std::string& path, const std::vector<Certificate>& 
 
 }  // namespace
 
+absl::StatusOr<std::string> ReadAuthorities(const std::string& path, absl::Time& expiry,
+                                            std::vector<std::string>& warnings) {
+  PGL_ASSIGN_OR_RETURN(std::string text, ReadTextFile(path));
+  PGL_ASSIGN_OR_RETURN(const auto authorities, ParseCertificates(path, text));
+  expiry = std::min(expiry, FirstExpiry(path, authorities, warnings));
+  return text;
+}
+
 absl::StatusOr<Certificates> Certificates::Read(const AccessOptions& options,
                                                 std::vector<std::string>& warnings) {
   Certificates files;
@@ -114,11 +122,8 @@ absl::StatusOr<Certificates> Certificates::Read(const AccessOptions& options,
   PGL_RETURN_IF_ERROR(TryOut(options, chain, *key));
   files.expiry = FirstExpiry(options.tls_cert, chain, warnings);
   if (!options.tls_client_ca.empty()) {
-    PGL_ASSIGN_OR_RETURN(files.client_authorities, ReadTextFile(options.tls_client_ca));
-    PGL_ASSIGN_OR_RETURN(const auto authorities,
-                         ParseCertificates(options.tls_client_ca, files.client_authorities));
-    files.expiry =
-        std::min(files.expiry, FirstExpiry(options.tls_client_ca, authorities, warnings));
+    PGL_ASSIGN_OR_RETURN(files.client_authorities,
+                         ReadAuthorities(options.tls_client_ca, files.expiry, warnings));
   }
   return files;
 }

@@ -25,4 +25,8 @@ struct Certificates {
   absl::Time expiry;  // the earliest of the chain and the authorities
 };
 
+// Gives the file's text, and brings `expiry` forward to that of its first certificate.
+absl::StatusOr<std::string> ReadAuthorities(const std::string& path, absl::Time& expiry,
+                                            std::vector<std::string>& warnings);
+
 }  // namespace pangolin::server

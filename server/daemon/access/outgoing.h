@@ -2,6 +2,7 @@
 #pragma once
 
 #include <string>
+#include <vector>
 
 #include <absl/status/statusor.h>
 
@@ -21,12 +22,13 @@ struct ClientTls {
 struct Outgoing {
   // `own` is null without TLS. `admin_token` is empty without tokens.
   static absl::StatusOr<Outgoing> Read(const AccessOptions& options, const Certificates* own,
-                                       std::string admin_token);
+                                       std::string admin_token, std::vector<std::string>& warnings);
   bool operator==(const Outgoing&) const = default;
 
   ClientTls peers;
   ClientTls etcd;
   std::string token;
+  absl::Time expiry = absl::InfiniteFuture();  // the earliest in the files that only a node has
 };
 
 }  // namespace pangolin::server

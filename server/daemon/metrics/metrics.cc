@@ -237,10 +237,10 @@ class Metrics final : public prometheus::Collectable {
         .Add(DroppedLogLines());
     page.Gauge("reload_failed", "1 if the last SIGHUP left the old tokens and certificates.")
         .Add(state_.telemetry.reload_failed.load());
-    if (const auto certificates = state_.access.certificates()) {
+    if (const absl::Time expiry = state_.access.expiry(); expiry != absl::InfiniteFuture()) {
       page.Gauge("certificate_expiry_timestamp_seconds",
-                 "When the first certificate expires, of the chain and the clients' authorities.")
-          .Add(absl::ToUnixSeconds(certificates->expiry));
+                 "When the first certificate expires, of all that the daemon shows or trusts.")
+          .Add(absl::ToUnixSeconds(expiry));
     }
     page.Gauge("start_timestamp_seconds", "When the daemon began to serve.")
         .Add(absl::ToUnixSeconds(started_));
