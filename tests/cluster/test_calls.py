@@ -6,7 +6,7 @@ import re
 import grpc
 import pytest
 
-from harness import KIB, MIB, TIMEOUT, Code, error_code, fails_with
+from harness import KIB, MIB, SMALL_WINDOW, TIMEOUT, Client, Code, error_code, fails_with
 from local import eventually
 from nodes import DIRECT, assert_same, ballast, entry_of
 from protos import REPOSITORY, check, get, kv, put, remove
@@ -92,6 +92,27 @@ def test_empty_messages_are_passed_on(shared):
     _, replica, _ = shared.roles()
     assert replica.count() == 0
     assert not replica.txn([]) and not replica.pipeline([]) and not replica.scan()
+
+
+@pytest.mark.parametrize("call", ["Get", "Txn"])
+def test_unread_answers_that_were_passed_on_take_bounded_memory(new_cluster, call):
+    cluster = new_cluster(flags=("--max-bytes-in-flight", "16MiB", "--stall-timeout", "60s")).form()
+    a, b, _ = cluster.nodes
+    a.put(b"large", bytes(2 * MIB))
+    request = kv.GetRequest(key=b"large") if call == "Get" else kv.TxnRequest(
+        operations=[get(b"large")])
+    # As a stream, the call reads nothing until it is asked to.
+    deaf = Client(b.address, SMALL_WINDOW).channel.unary_stream(
+        f"/pangolin.v1.Kv/{call}", request_serializer=type(request).SerializeToString)
+    calls = []
+    while len(calls) < 12:
+        executed = a.metrics()['operations_total{kind="get"}']
+        calls.append(deaf(request, TIMEOUT))
+        eventually(lambda: a.metrics()['operations_total{kind="get"}'] > executed)
+    # A Txn may have written, so it must not be told that it was refused.
+    assert calls[-1].code() == (Code.RESOURCE_EXHAUSTED if call == "Get" else Code.UNAVAILABLE)
+    assert b.metrics()['refusals_total{reason="bytes_in_flight"}'] >= 4
+    b.put(b"small", b"1")
 
 
 def test_a_watch_that_is_abandoned_ends_on_the_primary_too(shared):

@@ -64,7 +64,7 @@ Faults::Faults(Stage& stage)
       {&Faults::FailDisk, 15},      {&Faults::LoseKey, 10},     {&Faults::StepClock, 20},
       {&Faults::LoseEtcd, 12},      {&Faults::HandOver, 35},    {&Faults::Remove, 10},
       {&Faults::Stop, 20},          {&Faults::ForcePrimary, 8}, {&Faults::SlowDisk, 30},
-      {&Faults::InitAgain, 15}};
+      {&Faults::InitAgain, 15},     {&Faults::DamageLog, 20}};
   while (kinds_.empty()) {
     for (const auto& [kind, percent] : percent_of_runs) {
       if (time_.Percent(percent)) kinds_.push_back(kind);
@@ -242,6 +242,15 @@ void Faults::LoseKey(int host) {
   time_.Trace(NameOf(host), "loses a key");
   NoteRuin(host);
   stage_.pools[host].lost = 1 << time_.Below(kKeyCount);
+}
+
+void Faults::DamageLog(int host) {
+  Pool& pool = stage_.pools[host];
+  if ((ruins_ > 0 && time_.Percent(70)) || pool.badge.epoch() == 0) return;
+  time_.Trace(NameOf(host), "can no longer read its log");
+  NoteRuin(host);
+  pool.damaged_until = pool.head();
+  if (time_.Percent(50)) Crash(time_.Below(stage_.host_count));
 }
 
 // The time of a store that serves never goes back.

@@ -55,6 +55,7 @@ class Faults {
   void SlowDisk(int host);
   void FailDisk(int host);
   void LoseKey(int host);
+  void DamageLog(int host);
   void StepClock(int host);
   void LoseEtcd(int host);
   void HandOver(int host);

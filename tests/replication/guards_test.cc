@@ -188,8 +188,9 @@ TEST_F(Guards, NobodyIsReleasedWhileALeaseIsOwed) {
 }
 
 TEST_F(Guards, ANodeThatHasLeftHoldsBackNoHistory) {
-  Leave(stage, 1);
+  stage.processes[1]->Command(&Machine::Leave);
   Wait(300);
+  Isolate(1);
   Put(0);
   EXPECT_EQ(ViewOf(0).keep_from, stage.pools[0].head().number());
 }
@@ -345,6 +346,35 @@ TEST_F(Guards, ARemovalLapsesIfTheNodeIsNeededAfterAll) {
   const Millis start = stage.time.now();
   Put(0);
   EXPECT_GE(stage.judge.written_at(), start);
+}
+
+TEST_F(Guards, ADamagedLogDoesNotStopTheLastTwoMembers) {
+  for (int host = 2; host < stage.host_count; ++host) Process::Kill(stage, host);
+  Wait(3000);
+  Process::Kill(stage, 1);
+  Put(0);
+  ASSERT_GT(stage.pools[0].head(), stage.pools[1].head());
+  stage.pools[0].damaged_until = stage.pools[0].head();
+  Process::Start(stage, 1);
+  Wait(6000);
+  const Millis start = stage.time.now();
+  Put(PrimaryHost(stage));
+  EXPECT_GE(stage.judge.written_at(), start);
+}
+
+TEST_F(Guards, NoTailIsGivenUpForAnOldCopyOfAPool) {
+  for (int host = 2; host < stage.host_count; ++host) Process::Kill(stage, host);
+  Wait(3000);
+  const Pool old = stage.pools[1];
+  while (stage.pools[0].base <= old.head()) Put(0);
+  const peer::Position head = stage.pools[0].head();
+  for (const int host : {0, 1}) Process::Kill(stage, host);
+  stage.pools[1] = old;
+  stage.judge.OnEtcdLoss(stage.etcd.value());  // which excuses a member that lacks writes
+  for (const int host : {0, 1}) Process::Start(stage, host);
+  Wait(10'000);
+  EXPECT_EQ(stage.pools[0].head(), head);
+  EXPECT_TRUE(stage.pools[0].badge.complete());
 }
 
 TEST_F(Guards, ALateInitFindsItsPool) {

@@ -150,12 +150,19 @@ Reply Process::Obey(const Order& order) {
   Require(order.epoch() == pool_.badge.epoch(), "an order is not of the epoch that is stored");
   Require(order.head() == pool_.end(), "an order is carried out where the log does not end");
   const bool was_whole = pool_.badge.complete();
+  const bool is_last_resort = order.as_last_resort() && pool_.damaged_until.epoch() != 0;
   Reply reply = pool_.CarryOut(order);
   stage_.tally.Note(Seen::kFullReplica, reply.outcome() == Reply::FAILED && pool_.is_full);
   stage_.tally.Note(Seen::kRewind, order.kind() == Order::REWIND && pool_.end() < order.head());
   stage_.judge.CheckItems(pool_);
   stage_.judge.CheckHistoryKept();
-  if (was_whole && !pool_.badge.complete()) stage_.judge.CheckMayGiveUp(pool_);
+  if (!was_whole || pool_.badge.complete()) return reply;
+  stage_.tally.Note(Seen::kLastResort, is_last_resort);
+  if (is_last_resort) {
+    pool_.refilled_at = stage_.time.now();
+  } else {
+    stage_.judge.CheckMayGiveUp(pool_);
+  }
   return reply;
 }
 

@@ -68,6 +68,7 @@ Position Pool::end() const { return log.empty() ? base : log.back().position(); 
 
 void Pool::BeginLog(const Position& position) {
   base = position;
+  damaged_until.Clear();
   log.clear();
 }
 
@@ -114,7 +115,7 @@ bool Pool::Recover(Timeline& time) {
 
 Reply Pool::Read(const Position& after, int most,
                  google::protobuf::RepeatedPtrField<peer::Entry>& entries) const {
-  if (after < base) return ReplyWith(Reply::NOT_KEPT);
+  if (after < std::max(base, damaged_until)) return ReplyWith(Reply::NOT_KEPT);
   const size_t settled = log.size() - unsettled;
   size_t next = settled;
   while (next > 0 && after < log[next - 1].position()) --next;
@@ -166,7 +167,7 @@ Reply::Outcome Pool::Extend(const Order& order) {
 }
 
 Reply::Outcome Pool::Rewind(const Position& target) {
-  if (target < base) return Reply::NOT_KEPT;
+  if (target < std::max(base, damaged_until)) return Reply::NOT_KEPT;
   Want(0);
   for (; target < end(); log.pop_back()) Want(log.back().keys);
   return Reply::DONE;

@@ -66,7 +66,8 @@ struct Pool {
   uint64_t last_version = 0;
   uint64_t floor_millis = 0;
 
-  peer::Position base;  // the log begins just past it
+  peer::Position base;           // the log begins just past it
+  peer::Position damaged_until;  // no entry before it can be read
   std::deque<Commit> log;
   size_t unsettled = 0;
 

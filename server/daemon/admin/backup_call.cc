@@ -80,7 +80,6 @@ absl::StatusOr<std::unique_ptr<Backup>> StartBackup(ServerState& state, SyncCall
   if (!WaitUntil(call, kPatience, [&] { return tenure.Enter(epoch) != nullptr; })) {
     return NotPrimaryForBackup();
   }
-  state.cluster->MendLostKeys();
   PGL_ASSIGN_OR_RETURN(std::unique_ptr<Backup> backup, Backup::Start(state.store));
   const Tenure::Ticket ticket = tenure.Take(epoch);
   if (WaitUntil(call, kPatience, [&] { return tenure.Judge(ticket) == Tenure::Verdict::kYes; })) {

@@ -229,7 +229,10 @@ void Cluster::LogChanges() {
         what.substr(0, what.find(": ", std::min(what.find(": "), what.size()) + 1));
     present.insert(kind);
     if (!seen_problems_.contains(kind) || !logged_problems_.insert(kind).second) continue;
-    WriteLog({.level = status.takes_writes() ? spdlog::level::warn : spdlog::level::err,
+    const bool passes = problem.next_step() == kJustWait;
+    WriteLog({.level = passes                  ? spdlog::level::info
+                       : status.takes_writes() ? spdlog::level::warn
+                                               : spdlog::level::err,
               .message = ToPrintable(absl::StrCat(what, "; next: ", problem.next_step())),
               .fields = {{"event", "cluster_problem"}}});
   }

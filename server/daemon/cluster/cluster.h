@@ -47,8 +47,6 @@ class Cluster {
   absl::Status Remove(const std::string& name);
   // Why the operator may not give up this node's lost keys, if so.
   absl::Status CheckLossIsFinal();
-  // Gets the keys that are known to be lost here from another node. A replica only asks for them.
-  void MendLostKeys();
 
   // Logs what has changed. Call it a few times a second, from one thread.
   void Tick();
@@ -64,6 +62,8 @@ class Cluster {
   template <typename Outcome, typename Begin>
   absl::Status Await(Begin begin, GoOn go_on, Outcome& outcome);
   void LogChanges();
+  // Gets the keys that are known to be lost here from another node. A replica only asks for them.
+  void MendLostKeys();
 
   Store& store_;
   const Options& options_;

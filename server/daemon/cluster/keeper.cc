@@ -113,7 +113,7 @@ absl::Status Keeper::Found(uint64_t cluster) {
   if (!lost.keys.empty() || replica_.has_doubts()) {
     return absl::FailedPreconditionError(
         "the pool has lost keys, which no other node could copy. Start it without --etcd, and see "
-        "to those that pangolinctl lost-keys lists");
+        "to those that pangolinctl lost lists");
   }
   PGL_RETURN_IF_ERROR(MakeHistory());
   // A badge of the cluster that it has left must not come to life with the new log.
@@ -186,6 +186,16 @@ absl::Status Keeper::Append(Order& order) {
   return SetComplete(true);
 }
 
+// Keys that the cluster has long deleted may take the room of those that come before them. None of
+// these is of use: each is either fetched again, or would be deleted by a later page.
+absl::Status Keeper::DropWanted() {
+  std::unique_lock lock(mutex_);
+  const auto wanted = wanted_;
+  lock.unlock();
+  for (const auto& [first, end] : wanted) PGL_RETURN_IF_ERROR(replica_.Merge({{first, end}}, {}));
+  return absl::OkStatus();
+}
+
 absl::Status Keeper::Rewind(LogPosition limit) {
   PGL_RETURN_IF_ERROR(SetComplete(false));
   const absl::StatusOr<std::vector<std::string>> keys = replica_.Rewind(limit);
@@ -203,6 +213,7 @@ Reply Keeper::CarryOut(Order& order) {
   absl::Status status;
   if (order.kind() == Order::APPEND) {
     status = Append(order);
+    if (absl::IsResourceExhausted(status) && !badge_.complete()) DropWanted().IgnoreError();
   } else if (order.kind() == Order::REWIND) {
     status = Rewind(tags().Of(order.target()));
     if (absl::IsOutOfRange(status)) return replication::ReplyWith(Reply::NOT_KEPT);

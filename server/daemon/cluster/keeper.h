@@ -46,6 +46,7 @@ class Keeper {
   absl::Status Write(const peer::Badge& badge);
   absl::Status SetComplete(bool complete);
   absl::Status Append(peer::Order& order);
+  absl::Status DropWanted();
   absl::Status Rewind(LogPosition limit);
   void WantAll();
   void Got(const RecordPage& page);

@@ -118,6 +118,10 @@ void Node::LookAtPool() {
 
 void Node::RefreshFacts() {
   keeper_.Describe(facts_);
+  facts_.sending_bytes = 0;
+  for (const auto& [key, lane] : lanes_) {
+    facts_.sending_bytes = std::max(facts_.sending_bytes, lane->sending_bytes);
+  }
   facts_.busy = tenure_.busy();
   facts_.expired_millis = replica_.expired_millis();
   facts_.time_millis = replica_.time_millis();
@@ -188,6 +192,7 @@ void Node::Call(const std::string& address, peer::Request request, Replied done)
       [this, &lane, request = std::move(request)]() mutable { return Send(lane, request); },
       [this, &lane, done = std::move(done)](Reply reply) {
         --lane.calls;
+        lane.sending_bytes = 0;
         lane.used_at = Now();
         done(std::move(reply));
       });
@@ -201,8 +206,10 @@ Reply Node::Send(Lane& lane, peer::Request& request) {
     filled = FillOrder(replica_, keeper_.tags(), lane.wanted, order);
     if (filled.outcome() != Reply::DONE) return filled;
     // Once the epoch is over, the store may hold another primary's writes, or half a copy.
+    const uint64_t bytes = order.ByteSizeLong();
     const std::scoped_lock lock(mutex_);
     if (machine_->self().etcd().badge().epoch() != order.epoch()) return {};
+    lane.sending_bytes = bytes;
   }
   Reply reply = lane.exchange.Call(request);
   request.Clear();

@@ -67,6 +67,7 @@ class Node final : private replication::World {
     Exchange exchange;
     std::vector<KeySpan> wanted;  // by that node, at its last reply
     int calls = 0;
+    uint64_t sending_bytes = 0;
     replication::Millis used_at{};
     JobThread thread{"pangolin-peer"};
   };

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include <absl/strings/match.h>
 #include <absl/strings/str_cat.h>
 
 namespace pangolin::server {
@@ -18,7 +19,6 @@ constexpr const char* kStartAfresh =
     "check --pool, --cluster and --node. To have it join with nothing, stop it, move its pool "
     "away, "
     "and start it with --create";
-constexpr const char* kWait = "wait, and run pangolinctl cluster status again";
 
 // A pool that has taken over a name stands for it.
 v1::ClusterNode& Row(v1::ClusterStatus& status, const peer::Node& node, bool in_sync) {
@@ -57,7 +57,8 @@ void DescribeEtcd(const Self& self, v1::ClusterStatus& status) {
   }
   if (!etcd.config() && !etcd.is_bound() && etcd.reach().ok()) {
     AddProblem(status, "the cluster has not been set up",
-               "run pangolinctl cluster init on the node whose data it is to have");
+               "run pangolinctl cluster init on the node whose data it is to have. If it has run "
+               "before, etcd has lost it: ask a node with its data instead");
   }
 }
 
@@ -87,11 +88,11 @@ void DescribeSeat(const Self& self, const Roster::Seat& seat, v1::ClusterStatus&
     row.set_keys_expected(self.facts().key_count);
     const bool is_held = !link.page_error().empty();
     add("copying", is_held ? "cannot finish its copy: " + link.page_error() : "is copying keys",
-        is_held ? "run pangolinctl lost-keys on the primary" : kWait);
+        is_held ? "run pangolinctl lost on the primary" : kJustWait);
   } else if (!seat.is_member) {
-    add("catching up", "is catching up", kWait);
+    add("catching up", "is catching up", kJustWait);
   } else if (!link.report().sound()) {
-    add("in sync", "has lost keys that it cannot name, and will fetch them", kWait);
+    add("in sync", "has lost keys that it cannot name, and will fetch them", kJustWait);
   } else {
     row.set_state("in sync");
   }
@@ -111,7 +112,7 @@ void DescribeAsPrimary(const Self& self, const replication::Primary& primary,
   AddProblem(
       status, "the cluster takes no writes",
       primary.roster().CountGood() > 0
-          ? kWait
+          ? kJustWait
           : "a write needs two nodes in sync: bring one back, or start one with an empty pool");
 }
 
@@ -130,7 +131,9 @@ void DescribeAsFollower(const Machine& machine, bool has_left_cluster, v1::Clust
   if (follower.has_primary() && primary != nullptr) {
     status.set_primary(primary->name());
   } else if (!refusal.empty()) {
-    AddProblem(status, absl::StrCat(name, " is refused: ", refusal), kStartAfresh);
+    AddProblem(
+        status, absl::StrCat(name, " is refused: ", refusal),
+        absl::StrContains(refusal, "too small") ? "run pangolinctl grow on it" : kStartAfresh);
   } else if (knock.outcome() == Reply::FAILED) {
     AddProblem(status, absl::StrCat(name, " cannot join: ", knock.reason()),
                "check its --advertise, its TLS and tokens, and the network");

@@ -8,6 +8,8 @@
 
 namespace pangolin::server {
 
+inline constexpr const char* kJustWait = "wait, and run pangolinctl cluster status again";
+
 // As this node sees it. It leaves the cluster's name to the caller.
 v1::ClusterStatus DescribeCluster(const replication::Machine& machine, bool has_left_cluster,
                                   const std::string& order_error);

@@ -56,6 +56,8 @@ class KvCall : public Call, private Detour::Owner {
   // has `begun` here.
   void Route(bool begun = false);
   virtual void RunHere();
+  // For a stream: whether a handover should wait a moment for it.
+  void HoldUpHandover(bool holds);
   // Null unless the request has gone to the primary.
   [[nodiscard]] Detour* detour() const { return detour_.get(); }
   // Whether the epoch in which it began to run here is over.
@@ -140,6 +142,7 @@ class KvCall : public Call, private Detour::Owner {
   // In a cluster.
   uint32_t epoch_ = 0;  // in which the request runs here
   Tenure::Pass tenure_pass_;
+  Tenure::Pass stream_pass_;
   Tenure::Ticket ticket_;
   absl::Status held_refusal_;
   RequestClock::time_point hopeful_at_;  // when the answer was last held in a sound cluster

@@ -1,6 +1,9 @@
 // What a call of the Kv service does in a cluster: where it runs, and when its answer leaves.
 #include <utility>
 
+#include <absl/strings/str_cat.h>
+
+#include "server/daemon/calls/errors.h"
 #include "server/daemon/cluster/cluster.h"
 #include "server/daemon/kv/kv_call.h"
 
@@ -12,7 +15,7 @@ void KvCall::Route(bool begun) {
   // A request that has been read may have left its buffer.
   detour_ = std::make_unique<Detour>(
       static_cast<Detour::Owner&>(*this), worker(), rpc_, context_,
-      request_.size() > 0 ? grpc::ByteBuffer(&request_, 1) : request_buffer_, !begun);
+      request_buffer_.Length() == 0 ? grpc::ByteBuffer(&request_, 1) : request_buffer_, !begun);
   detour_->Try();
 }
 
@@ -24,6 +27,11 @@ bool KvCall::TryHere() {
   detour_.reset();
   RunHere();
   return true;
+}
+
+void KvCall::HoldUpHandover(bool holds) {
+  uint32_t epoch = 0;
+  stream_pass_ = holds && epoch_ != 0 ? state().cluster->tenure().Enter(epoch) : nullptr;
 }
 
 bool KvCall::IsDeposed() const {
@@ -39,9 +47,21 @@ absl::Status KvCall::Unexecuted(absl::Status status) {
 
 void KvCall::OnRelayed(const absl::Status& status, grpc::Slice response, bool unexecuted) {
   ReleaseRequest();
+  const auto bytes = static_cast<int64_t>(response.size());
+  if (bytes <= ResponseBudget::kSmallResponseBytes) {
+    worker().budget().Add(bytes);
+  } else if (!worker().budget().TryTakeLarge(bytes)) {
+    response = {};
+    outcome_ = RefuseBytes(
+        rpc_, [this] { return ClientName(); }, state().telemetry);
+    if (rpc_ == Rpc::kTxn || rpc_ == Rpc::kPipeline) {
+      outcome_ = absl::UnavailableError(
+          absl::StrCat("the primary has run the request, but ", outcome_.message()));
+    }
+    return OnReady(absl::Status(outcome_));
+  }
   outcome_ = status;
   response_ = std::move(response);
-  worker().budget().Add(static_cast<int64_t>(response_.size()));
   OnReady(unexecuted && absl::IsUnavailable(status) ? Unexecuted(status) : status);
 }
 

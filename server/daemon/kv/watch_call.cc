@@ -38,6 +38,7 @@ class WatchCall final : public KvCall {
       OnAccepted();
     } else {
       OnSent();
+      if (caught_up_) HoldUpHandover(false);
       Continue();
     }
   }
@@ -95,6 +96,8 @@ class WatchCall final : public KvCall {
 
   void RunHere() override {
     const absl::Status planned = Plan();
+    // Until the existing keys have all been sent, it has no position from which to go on elsewhere.
+    HoldUpHandover(options_.with_existing);
     planned.ok() ? Continue() : End(planned);
   }
 
@@ -130,6 +133,7 @@ class WatchCall final : public KvCall {
     if (absl::IsResourceExhausted(page.status())) return AwaitMemory();
     PGL_RETURN_IF_ERROR(page.status());
     short_since_.reset();
+    caught_up_ |= page->caught_up;
     more_ = page->more;
     pending_ = page->pending;
     if (page->changes.empty() && !page->caught_up && (page->position.empty() || !OwesPosition())) {
@@ -193,6 +197,7 @@ class WatchCall final : public KvCall {
   // These go with it to a side thread.
   WatchOptions options_;
   std::unique_ptr<Watcher> watcher_;
+  bool caught_up_ = false;
   bool more_ = true;
   bool pending_ = true;  // starting may have to wait
   RequestClock::time_point last_page_;

@@ -18,6 +18,7 @@ void Follower::OnNewEpoch() {
   trusted_at_ = self_.Now();
   has_heard_ = false;
   successor_ = 0;
+  last_knock_ = ReplyWith(Reply::DONE);
   last_sequence_ = 0;
 }
 
@@ -127,7 +128,8 @@ Reply Follower::Check(const Order& order) const {
   if (order.kind() == Order::PROBE) return ReplyWith(Reply::DONE);
   if (order.head() != self_.facts().head) return ReplyWith(Reply::NOT_NOW);
   if (order.kind() == Order::APPEND) return ReplyWith(Reply::DONE);
-  if (IsMember(self_.config(), self_.incarnation()) && self_.facts().complete) {
+  if (IsMember(self_.config(), self_.incarnation()) && self_.facts().complete &&
+      !order.as_last_resort()) {
     return ReplyWith(Reply::NOT_NOW);
   }
   if (order.target() < self_.etcd().badge().committed()) {

@@ -14,10 +14,15 @@ constexpr Millis kRetryPause{20};
 constexpr Millis kFailurePause{1000};
 
 // How long a node may take over one order: a large one needs time on any disk.
-Millis Allowance(uint64_t lag_blocks) {
-  constexpr uint64_t kBytesPerMilli = 8 << 10;
-  constexpr uint64_t kMostBlocks = (uint64_t{128} << 20) / kLogBlockBytes;
-  return Millis(3000 + std::min(lag_blocks, kMostBlocks) * kLogBlockBytes / kBytesPerMilli);
+Millis Allowance(uint64_t sending_bytes) {
+  constexpr uint64_t kBytesPerMilli = 4 << 10;
+  return Millis(3000 + sending_bytes / kBytesPerMilli);
+}
+
+// No member is ever further behind another. A pool that is has been put back from an older copy.
+bool IsWithinHistory(const peer::Position& shorter, const peer::Position& longer,
+                     uint64_t history_blocks) {
+  return shorter < longer && longer.number() <= shorter.number() + history_blocks;
 }
 
 }  // namespace
@@ -65,6 +70,7 @@ void Link::OnBeatReply(Millis sent_at, bool released, const Reply& reply) {
   if (reply.report().run() != report_.run()) {
     Forget();
     failure_.clear();
+    stranded_ = tail_given_up_ = false;
     next_order_ = {};
   }
   report_ = reply.report();
@@ -91,13 +97,18 @@ void Link::Fail(std::string why) {
 std::string Link::trouble() const {
   if (!report_.trouble().empty()) return report_.trouble();
   if (!failure_.empty() || is_silent()) return failure_;
-  const uint64_t mine = self_.facts().head.number();
-  const bool stuck = self_.Now() - moved_at_ > Allowance(mine - std::min(mine, acked_.number()));
+  const bool stuck = self_.Now() - moved_at_ > Allowance(self_.facts().sending_bytes);
   return stuck ? "it has stored nothing for several seconds" : "";
 }
 
 bool Link::is_longer() const {
-  return head_ && !matched_ && report_.complete() && self_.facts().head < *head_;
+  return head_ && !matched_ && !tail_given_up_ && report_.complete() && self_.facts().head < *head_;
+}
+
+bool Link::GiveUpTail() {
+  tail_given_up_ = self_.facts().sound &&
+                   IsWithinHistory(self_.facts().head, report_.head(), report_.history_blocks());
+  return tail_given_up_;
 }
 
 std::optional<uint64_t> Link::reading_from() const {
@@ -119,7 +130,11 @@ void Link::Ship(const News& news) {
   }
   if (self_.Now() < next_order_) return;
   // What a member has may have been answered. It is given up only once etcd says that it is out.
-  if (remedy_ != Order::APPEND && news.is_awaited && report_.complete()) {
+  // Where none can take its place, a tail that the primary, a member too, lacks was never answered.
+  const bool is_last_resort = tail_given_up_ && news.is_alone;
+  if (remedy_ != Order::APPEND && news.is_awaited && report_.complete() && !is_last_resort) {
+    stranded_ = self_.etcd().badge().committed() <= *head_ && report_.sound() &&
+                IsWithinHistory(*head_, self_.facts().head, self_.facts().history_blocks);
     return Fail("the primary's history does not go on from where its own ends");
   }
   peer::Request request;
@@ -134,6 +149,7 @@ void Link::Ship(const News& news) {
   *order.mutable_committed() = news.committed;
   order.set_floor_millis(news.floor_millis);
   order.set_with_versions(!matched_ || !report_.complete());
+  order.set_as_last_resort(is_last_resort);
   ordering_ = true;
   auto done = [link = weak_from_this(), order](const Reply& reply) {
     if (const auto alive = link.lock()) alive->OnOrderReply(order, reply);
@@ -164,6 +180,7 @@ void Link::OnOrderReply(const Order& order, const Reply& reply) {
   if (order.kind() == Order::PROBE) return;
   moved_at_ = self_.Now();
   failure_.clear();
+  stranded_ = tail_given_up_ = false;
   page_error_ = reply.reason();
   if (!page_error_.empty()) next_pages_ = self_.Now() + kFailurePause;
   if (matched_) sent_floor_millis_ = order.floor_millis();

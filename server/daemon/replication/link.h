@@ -19,6 +19,7 @@ class Link : public std::enable_shared_from_this<Link> {
     uint64_t floor_millis = 0;
     bool may_pull = false;         // it has written nothing in this epoch
     bool is_awaited = false;       // answers wait for this node
+    bool is_alone = false;         // no other member is of any use
     uint64_t* sequence = nullptr;  // of the epoch's last order, to any node
   };
 
@@ -28,6 +29,8 @@ class Link : public std::enable_shared_from_this<Link> {
   void Beat(const peer::Heartbeat& heartbeat);
   void Ship(const News& news);
   void MoveTo(const peer::Node& node);
+  // For a member that cannot read the end of its own log. False unless only damage explains that.
+  bool GiveUpTail();
 
   [[nodiscard]] const peer::Node& node() const { return node_; }
   [[nodiscard]] const peer::Report& report() const { return report_; }
@@ -45,6 +48,8 @@ class Link : public std::enable_shared_from_this<Link> {
   [[nodiscard]] bool is_matched() const { return matched_; }
   // Whether its log ends past the primary's.
   [[nodiscard]] bool is_longer() const;
+  // Whether it has every answered write, and damage to the primary's log keeps the rest from it.
+  [[nodiscard]] bool is_stranded() const { return stranded_; }
   // What it has durably, with all the keys that go with that.
   [[nodiscard]] const peer::Position& acked() const { return acked_; }
   [[nodiscard]] uint64_t acked_floor_millis() const { return acked_floor_millis_; }
@@ -79,6 +84,8 @@ class Link : public std::enable_shared_from_this<Link> {
   std::optional<peer::Position> head_;
   bool matched_ = false;
   bool restarted_ = false;
+  bool stranded_ = false;
+  bool tail_given_up_ = false;
   peer::Order::Kind remedy_ = peer::Order::APPEND;  // what it needs before it can go on
   peer::Position rewind_to_;
   peer::Position acked_;

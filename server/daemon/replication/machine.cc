@@ -150,7 +150,9 @@ void Machine::ForcePrimary(uint64_t id, World::Done done) {
   const peer::Badge& badge = etcd.badge();
   const bool is_ours = etcd.seen() && etcd.seen()->id() == badge.cluster();
   const peer::Config old = is_ours ? *etcd.seen() : peer::Config();
-  peer::Config next = Alone(badge.cluster(), std::max(badge.epoch(), old.epoch()) + kLeap,
+  // By chance too, since etcd may have lost an earlier leap from the same epoch.
+  const uint32_t leap = kLeap + id % kLeap;
+  peer::Config next = Alone(badge.cluster(), std::max(badge.epoch(), old.epoch()) + leap,
                             std::max(badge.changes(), old.changes()) + kLeap);
   next.set_forced_epoch(next.epoch());
   for (const uint64_t removed : old.removed()) {

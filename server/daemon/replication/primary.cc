@@ -68,13 +68,14 @@ void Primary::Pull(const Link& link) {
   self_.world().Call(link.node().address(), std::move(request), WhileAlive(done));
 }
 
-// A node that cannot have all that a member has must not lead it.
+// A node that cannot have all that a member has must not lead it, unless that one cannot lead
+// either.
 void Primary::OnPulled(const peer::Position& after, uint64_t from, Reply reply) {
   if (reply.outcome() != Reply::DONE || reply.report().stored_epoch() != epoch_ ||
       reply.entries().empty() || self_.etcd().badge().epoch() != epoch_) {
     working_ = false;
     next_work_ = self_.Now() + kWorkPause;
-    if (reply.outcome() == Reply::NOT_KEPT) Resign(from);
+    if (reply.outcome() == Reply::NOT_KEPT && !roster_.GiveUpTailOf(from)) Resign(from);
     return;
   }
   peer::Order order;
@@ -124,8 +125,11 @@ const Link* Primary::BestSuccessor() const {
       best = seat.link.get();
     }
   }
-  const bool may_swap = self_.etcd().reach().ok() && self_.etcd().fault() == Register::Fault::kNone;
-  return may_swap ? best : nullptr;
+  return MaySwap() ? best : nullptr;
+}
+
+bool Primary::MaySwap() const {
+  return self_.etcd().reach().ok() && self_.etcd().fault() == Register::Fault::kNone;
 }
 
 absl::Status Primary::HandOver(const std::string& name) {
@@ -154,6 +158,9 @@ void Primary::ConsiderHandover() {
     const bool drained = !view_.admits && !self_.facts().busy;
     if (drained || self_.Now() >= drain_until_) Resign(successor_);
     return;
+  }
+  if (const Link* stranded = roster_.FindStranded(); stranded != nullptr && MaySwap()) {
+    return Resign(stranded->node().incarnation());
   }
   const Link* best = BestSuccessor();
   if (best == nullptr) return;
@@ -215,6 +222,7 @@ void Primary::Send() {
                      .floor_millis = floor_millis_,
                      .may_pull = phase_ == Phase::kLevelling,
                      .is_awaited = seat.is_awaited,
+                     .is_alone = roster_.CountGood() == 0,
                      .sequence = &sequence_});
   }
 }

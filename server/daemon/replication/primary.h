@@ -39,6 +39,7 @@ class Primary : public std::enable_shared_from_this<Primary> {
   void BeginHandover(uint64_t successor);
   void Resign(uint64_t successor);
   [[nodiscard]] const Link* BestSuccessor() const;
+  [[nodiscard]] bool MaySwap() const;
   void Show();
   void Send();
   // Wraps a callback, so that it is dropped once the epoch is over.

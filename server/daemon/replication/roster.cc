@@ -47,6 +47,23 @@ bool Roster::IsGood(const Seat& seat) {
 
 int64_t Roster::CountGood() const { return std::ranges::count_if(seats_, IsGood); }
 
+const Link* Roster::FindStranded() const {
+  for (const Seat& seat : seats_) {
+    const Link& link = *seat.link;
+    if (!seat.is_member || !link.is_stranded() || link.is_silent()) continue;
+    const peer::Report& report = link.report();
+    const bool may_lead = report.complete() && !report.leaving() && report.trouble().empty();
+    if (may_lead && CountGood() == 0) return &link;
+  }
+  return nullptr;
+}
+
+bool Roster::GiveUpTailOf(uint64_t incarnation) {
+  return std::ranges::any_of(seats_, [&](const Seat& seat) {
+    return seat.link->node().incarnation() == incarnation && seat.link->GiveUpTail();
+  });
+}
+
 // An earlier primary may serve on this node's lease, and has none from a joiner. A joiner's history
 // may begin as late as its mark, so it could not lead a member that has yet to get there.
 bool Roster::IsReady(const Seat& seat) const {

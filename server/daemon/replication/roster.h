@@ -48,6 +48,10 @@ class Roster {
   // Whether it is a member that answers, and has a part of the primary's log.
   [[nodiscard]] static bool IsGood(const Seat& seat);
   [[nodiscard]] int64_t CountGood() const;
+  // If no member is good: one that must lead, since the primary can neither feed it nor do without.
+  [[nodiscard]] const Link* FindStranded() const;
+  // See Link's.
+  bool GiveUpTailOf(uint64_t incarnation);
   // For how long it has tried in vain to put a member out.
   [[nodiscard]] Millis stuck_for() const { return self_.Now() - unstuck_at_; }
 

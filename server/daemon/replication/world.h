@@ -25,6 +25,7 @@ struct Facts {
   uint64_t pool_bytes = 0;
   uint64_t needed_bytes = 0;  // of a pool that is to hold a copy
   uint64_t history_blocks = 0;
+  uint64_t sending_bytes = 0;  // of the largest order that is on its way
   uint64_t key_count = 0;
   uint64_t keys_copied = 0;
   uint64_t time_millis = 0;     // the store's
