@@ -201,6 +201,8 @@ absl::Status Serve(const sigset_t& signals, const Options& options, const Addres
   if (options.cluster.is_on()) {
     PGL_ASSIGN_OR_RETURN(cluster, Cluster::Start(*store, options, access, telemetry,
                                                  Advertised(options, addresses, listeners)));
+  } else {
+    WarnIfOfCluster(*store);
   }
   ServerState state{.store = *store,
                     .options = options,

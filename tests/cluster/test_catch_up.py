@@ -85,6 +85,8 @@ def test_a_wiped_node_copies_and_shows_its_progress(new_cluster, rng):
 
     # Half a copy must not pass for a whole one.
     c.kill()
+    with c.copy_alone() as alone:
+        assert "still copying" in alone.log()
     c.relay.limit_bytes = math.inf
     c.start()
     cluster.assert_all_hold(values)

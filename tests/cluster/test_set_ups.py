@@ -67,6 +67,7 @@ def test_a_member_s_pool_opens_alone_and_is_refused_once_written_to(cluster):
     a.load(VALUES)
     c.stop()
     assert c.start(alone=True).contents() == VALUES
+    assert "cannot go back once it is written to" in c.log()
     c.stop()
     c.start()
     cluster.settle()

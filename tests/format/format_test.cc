@@ -89,7 +89,7 @@ TEST_F(FormatTest, AMemberKeepsItsBadgeAndItsLog) {
   const auto store = Must(Store::Open(OpenCopyOf("v2-member.pool"), options));
   EXPECT_TRUE(Must(CheckNow(*store)) == expected);
   const Replica replica(*store, {});
-  EXPECT_EQ(absl::BytesToHexString(Must(replica.note())), version1::kBadgeHex);
+  EXPECT_EQ(absl::BytesToHexString(Must(Replica::NoteOf(*store))), version1::kBadgeHex);
   std::vector<ShippedEntry> entries;
   ASSERT_OK(replica.ReadLog({version1::kMemberTag, 1}, SIZE_MAX, entries));
   ASSERT_EQ(entries.size(), version1::StoreWrites().size());

@@ -194,7 +194,7 @@ TEST_P(ReplicaLog, APoolOpenedAloneStaysAMemberUntilItIsWrittenTo) {
     if (writes) Must(alone->Put("own", "2"));
     alone.reset();
     primary_.Open();
-    EXPECT_EQ(Must(primary_.replica->note()), "badge");
+    EXPECT_EQ(Must(Replica::NoteOf(*primary_.store)), "badge");
     EXPECT_EQ(primary_.replica->head() == head, !writes);
     EXPECT_EQ(primary_.replica->head().tag >= kFirstOwnTag, writes);
   }

@@ -122,7 +122,7 @@ TEST_P(ReplicaMending, AndSoDoesTheNoteFromMemory) {
   Ruin(kv::kMemberType);
   ScrubAll(*primary_.store);
   primary_.Open();
-  EXPECT_EQ(Must(primary_.replica->note()), "badge");
+  EXPECT_EQ(Must(Replica::NoteOf(*primary_.store)), "badge");
   ExpectMended();
 }
 

@@ -157,8 +157,8 @@ void Replica::WhilePaused(absl::FunctionRef<void(LogPosition)> work) {
   work(head());
 }
 
-absl::StatusOr<std::string> Replica::note() const {
-  const kv::Membership& membership = impl_->store.history.membership();
+absl::StatusOr<std::string> Replica::NoteOf(Store& store) {
+  const kv::Membership& membership = store.impl().history.membership();
   PGL_RETURN_IF_ERROR(membership.obstacle());
   return membership.state().note;
 }

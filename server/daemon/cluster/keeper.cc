@@ -19,8 +19,18 @@ absl::Status NotPrimary() { return absl::UnavailableError("this node is not the 
 
 }  // namespace
 
+void WarnIfOfCluster(Store& store) {
+  peer::Badge badge;
+  if (!badge.ParseFromString(Replica::NoteOf(store).value_or("")) || badge.epoch() == 0) return;
+  if (badge.complete()) {
+    spdlog::warn("this pool is from a cluster, to which it cannot go back once it is written to");
+  } else {
+    spdlog::error("this pool is from a cluster, and was still copying: keys may be missing or old");
+  }
+}
+
 absl::StatusOr<peer::Badge> Keeper::Load() {
-  PGL_ASSIGN_OR_RETURN(const std::string note, replica_.note());
+  PGL_ASSIGN_OR_RETURN(const std::string note, Replica::NoteOf(store_));
   const uint32_t tag = replica_.head().tag;
   if (note.empty() || !badge_.ParseFromString(note) || tag >= kFirstOwnTag) {
     has_left_cluster_ = badge_.epoch() != 0;

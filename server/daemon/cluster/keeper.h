@@ -15,6 +15,9 @@
 
 namespace pangolin::server {
 
+// For a daemon without --etcd: logs what its operator must know if the pool was a node's.
+void WarnIfOfCluster(Store& store);
+
 class Keeper {
  public:
   // `history_bytes` is 0 for the default.

@@ -116,7 +116,7 @@ class Replica {
   // One thread at a time may call the rest.
 
   // A few bytes that the pool keeps for the caller, from the first Restart on.
-  [[nodiscard]] absl::StatusOr<std::string> note() const;
+  static absl::StatusOr<std::string> NoteOf(Store& store);
   absl::Status SaveNote(std::string_view note);
   // Only while nothing reads the log or watches.
   absl::Status ResizeHistory(uint64_t size_bytes);
