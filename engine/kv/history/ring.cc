@@ -1,6 +1,8 @@
 #include "engine/kv/history/ring.h"
 
 #include <algorithm>
+#include <array>
+#include <span>
 
 #include <absl/strings/str_cat.h>
 
@@ -98,7 +100,14 @@ absl::Status Ring::Write(Transaction& transaction, const Stretch& stretch, uint6
   constexpr uint64_t kBlocksAhead = 8;
   const Volume& volume = pool_.impl().engine->volume;
   for (uint64_t index = skipped, fetched = skipped; index < skipped + count; ++index) {
-    for (; fetched < std::min(index + kBlocksAhead, skipped + count); ++fetched) {
+    if (on_disk_ && fetched == index) {
+      // Most of them are among the changed pages that are held, which takes a look for each.
+      std::array<Range, 4 * kBlocksAhead> slots;
+      const auto some = std::span(slots).first(std::min(slots.size(), skipped + count - index));
+      for (Range& slot : some) slot = {OffsetOf(IdOf(stretch.first + fetched++)), kBlockBytes};
+      volume.media.PrefetchAll(some);
+    }
+    for (; !on_disk_ && fetched < std::min(index + kBlocksAhead, skipped + count); ++fetched) {
       const Range slot{OffsetOf(IdOf(stretch.first + fetched)), kBlockBytes};
       if (volume.geometry.IsInRows(slot)) PrefetchForChange(volume, slot, slot);
     }

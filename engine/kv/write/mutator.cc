@@ -66,16 +66,21 @@ absl::Status Mutator::CheckLeash(const Request& request, const Options& options)
 }
 
 absl::Status Mutator::RunMirrored(const Request& request, const Options& options) {
+  std::array<Hint, Reader::kMaxLookAhead> hints;
   for (size_t index = 0; index < request.count; ++index) {
-    const Operation& operation = request.operations()[index];
-    const Hint hint = options.hint != nullptr
-                          ? *options.hint
-                          : space_.reader().HintFor(operation.key, operation.kind);
+    if (options.hint == nullptr && index % hints.size() == 0) {
+      const auto ahead = std::span(hints).first(std::min(hints.size(), request.count - index));
+      for (size_t place = 0; place < ahead.size(); ++place) {
+        const Operation& operation = request.operations()[index + place];
+        ahead[place] = {operation.key, operation.kind};
+      }
+      space_.reader().LookAhead(ahead);
+    }
+    const Hint& hint = options.hint != nullptr ? *options.hint : hints[index % hints.size()];
     Old old;
     PGL_RETURN_IF_ERROR(finder_.Find(hint, old));
-    PGL_RETURN_IF_ERROR(operation.kind == Operation::Kind::kPut
-                            ? Put(request, index, hint, old, options)
-                            : Remove(hint, old));
+    PGL_RETURN_IF_ERROR(hint.kind == Operation::Kind::kPut ? Put(request, index, hint, old, options)
+                                                           : Remove(hint, old));
   }
   changed_ = true;
   space_.SaveTime(time_);
