@@ -114,22 +114,24 @@ std::string Cluster::NamedPrimary() {
 }
 
 template <typename Outcome, typename Begin>
-absl::Status Cluster::Await(Begin begin, GoOn go_on, Outcome& outcome) {
+absl::Status Cluster::Await(Begin begin, GoOn go_on, Outcome& outcome, bool is_order) {
   const auto promise = std::make_shared<std::promise<Outcome>>();
   std::future<Outcome> future = promise->get_future();
-  node_.With([&](Machine& machine) {
+  const auto work = [&](Machine& machine) {
     begin(machine, [promise](Outcome given) { promise->set_value(std::move(given)); });
-  });
+  };
+  is_order ? node_.WithStore(work) : node_.With(work);
   while (future.wait_for(Millis(100)) != std::future_status::ready) PGL_RETURN_IF_ERROR(go_on());
   outcome = future.get();
   return absl::OkStatus();
 }
 
 absl::StatusOr<peer::Reply> Cluster::Handle(peer::Request request, GoOn go_on) {
+  const bool is_order = request.has_order();
   peer::Reply reply;
   PGL_RETURN_IF_ERROR(Await(
       [&](Machine& machine, auto done) { machine.Handle(std::move(request), std::move(done)); },
-      go_on, reply));
+      go_on, reply, is_order));
   return reply;
 }
 

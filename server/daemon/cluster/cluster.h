@@ -60,7 +60,7 @@ class Cluster {
 
  private:
   template <typename Outcome, typename Begin>
-  absl::Status Await(Begin begin, GoOn go_on, Outcome& outcome);
+  absl::Status Await(Begin begin, GoOn go_on, Outcome& outcome, bool is_order = false);
   void LogChanges();
   // Gets the keys that are known to be lost here from another node. A replica only asks for them.
   void MendLostKeys();

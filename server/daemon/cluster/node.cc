@@ -87,11 +87,13 @@ void Node::KeepTime() {
       next_look = Now() + 5 * kTickPeriod;
     }
     Lanes idle;
-    With([&](Machine&) {
+    With([&](const Machine& machine) {
+      // An open stream has a thread at its other end that polls every socket. On the primary, that
+      // halves what a worker can serve.
+      const Millis kept_for(machine.primary() != nullptr ? 10'000 : 0);
       for (auto lane = lanes_.begin(); looks && lane != lanes_.end();) {
         const auto here = lane++;
-        const bool is_idle =
-            here->second->calls == 0 && Now() - here->second->used_at > Millis(10'000);
+        const bool is_idle = here->second->calls == 0 && Now() - here->second->used_at > kept_for;
         if (is_idle) idle.insert(lanes_.extract(here));
       }
     });

@@ -49,6 +49,12 @@ class Node final : private replication::World {
     machine_->Tick();
   }
 
+  // The same, for a caller that will wait for what the store is asked to do.
+  template <typename Work>
+  void WithStore(Work work) {
+    store_thread_.StandIn([&] { With(work); });
+  }
+
   // For good: no answer leaves, and no write waits.
   void StopServing();
 
