@@ -14,12 +14,12 @@ using FeedOrder = WatchedStore;
 TEST_F(FeedOrder, NoCommitTakesTheBlocksOfOneThatIsStillRunning) {
   kv::Feed feed(kMiB);
   feed.Begin({1, 0, 1}, 1, 100);
-  const kv::Feed::Ticket first = Must(feed.Reserve(10));
-  const kv::Feed::Ticket second = Must(feed.Reserve(90));
-  auto third = std::async(std::launch::async, [&] { return feed.Reserve(5); });
+  const kv::Feed::Ticket first = Must(feed.Reserve(10, true));
+  const kv::Feed::Ticket second = Must(feed.Reserve(90, true));
+  auto third = std::async(std::launch::async, [&] { return feed.Reserve(5, true); });
   feed.Settle(first, nullptr);
   EXPECT_EQ(Must(third.get()).first, second.end);
-  auto fourth = std::async(std::launch::async, [&] { return feed.Reserve(6); });
+  auto fourth = std::async(std::launch::async, [&] { return feed.Reserve(6, true); });
   feed.Stall(absl::UnavailableError("the second may be there"));
   EXPECT_CODE(fourth.get(), kUnavailable);
 }
@@ -34,7 +34,7 @@ TEST_F(FeedOrder, NothingIsShownPastACommitWhoseSyncFailed) {
 
   // As by another writer, whose fence had succeeded.
   kv::Feed& feed = store_->impl().history.feed();
-  const kv::Feed::Ticket later = Must(feed.Reserve(1));
+  const kv::Feed::Ticket later = Must(feed.Reserve(1, true));
   feed.NotePublished(later);
   feed.Settle(later, nullptr);
   EXPECT_CODE(watcher->Next(), kUnavailable);
