@@ -38,7 +38,7 @@ struct Copy {
     Close();
     store = OpenStore(*media, [this] { return now.load(); });
     const auto fetch = [this](const KeySpan& span, LogPosition) -> absl::StatusOr<RecordPage> {
-      if (source == nullptr) return absl::DataLossError("there is no other copy");
+      if (source == nullptr) return without_source;
       return source->replica->ReadPage(span, kMiB, false);
     };
     replica = std::make_unique<Replica>(*store, Replica::Hooks{[] {}, fetch});
@@ -98,6 +98,7 @@ struct Copy {
 
   std::atomic<uint64_t> now = 1000;
   const Copy* source = nullptr;  // of lost keys
+  absl::Status without_source = absl::DataLossError("there is no other copy");
   std::unique_ptr<SimulatedMedia> media;
   std::unique_ptr<Store> store;
   std::unique_ptr<Replica> replica;

@@ -1,7 +1,10 @@
 // A key that is beyond parity comes back from another copy, whichever call meets it.
+#include <future>
+
 #include <pangolin/backup.h>
 
 #include "engine/kv/schema.h"
+#include "engine/kv/store_impl.h"
 #include "tests/replica/copies.h"
 
 namespace pangolin::test {
@@ -69,6 +72,38 @@ TEST_P(ReplicaMending, ByABackup) {
   while (!backup->progress().done) Must(backup->Next());
   EXPECT_EQ(backup->progress().keys_lost, 0);
   EXPECT_EQ(backup->progress().keys_copied, 1);
+  ExpectMended();
+}
+
+TEST_P(ReplicaMending, ABackupFailsRatherThanLeaveOutWhatAnAbsentCopyMayHave) {
+  primary_.source = nullptr;
+  primary_.without_source = absl::UnavailableError("the other copy is away");
+  const auto backup = Must(Backup::Start(*primary_.store));
+  absl::Status status;
+  while (status.ok() && !backup->progress().done) status = backup->Next().status();
+  EXPECT_CODE(status, kUnavailable);
+}
+
+TEST_P(ReplicaMending, ByAWriteThatPassesALargeOne) {
+  OwnedBatch small;
+  small.batch.atomic = true;
+  small.Add(Kind::kGet, "lost");
+  small.Add(Kind::kPut, "small", "1");
+  OwnedBatch large;
+  large.Add(Kind::kPut, "large", RandomBytes(random_, 100'000));
+  std::future<void> passing;
+  const kv::Feed& feed = primary_.store->impl().history.feed();
+  large.batch.abandoned = [&] {
+    if (passing.valid() || feed.next() == primary_.replica->head().number) return false;
+    passing = std::async(std::launch::async, [&] { small.RunOn(*primary_.store); });
+    passing.wait_for(std::chrono::milliseconds(100));  // until it is waiting for its turn
+    return false;
+  };
+  large.RunOn(*primary_.store);
+  passing.get();
+  ASSERT_OK(small.batch.status);
+  primary_.Open();  // so that the entries come from the pool
+  follower_.CatchUpWith(primary_);
   ExpectMended();
 }
 

@@ -39,10 +39,11 @@ absl::Status Walk::AddSlice(std::string& out) {
   space_.Abort();
   if (passed || !status.ok()) return status;
   PGL_CHECK(!to_mend_.empty());  // with the writer stopped there is no barrier
-  // The slice is tried again, and then leaves out what no other copy has given.
+  // The slice is tried again, and then leaves out what no other copy has.
   out.resize(start);
   for (const std::string& key : to_mend_) {
-    space_.store().mender()->Mend(key, absl::DataLossError(""), true).IgnoreError();
+    const absl::Status mended = space_.store().mender()->Mend(key, absl::DataLossError(""), true);
+    if (!absl::IsDataLoss(mended)) PGL_RETURN_IF_ERROR(mended);
     tried_.insert(key);
   }
   return absl::OkStatus();

@@ -113,7 +113,8 @@ absl::Status SerialWriter::TryAlone(const Request& request) {
     return LetShortJobsPass();
   };
   const absl::Cleanup end_values = [&] {
-    if (!drafts.empty()) space_.recorder().EndValuesAhead();
+    // A mirrored request has none, and may be mending a key in the midst of one that has.
+    if (!drafts.empty() && request.mirror == nullptr) space_.recorder().EndValuesAhead();
   };
   if (HasLargePut(request)) {
     PGL_RETURN_IF_ERROR(MakeRoomForDrafts(request));
