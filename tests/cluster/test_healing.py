@@ -105,3 +105,23 @@ def test_a_smaller_node_that_fills_leaves_the_set_until_it_is_grown(new_cluster,
     assert a.view().problems and not entry_of(a.view(), c).in_sync
     cluster.ctl("grow", "128MiB", at=[c])
     cluster.assert_all_hold(values)
+
+
+def test_a_primary_with_a_shorter_history_takes_no_put_that_the_others_cannot(new_cluster, rng):
+    cluster = new_cluster()
+    for name, size in zip("abc", ("4MiB", "24MiB", "24MiB")):
+        cluster.add(name, flags=("--history", size))
+    a = cluster.form().nodes[0]
+    values = {}
+    assert fill_up(a, rng, values)
+    assert a.delete(values.popitem()[0])
+    assert cluster.verify() == len(values)
+
+
+def test_a_well_filled_store_fits_into_pools_of_its_size(new_cluster, rng):
+    cluster = new_cluster()
+    a, _, _ = map(cluster.add, "abc")
+    values = {}
+    assert not fill_up(a.start(alone=True), rng, values, until=lambda: len(values) == 480)
+    a.stop()
+    assert cluster.form().verify() == len(values)

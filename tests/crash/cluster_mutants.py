@@ -119,7 +119,7 @@ MUTANTS = [
     step("damage: a primary gives way to a member that it cannot feed", "primary",
          "stranded != nullptr && MaySwap()", "stranded != nullptr && false", GUARDS),
     step("damage: a tail that cannot be read is given up", "link",
-         "tail_given_up_ && news.is_alone;", "false;", GUARDS),
+         "tail_given_up_ && news.is_last;", "false;", GUARDS),
     step("damage: no tail is given up for an old copy of a pool", "link",
          "&& longer.number() <= shorter.number() + history_blocks", "&& history_blocks != 0",
          GUARDS),

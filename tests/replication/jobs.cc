@@ -160,6 +160,7 @@ Reply Process::Obey(const Order& order) {
   stage_.tally.Note(Seen::kLastResort, is_last_resort);
   if (is_last_resort) {
     pool_.refilled_at = stage_.time.now();
+    pool_.has_given_up_tail = true;
   } else {
     stage_.judge.CheckMayGiveUp(pool_);
   }

@@ -127,6 +127,8 @@ absl::Status Cluster::Await(Begin begin, GoOn go_on, Outcome& outcome, bool is_o
 }
 
 absl::StatusOr<peer::Reply> Cluster::Handle(peer::Request request, GoOn go_on) {
+  if (request.has_heartbeat())
+    node_.keeper().NotePrimaryHistory(request.heartbeat().history_blocks());
   const bool is_order = request.has_order();
   peer::Reply reply;
   PGL_RETURN_IF_ERROR(Await(

@@ -86,9 +86,11 @@ absl::Status Keeper::MakeHistory() {
   if (has_history_) return absl::OkStatus();
   const uint64_t present_bytes = store_.watch_status().history_bytes;
   const Space space = store_.pool().GetStatus().space;
+  const uint64_t theirs = primary_history_bytes_;
+  const uint64_t most_bytes = theirs != 0 ? std::min(theirs, kMostBytes) : kMostBytes;
   const uint64_t usual_bytes = std::max(
       present_bytes,
-      std::min({kMostBytes, space.pool_bytes / 3, (space.free_bytes + present_bytes) / 2}));
+      std::min({most_bytes, space.pool_bytes / 3, (space.free_bytes + present_bytes) / 2}));
   const bool is_settled = badge_.epoch() != 0 && present_bytes != 0;
   const uint64_t bytes = history_bytes_ != 0 ? history_bytes_
                          : is_settled        ? present_bytes

@@ -33,6 +33,10 @@ class Keeper {
   // Those facts that a change to the log or the badge alters.
   void Describe(replication::Facts& facts) const;
   [[nodiscard]] bool has_left_cluster() const { return has_left_cluster_; }
+  // A pool that has yet to join takes no more by default, so that it has as much room for keys.
+  void NotePrimaryHistory(uint64_t blocks) {
+    primary_history_bytes_ = blocks * replication::kLogBlockBytes;
+  }
   // Has the primary send these keys again.
   void Want(std::span<const std::string> keys);
 
@@ -62,6 +66,7 @@ class Keeper {
   peer::Badge badge_;
 
   std::atomic<uint64_t> cluster_ = 0;
+  std::atomic<uint64_t> primary_history_bytes_ = 0;
   std::atomic<bool> has_left_cluster_ = false;
   mutable std::mutex mutex_;
   bool complete_ = false;

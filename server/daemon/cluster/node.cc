@@ -107,11 +107,13 @@ void Node::LookAtPool() {
   constexpr std::chrono::seconds kLongestWrite{10};
   const PoolStatus status = store_.pool().GetStatus();
   const Space& space = status.space;
+  const uint64_t history_bytes = store_.watch_status().history_bytes;
   const uint64_t data_bytes =
-      space.used_bytes - std::min(space.used_bytes, store_.watch_status().history_bytes);
+      (space.used_bytes - std::min(space.used_bytes, history_bytes)) / 8 * 9;
   const std::scoped_lock lock(mutex_);
   facts_.pool_bytes = space.pool_bytes;
-  facts_.needed_bytes = std::min(space.pool_bytes, data_bytes + data_bytes / 8);
+  facts_.needed_bytes =
+      std::min(space.pool_bytes, data_bytes + std::min(history_bytes, data_bytes / 2));
   facts_.trouble = status.health == Health::kReadOnly
                        ? absl::StrCat("its pool is read-only: ", status.health_detail)
                    : telemetry_.write_wait() > kLongestWrite ? "its writes are stuck"
@@ -153,13 +155,15 @@ void Node::Show(const replication::View& view) {
   if (shown == view_ || !may_serve_) return;
   if (view.primary_address != view_.primary_address) Stir();
   view_ = shown;
-  const uint64_t pool_bytes = view.pool_bytes != 0 ? view.pool_bytes : facts_.pool_bytes;
-  replica_.Limit({.committed = view.committed,
-                  .keep_from = view.keep_from,
-                  .window_blocks = view.window_blocks,
-                  .spare_bytes = std::max(2 * kMebibyte, pool_bytes / 64) + facts_.pool_bytes -
-                                 std::min(pool_bytes, facts_.pool_bytes),
-                  .may_wait = view.epoch != 0 && (view.takes_writes || !view.admits)});
+  const uint64_t own_room = replication::RoomIn(facts_.pool_bytes, facts_.history_blocks);
+  const uint64_t lacking =
+      view.room_bytes != 0 ? own_room - std::min(own_room, view.room_bytes) : 0;
+  replica_.Limit(
+      {.committed = view.committed,
+       .keep_from = view.keep_from,
+       .window_blocks = view.window_blocks,
+       .spare_bytes = lacking + std::max(2 * kMebibyte, (facts_.pool_bytes - lacking) / 64),
+       .may_wait = view.epoch != 0 && (view.takes_writes || !view.admits)});
   tenure_.Show(shown);
 }
 

@@ -131,7 +131,7 @@ void Link::Ship(const News& news) {
   if (self_.Now() < next_order_) return;
   // What a member has may have been answered. It is given up only once etcd says that it is out.
   // Where none can take its place, a tail that the primary, a member too, lacks was never answered.
-  const bool is_last_resort = tail_given_up_ && news.is_alone;
+  const bool is_last_resort = tail_given_up_ && news.is_last;
   if (remedy_ != Order::APPEND && news.is_awaited && report_.complete() && !is_last_resort) {
     stranded_ = self_.etcd().badge().committed() <= *head_ && report_.sound() &&
                 IsWithinHistory(*head_, self_.facts().head, self_.facts().history_blocks);

@@ -19,7 +19,7 @@ class Link : public std::enable_shared_from_this<Link> {
     uint64_t floor_millis = 0;
     bool may_pull = false;         // it has written nothing in this epoch
     bool is_awaited = false;       // answers wait for this node
-    bool is_alone = false;         // no other member is of any use
+    bool is_last = false;          // every other member is failing
     uint64_t* sequence = nullptr;  // of the epoch's last order, to any node
   };
 

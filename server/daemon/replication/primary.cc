@@ -198,9 +198,10 @@ void Primary::Show() {
     view.keep_from = std::min(view.keep_from, std::max(link.acked(), committed_).number());
     if (!link.was_heard()) continue;
     view.window_blocks = std::min(view.window_blocks, link.report().history_blocks());
-    if (seat.is_member) view.pool_bytes = std::max(view.pool_bytes, link.report().pool_bytes());
+    const uint64_t room = RoomIn(link.report().pool_bytes(), link.report().history_blocks());
+    if (seat.is_member) view.room_bytes = std::max(view.room_bytes, room);
   }
-  view.pool_bytes = std::min(view.pool_bytes, facts.pool_bytes);
+  view.room_bytes = std::min(view.room_bytes, RoomIn(facts.pool_bytes, facts.history_blocks));
   view_ = std::move(view);
   self_.world().Show(view_);
 }
@@ -214,6 +215,7 @@ void Primary::Send() {
   heartbeat.set_sound(self_.facts().sound && self_.facts().complete);
   heartbeat.set_successor(resigned_at_ ? successor_ : 0);
   heartbeat.set_released(resigned_at_ && !self_.owes_lease());
+  heartbeat.set_history_blocks(self_.facts().history_blocks);
   heartbeat.set_time_millis(self_.facts().time_millis);
   for (const Seat& seat : roster_.seats()) {
     seat.link->Beat(heartbeat);
@@ -222,7 +224,7 @@ void Primary::Send() {
                      .floor_millis = floor_millis_,
                      .may_pull = phase_ == Phase::kLevelling,
                      .is_awaited = seat.is_awaited,
-                     .is_alone = roster_.CountGood() == 0,
+                     .is_last = roster_.IsLastHope(seat),
                      .sequence = &sequence_});
   }
 }

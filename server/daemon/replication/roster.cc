@@ -47,13 +47,19 @@ bool Roster::IsGood(const Seat& seat) {
 
 int64_t Roster::CountGood() const { return std::ranges::count_if(seats_, IsGood); }
 
+bool Roster::IsLastHope(const Seat& seat) const {
+  return std::ranges::all_of(seats_, [&](const Seat& other) {
+    return &other == &seat || !other.is_member || IsBad(other);
+  });
+}
+
 const Link* Roster::FindStranded() const {
   for (const Seat& seat : seats_) {
     const Link& link = *seat.link;
     if (!seat.is_member || !link.is_stranded() || link.is_silent()) continue;
     const peer::Report& report = link.report();
     const bool may_lead = report.complete() && !report.leaving() && report.trouble().empty();
-    if (may_lead && CountGood() == 0) return &link;
+    if (may_lead && IsLastHope(seat)) return &link;
   }
   return nullptr;
 }

@@ -48,7 +48,9 @@ class Roster {
   // Whether it is a member that answers, and has a part of the primary's log.
   [[nodiscard]] static bool IsGood(const Seat& seat);
   [[nodiscard]] int64_t CountGood() const;
-  // If no member is good: one that must lead, since the primary can neither feed it nor do without.
+  // Whether every other member is failing.
+  [[nodiscard]] bool IsLastHope(const Seat& seat) const;
+  // The last member, if it must lead, since the primary can neither feed it nor do without.
   [[nodiscard]] const Link* FindStranded() const;
   // See Link's.
   bool GiveUpTailOf(uint64_t incarnation);

@@ -39,6 +39,10 @@ inline constexpr Millis kSilence{1250};
 
 inline constexpr uint64_t kLogBlockBytes = 256;
 
+inline uint64_t RoomIn(uint64_t pool_bytes, uint64_t history_blocks) {
+  return pool_bytes - std::min(pool_bytes, history_blocks * kLogBlockBytes);
+}
+
 // Null if it is not listed.
 inline const peer::Node* FindNode(const peer::Config& config, uint64_t incarnation) {
   const auto found = std::ranges::find(config.nodes(), incarnation, &peer::Node::incarnation);

@@ -49,7 +49,7 @@ struct View {
   // No write may take the log more than `window_blocks` past `keep_from`.
   uint64_t keep_from = 0;
   uint64_t window_blocks = 0;
-  uint64_t pool_bytes = 0;  // the most that two members have
+  uint64_t room_bytes = 0;  // beside the history: the most that two members have
 
   std::string primary_address;  // if that is another node, and calls may go there
 };
