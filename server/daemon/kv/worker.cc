@@ -172,6 +172,9 @@ void Worker::Dispatch(void* tag, bool ok) {
     RouteReturned();
   } else if (tag == &drain_alarm_) {
     for (Call* call : calls_) call->OnDrain();
+    // Those that wait for a primary must see that it is over, and no more ticks will come.
+    ++cluster_changes_;
+    StirWaiters();
   } else if (tag == &shortage_alarm_) {
     const auto patience = absl::ToChronoMilliseconds(state_.options.limits.stall_timeout);
     const RequestClock::time_point too_old = RequestClock::now() - patience;
