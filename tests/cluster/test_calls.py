@@ -115,6 +115,27 @@ def test_unread_answers_that_were_passed_on_take_bounded_memory(new_cluster, cal
     b.put(b"small", b"1")
 
 
+def test_more_watches_are_passed_on_than_one_connection_takes(shared):
+    primary, replica, _ = shared.roles()
+    clients = [Client(replica.address, [("grpc.use_local_subchannel_pool", 1)]) for _ in range(2)]
+    watches = [client.kv.Watch(kv.WatchRequest(), 5 * TIMEOUT) for client in clients * 550]
+    try:
+        eventually(lambda: primary.metrics()["streams"] >= len(watches))
+        assert replica.value(b"absent") is None
+    finally:
+        for watch in watches:
+            watch.cancel()
+
+
+def test_a_node_stops_though_a_call_waits_for_a_primary(new_cluster):
+    node = new_cluster().add("a").start()
+    client = node.connect()
+    call = client.kv.Get.future(kv.GetRequest(key=b"k"), TIMEOUT)
+    client.status()  # which the call has come before
+    node.stop()
+    assert call.code() == Code.UNAVAILABLE
+
+
 def test_a_watch_that_is_abandoned_ends_on_the_primary_too(shared):
     primary, replica, _ = shared.roles()
     eventually(lambda: primary.metrics()["streams"] == 0)

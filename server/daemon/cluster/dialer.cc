@@ -44,6 +44,14 @@ absl::StatusOr<std::shared_ptr<grpc::Channel>> Dialer::Dial(const std::string& a
       return known->second;
     }
   }
+  PGL_ASSIGN_OR_RETURN(std::shared_ptr<grpc::Channel> channel, DialAnew(address, use));
+  const std::scoped_lock lock(mutex_);
+  return channels_.try_emplace({address, use}, std::move(channel)).first->second;
+}
+
+absl::StatusOr<std::shared_ptr<grpc::Channel>> Dialer::DialAnew(const std::string& address,
+                                                                Use use) const {
+  const std::shared_ptr<const Outgoing> outgoing = access_.outgoing();
   PGL_ASSIGN_OR_RETURN(const Address parsed, ParseAddress(address));
   const ClientTls& tls = use == Use::kEtcd ? outgoing->etcd : outgoing->peers;
   const bool uses_tls = !tls.authorities.empty() && parsed.unix_path.empty();
@@ -54,13 +62,11 @@ absl::StatusOr<std::shared_ptr<grpc::Channel>> Dialer::Dial(const std::string& a
           absl::StrCat(address, " is beyond loopback, and this node has no TLS and no --insecure"));
     }
   }
-  std::shared_ptr<grpc::Channel> channel = grpc::CreateCustomChannel(
+  return grpc::CreateCustomChannel(
       parsed.unix_path.empty() ? absl::StrCat("dns:///", address) : address,
       uses_tls ? grpc::SslCredentials({tls.authorities, tls.key, tls.chain})
                : grpc::InsecureChannelCredentials(),
       ArgumentsFor(use));
-  const std::scoped_lock lock(mutex_);
-  return channels_.try_emplace({address, use}, std::move(channel)).first->second;
 }
 
 void Dialer::Authorize(grpc::ClientContext& context) const {

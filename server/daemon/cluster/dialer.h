@@ -30,6 +30,9 @@ class Dialer {
 
   // It refuses an address beyond loopback to which it would talk in the clear.
   absl::StatusOr<std::shared_ptr<grpc::Channel>> Dial(const std::string& address, Use use);
+  // The same, for a channel that shares its connection with no other.
+  absl::StatusOr<std::shared_ptr<grpc::Channel>> DialAnew(const std::string& address,
+                                                          Use use) const;
   // Adds this node's own token, if tokens are in use.
   void Authorize(grpc::ClientContext& context) const;
 

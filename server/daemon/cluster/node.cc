@@ -139,10 +139,22 @@ void Node::UpdateRoute() {
     if (route.address.empty() && view_.primary_address.empty()) return;
     route.address = view_.primary_address;
   }
+  const std::shared_ptr<grpc::Channel> before = route.channel;
   route.channel = route.address.empty()
                       ? nullptr
                       : dialer_.Dial(route.address, Dialer::Use::kCalls).value_or(nullptr);
-  if (route.channel != nullptr) route.channel->GetState(true);
+  if (route.channel != before) route.lines.clear();
+  if (route.channel != nullptr) {
+    route.channel->GetState(true);
+    const auto is_busy = [](const auto& line) {
+      return 2 * line->streams.taken() > line->streams.limit();
+    };
+    if (std::ranges::all_of(route.lines, is_busy)) {
+      auto line = std::make_shared<Tenure::Line>();
+      line->channel = dialer_.DialAnew(route.address, Dialer::Use::kCalls).value_or(nullptr);
+      if (line->channel != nullptr) route.lines.push_back(std::move(line));
+    }
+  }
   tenure_.SetRoute(std::move(route));
 }
 

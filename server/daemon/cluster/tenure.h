@@ -7,10 +7,12 @@
 #include <memory>
 #include <mutex>
 #include <string>
+#include <vector>
 
 #include <grpcpp/channel.h>
 #include <pangolin/internal/replica.h>
 
+#include "server/daemon/calls/concurrency_limit.h"
 #include "server/daemon/replication/world.h"
 
 namespace pangolin::server {
@@ -35,10 +37,18 @@ class Tenure {
   };
   enum class Verdict : uint8_t { kYes, kNotYet, kDoubtful, kNever };
 
+  // A server takes only so many calls on one connection, and gRPC would queue the rest for ever.
+  struct Line {
+    static constexpr int64_t kMostStreams = 1000;
+    std::shared_ptr<grpc::Channel> channel;
+    ConcurrencyLimit streams{kMostStreams};
+  };
   // Where calls go that cannot run here.
   struct Route {
     std::string address;                     // empty if no primary is known
     std::shared_ptr<grpc::Channel> channel;  // may be null even so
+    std::vector<std::shared_ptr<Line>>
+        lines;  // for scans and watches; each connects when first used
   };
 
   // `stir` has the replication logic look at the store.

@@ -38,13 +38,20 @@ void Detour::Try() {
   }
   // A request that finds no connection must fail in a way that shows that it was never sent.
   if (route.channel != nullptr && route.channel->GetState(true) == GRPC_CHANNEL_READY) {
-    return Send(route.channel);
+    if (!is_stream()) return Send(route.channel);
+    for (const auto& line : route.lines) {
+      place_ = line->streams.TryTake();
+      if (!place_) continue;
+      line_ = line;
+      return Send(line->channel);
+    }
   }
   Wait();
 }
 
 void Detour::Wait() {
   state_ = State::kWaiting;
+  place_.reset();
   if (worker_.state().gate.closed()) return End(StoppingError(), true);
   if (RoughlyNow() < give_up_at_) return worker_.Stir(waiter_);
   const std::string excuse = worker_.state().cluster->tenure().excuse();

@@ -9,6 +9,7 @@
 #include <grpcpp/support/async_stream.h>
 #include <grpcpp/support/byte_buffer.h>
 
+#include "server/daemon/cluster/tenure.h"
 #include "server/daemon/kv/worker.h"
 
 namespace pangolin::server {
@@ -78,6 +79,8 @@ class Detour final : public Tag {
   bool was_answered_ = false;
   grpc::ByteBuffer response_;
   grpc::Status status_;
+  std::shared_ptr<Tenure::Line> line_;
+  ConcurrencyLimit::Slot place_;  // on that line
   std::unique_ptr<grpc::ClientContext> upstream_;
   std::unique_ptr<Stream> stream_;
 };
