@@ -136,3 +136,20 @@ def test_a_stale_node_s_old_keys_make_room_for_its_copy(new_cluster, rng):
     a.load(values)
     c.start()
     assert cluster.verify() == len(values)
+
+
+def test_two_members_go_on_after_the_longer_one_has_lost_its_history(new_cluster, rng):
+    cluster = new_cluster(flags=("--history", "16MiB")).form("ab")
+    a, b = cluster.nodes
+    a.put(b"answered", b"1")
+    b.pause()
+    unanswered = [put(key, value) for key, value in ballast(rng, 3).items()]
+    call = a.kv.Txn.future(kv.TxnRequest(operations=unanswered), 60)
+    eventually(lambda: a.status().key_count > 1 or call.done())
+    for node in (a, b):
+        node.kill()
+    a.flags = ["--history", "1MiB"]
+    for node in (a, b):
+        node.start()
+    cluster.settle().put(b"later", b"2")
+    cluster.assert_all_hold({b"answered": b"1", b"later": b"2"})

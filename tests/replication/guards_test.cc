@@ -366,7 +366,8 @@ TEST_F(Guards, NoTailIsGivenUpForAnOldCopyOfAPool) {
   for (int host = 2; host < stage.host_count; ++host) Process::Kill(stage, host);
   Wait(3000);
   const Pool old = stage.pools[1];
-  while (stage.pools[0].base <= old.head()) Put(0);
+  const uint64_t most_blocks = std::max(stage.pools[0].history_blocks, old.history_blocks);
+  while (stage.pools[0].head().number() <= old.head().number() + 2 * most_blocks) Put(0);
   const peer::Position head = stage.pools[0].head();
   for (const int host : {0, 1}) Process::Kill(stage, host);
   stage.pools[1] = old;

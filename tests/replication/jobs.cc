@@ -150,7 +150,8 @@ Reply Process::Obey(const Order& order) {
   Require(order.epoch() == pool_.badge.epoch(), "an order is not of the epoch that is stored");
   Require(order.head() == pool_.end(), "an order is carried out where the log does not end");
   const bool was_whole = pool_.badge.complete();
-  const bool is_last_resort = order.as_last_resort() && pool_.damaged_until.epoch() != 0;
+  const bool is_last_resort =
+      order.as_last_resort() && (pool_.damaged_until.epoch() != 0 || pool_.has_given_up_tail);
   Reply reply = pool_.CarryOut(order);
   stage_.tally.Note(Seen::kFullReplica, reply.outcome() == Reply::FAILED && pool_.is_full);
   stage_.tally.Note(Seen::kRewind, order.kind() == Order::REWIND && pool_.end() < order.head());

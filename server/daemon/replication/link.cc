@@ -19,12 +19,6 @@ Millis Allowance(uint64_t sending_bytes) {
   return Millis(3000 + sending_bytes / kBytesPerMilli);
 }
 
-// No member is ever further behind another. A pool that is has been put back from an older copy.
-bool IsWithinHistory(const peer::Position& shorter, const peer::Position& longer,
-                     uint64_t history_blocks) {
-  return shorter < longer && longer.number() <= shorter.number() + history_blocks;
-}
-
 }  // namespace
 
 Link::Link(Self& self, peer::Node node, Millis heard_at)
@@ -105,9 +99,15 @@ bool Link::is_longer() const {
   return head_ && !matched_ && !tail_given_up_ && report_.complete() && self_.facts().head < *head_;
 }
 
+// No member is ever further behind another. A pool that is has been put back from an older copy.
+// Either node may have been restarted with less history.
+bool Link::IsWithinHistory(const peer::Position& shorter, const peer::Position& longer) const {
+  const uint64_t history_blocks = std::max(self_.facts().history_blocks, report_.history_blocks());
+  return shorter < longer && longer.number() <= shorter.number() + history_blocks;
+}
+
 bool Link::GiveUpTail() {
-  tail_given_up_ = self_.facts().sound &&
-                   IsWithinHistory(self_.facts().head, report_.head(), report_.history_blocks());
+  tail_given_up_ = self_.facts().sound && IsWithinHistory(self_.facts().head, report_.head());
   return tail_given_up_;
 }
 
@@ -134,7 +134,7 @@ void Link::Ship(const News& news) {
   const bool is_last_resort = tail_given_up_ && news.is_last;
   if (remedy_ != Order::APPEND && news.is_awaited && report_.complete() && !is_last_resort) {
     stranded_ = self_.etcd().badge().committed() <= *head_ && report_.sound() &&
-                IsWithinHistory(*head_, self_.facts().head, self_.facts().history_blocks);
+                IsWithinHistory(*head_, self_.facts().head);
     return Fail("the primary's history does not go on from where its own ends");
   }
   peer::Request request;

@@ -29,7 +29,7 @@ class Link : public std::enable_shared_from_this<Link> {
   void Beat(const peer::Heartbeat& heartbeat);
   void Ship(const News& news);
   void MoveTo(const peer::Node& node);
-  // For a member that cannot read the end of its own log. False unless only damage explains that.
+  // For a member that cannot read the end of its own log. False if it may have been answered.
   bool GiveUpTail();
 
   [[nodiscard]] const peer::Node& node() const { return node_; }
@@ -48,7 +48,7 @@ class Link : public std::enable_shared_from_this<Link> {
   [[nodiscard]] bool is_matched() const { return matched_; }
   // Whether its log ends past the primary's.
   [[nodiscard]] bool is_longer() const;
-  // Whether it has every answered write, and damage to the primary's log keeps the rest from it.
+  // Whether it has every answered write, and the primary cannot read the rest for it.
   [[nodiscard]] bool is_stranded() const { return stranded_; }
   // What it has durably, with all the keys that go with that.
   [[nodiscard]] const peer::Position& acked() const { return acked_; }
@@ -58,6 +58,8 @@ class Link : public std::enable_shared_from_this<Link> {
 
  private:
   [[nodiscard]] bool HasWork(const News& news) const;
+  [[nodiscard]] bool IsWithinHistory(const peer::Position& shorter,
+                                     const peer::Position& longer) const;
   void OnBeatReply(Millis sent_at, bool released, const peer::Reply& reply);
   void OnOrderReply(const peer::Order& order, const peer::Reply& reply);
   void OnNotKept(const peer::Order& order, const peer::Reply& reply);
