@@ -4,6 +4,7 @@
 
 #include <pangolin/backup.h>
 
+#include "engine/kv/store_impl.h"
 #include "tests/replica/copies.h"
 
 namespace pangolin::test {
@@ -90,15 +91,26 @@ TEST(ReplicaLimits, ALargePutThatFailsUsesUpNoneOfTheWindow) {
   copy.Allow(1);
   OwnedBatch failing;
   failing.batch.atomic = true;
-  failing.Add(Kind::kPut, "large", std::string(kBand * 2 / 3, 'v'));
+  failing.Add(Kind::kPut, "large", std::string(kBand * 2 / 5, 'v'));
   failing.Add(Kind::kCheck, "other").expected_version = 77;
   failing.RunOn(*copy.store);
   EXPECT_CODE(failing.batch.status, kAborted);
   OwnedBatch work;
   work.batch.atomic = true;
-  for (const char* key : {"1", "2", "3"}) work.Add(Kind::kPut, key, std::string(kBand / 8, 'v'));
+  for (const char* key : {"1", "2", "3", "4", "5"})
+    work.Add(Kind::kPut, key, std::string(kBand / 8, 'v'));
   work.RunOn(*copy.store);
   EXPECT_OK(work.batch.status);
+}
+
+TEST(ReplicaLimits, ALargeValueLeavesRoomForAPutThatPassesIt) {
+  Copy copy(kBand);
+  copy.Lead(1);
+  const kv::Feed& feed = copy.store->impl().history.feed();
+  const uint64_t put_blocks = kv::BlocksFor(68 * kKiB);
+  const uint64_t window = copy.replica->history_blocks();
+  EXPECT_TRUE(feed.LeavesRoomForEntry(window / 3));
+  EXPECT_FALSE(feed.LeavesRoomForEntry(window - put_blocks));
 }
 
 TEST(ReplicaLimits, PutsLeaveTheSpareRoomAndDeletesGoOn) {

@@ -63,8 +63,12 @@ Feed::Marks Feed::marks() const {
 }
 
 bool Feed::LeavesRoomForEntry(uint64_t blocks) const {
+  // Also for that of a short job, which may pass the value.
+  constexpr uint64_t kShortJobBlocks = 5 * kMiB / 4 / kBlockBodyBytes;
   const std::scoped_lock lock(mutex_);
-  return next_ + blocks - marks_.shown.block < leash_.window_blocks() / 8 * 7;
+  const uint64_t window = leash_.window_blocks();
+  const uint64_t room = std::clamp(kShortJobBlocks, window / 8, window / 2);
+  return next_ + blocks - marks_.shown.block < window - room;
 }
 
 // A node that is not a member gets a second or two to catch up, and must then copy every key.
