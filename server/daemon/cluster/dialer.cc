@@ -41,12 +41,17 @@ absl::StatusOr<std::shared_ptr<grpc::Channel>> Dialer::Dial(const std::string& a
       channels_.clear();
     }
     if (const auto known = channels_.find({address, use}); known != channels_.end()) {
-      return known->second;
+      auto& [channel, good_at] = known->second;
+      const auto now = std::chrono::steady_clock::now();
+      const grpc_connectivity_state state = channel->GetState(false);
+      if (state == GRPC_CHANNEL_READY) good_at = now;
+      if (now - good_at < kLongestConnecting) return channel;
+      channels_.erase(known);
     }
   }
   PGL_ASSIGN_OR_RETURN(std::shared_ptr<grpc::Channel> channel, DialAnew(address, use));
   const std::scoped_lock lock(mutex_);
-  return channels_.try_emplace({address, use}, std::move(channel)).first->second;
+  return channels_.try_emplace({address, use}, Known{std::move(channel)}).first->second.channel;
 }
 
 absl::StatusOr<std::shared_ptr<grpc::Channel>> Dialer::DialAnew(const std::string& address,

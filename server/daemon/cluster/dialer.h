@@ -1,6 +1,7 @@
 // Connections to the other nodes and to etcd, and the credentials for them.
 #pragma once
 
+#include <chrono>
 #include <map>
 #include <memory>
 #include <mutex>
@@ -20,7 +21,11 @@ inline constexpr const char* kDirectHeader = "pangolin-direct";
 // Ends a call of which nothing unanswered has been executed. It names the primary, if one is known.
 inline constexpr const char* kPrimaryTrailer = "pangolin-primary";
 
-// Safe to use from any thread. A channel is made anew once SIGHUP has brought other certificates.
+// gRPC 1.51 may stop trying to connect, and never begin again. No try is trusted for longer.
+inline constexpr std::chrono::seconds kLongestConnecting{10};
+
+// Safe to use from any thread. A channel is made anew once SIGHUP has brought other certificates,
+// or if it has long had no connection.
 class Dialer {
  public:
   // Each has a connection of its own, so that a heartbeat never waits behind a large value.
@@ -37,11 +42,16 @@ class Dialer {
   void Authorize(grpc::ClientContext& context) const;
 
  private:
+  struct Known {
+    std::shared_ptr<grpc::Channel> channel;
+    std::chrono::steady_clock::time_point good_at = std::chrono::steady_clock::now();
+  };
+
   const Options& options_;
   const Access& access_;
   std::mutex mutex_;
   std::shared_ptr<const Outgoing> outgoing_;
-  std::map<std::pair<std::string, Use>, std::shared_ptr<grpc::Channel>> channels_;
+  std::map<std::pair<std::string, Use>, Known> channels_;
 };
 
 absl::Status FromGrpcStatus(const grpc::Status& status);

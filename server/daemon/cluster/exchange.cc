@@ -31,16 +31,26 @@ void Exchange::Cancel() {
   if (context_ != nullptr) context_->TryCancel();
 }
 
+void Exchange::CancelIfStuck() {
+  const std::scoped_lock lock(mutex_);
+  if (opening_since_ && std::chrono::steady_clock::now() - *opening_since_ > kLongestConnecting) {
+    context_->TryCancel();
+  }
+}
+
 absl::Status Exchange::Open() {
   PGL_ASSIGN_OR_RETURN(const auto channel, dialer_.Dial(address_, use_));
   {
     const std::scoped_lock lock(mutex_);
     if (cancelled_) return absl::CancelledError("this node is stopping");
     context_ = std::make_unique<grpc::ClientContext>();
+    opening_since_ = std::chrono::steady_clock::now();
   }
   dialer_.Authorize(*context_);
   if (patience_) context_->set_deadline(gpr_time_from_millis(patience_->count(), GPR_TIMESPAN));
   stream_ = peer::Peer::NewStub(channel)->Exchange(context_.get());
+  const std::scoped_lock lock(mutex_);
+  opening_since_.reset();
   return absl::OkStatus();
 }
 

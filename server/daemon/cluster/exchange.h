@@ -37,6 +37,8 @@ class Exchange {
   peer::Reply Call(const peer::Request& request);
   // For good.
   void Cancel();
+  // Fails a call that has long waited for a connection. Any thread may call it.
+  void CancelIfStuck();
 
  private:
   absl::Status Open();
@@ -49,6 +51,7 @@ class Exchange {
   const std::optional<std::chrono::milliseconds> patience_;
   std::mutex mutex_;
   bool cancelled_ = false;
+  std::optional<std::chrono::steady_clock::time_point> opening_since_;
   std::unique_ptr<grpc::ClientContext> context_;
   std::unique_ptr<grpc::ClientReaderWriter<peer::Piece, peer::Piece>> stream_;
 };

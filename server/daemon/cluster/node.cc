@@ -93,6 +93,7 @@ void Node::KeepTime() {
       const Millis kept_for(machine.primary() != nullptr ? 10'000 : 0);
       for (auto lane = lanes_.begin(); looks && lane != lanes_.end();) {
         const auto here = lane++;
+        here->second->exchange.CancelIfStuck();
         const bool is_idle = here->second->calls == 0 && Now() - here->second->used_at > kept_for;
         if (is_idle) idle.insert(lanes_.extract(here));
       }
