@@ -162,20 +162,38 @@ TEST_P(ReplicaLog, AWatchFromBeforeACopyIsRefused) {
   EXPECT_CODE(WatchedSince(*follower_.store, position), kOutOfRange);
 }
 
+TEST_P(ReplicaLog, EntriesWinOverAPageThatWasReadBeforeThem) {
+  primary_.Lead(1);
+  for (const char* key : {"changed", "deleted", "same"}) ASSERT_OK(primary_.store->Put(key, "1"));
+  ASSERT_OK(follower_.replica->Restart(primary_.replica->head()));
+  const RecordPage page = Must(primary_.replica->ReadPage({}, kMiB, true));
+  for (const char* key : {"changed", "new"}) ASSERT_OK(primary_.store->Put(key, "2"));
+  ASSERT_OK(primary_.store->Delete("deleted"));
+  const std::vector<ShippedEntry> entries = primary_.After(follower_.replica->head());
+  ASSERT_OK(follower_.replica->Append(entries));
+  ASSERT_OK(follower_.replica->Merge(page, entries));
+  EXPECT_EQ(follower_.All(), primary_.All());
+}
+
 TEST_P(ReplicaLog, NoEntryIsAppliedAfterOneThatDoesNotFit) {
   follower_.Lead(1);
-  while (follower_.store->Put(absl::StrCat("full", random_()), std::string(20'000, 'x')).ok()) {
+  ASSERT_OK(follower_.store->Put("small", "1"));
+  for (const size_t bytes : {20'000, 1000}) {
+    while (follower_.store->Put(absl::StrCat("full", random_()), std::string(bytes, 'x')).ok()) {
+    }
   }
   follower_.Follow();
-  ASSERT_OK(follower_.replica->Restart({1, 1}));
   primary_.Lead(1);
+  ASSERT_OK(primary_.store->Put("small", "1"));
+  const LogPosition start = primary_.replica->head();
+  ASSERT_OK(follower_.replica->Restart(start));
   for (int index = 0; index < 20; ++index) {
-    ASSERT_OK(primary_.store->Put(absl::StrCat("wide", index), std::string(20'000, 'x')));
+    ASSERT_OK(primary_.store->Put(absl::StrCat("wide", index), std::string(1000, 'x')));
   }
-  ASSERT_OK(primary_.store->Put("small", ""));
-  EXPECT_CODE(follower_.replica->Append(primary_.After({1, 1})), kResourceExhausted);
+  ASSERT_OK(primary_.store->Delete("small"));  // which needs no room
+  EXPECT_CODE(follower_.replica->Append(primary_.After(start)), kResourceExhausted);
   EXPECT_LT(follower_.replica->head(), primary_.replica->head());
-  EXPECT_FALSE(follower_.All().contains("small"));
+  EXPECT_TRUE(follower_.All().contains("small"));
 }
 
 TEST_P(ReplicaLog, APoolOpenedAloneStaysAMemberUntilItIsWrittenTo) {

@@ -250,6 +250,7 @@ void Faults::DamageLog(int host) {
   time_.Trace(NameOf(host), "can no longer read its log");
   NoteRuin(host);
   pool.damaged_until = pool.head();
+  stage_.judge.OnLogDamage();
   if (time_.Percent(50)) Crash(time_.Below(stage_.host_count));
 }
 

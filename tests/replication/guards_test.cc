@@ -355,6 +355,7 @@ TEST_F(Guards, ADamagedLogDoesNotStopTheLastTwoMembers) {
   Put(0);
   ASSERT_GT(stage.pools[0].head(), stage.pools[1].head());
   stage.pools[0].damaged_until = stage.pools[0].head();
+  stage.judge.OnLogDamage();
   Process::Start(stage, 1);
   Wait(6000);
   const Millis start = stage.time.now();

@@ -150,8 +150,7 @@ Reply Process::Obey(const Order& order) {
   Require(order.epoch() == pool_.badge.epoch(), "an order is not of the epoch that is stored");
   Require(order.head() == pool_.end(), "an order is carried out where the log does not end");
   const bool was_whole = pool_.badge.complete();
-  const bool is_last_resort =
-      order.as_last_resort() && (pool_.damaged_until.epoch() != 0 || pool_.has_given_up_tail);
+  const bool is_last_resort = order.as_last_resort() && stage_.judge.has_damaged_log();
   Reply reply = pool_.CarryOut(order);
   stage_.tally.Note(Seen::kFullReplica, reply.outcome() == Reply::FAILED && pool_.is_full);
   stage_.tally.Note(Seen::kRewind, order.kind() == Order::REWIND && pool_.end() < order.head());
@@ -161,7 +160,6 @@ Reply Process::Obey(const Order& order) {
   stage_.tally.Note(Seen::kLastResort, is_last_resort);
   if (is_last_resort) {
     pool_.refilled_at = stage_.time.now();
-    pool_.has_given_up_tail = true;
   } else {
     stage_.judge.CheckMayGiveUp(pool_);
   }

@@ -121,15 +121,15 @@ void Judge::CheckMembers() {
 
 // Whichever member takes over must be able to bring the others up to date. The exception is one
 // with a smaller history than the primary's, until it is past the writes that began before it
-// joined, and one whose log was damaged.
+// joined.
 void Judge::CheckHistoryKept() const {
-  if (lost_) return;
+  if (lost_ || has_damaged_log()) return;
   peer::Position latest_base;
   std::optional<peer::Position> least_head;
   for (const Pool& pool : pools_) {
     if (!IsMember(*etcd_, pool.incarnation) || !pool.badge.complete()) continue;
     const auto joined = joined_at_.find(pool.incarnation);
-    if (!pool.has_given_up_tail && (joined == joined_at_.end() || joined->second < pool.end())) {
+    if (joined == joined_at_.end() || joined->second < pool.end()) {
       latest_base = std::max(latest_base, pool.base);
     }
     least_head = std::min(least_head.value_or(pool.head()), pool.head());

@@ -71,6 +71,9 @@ class Judge {
 
   void CheckItems(const Pool& pool) const;
   void CheckHistoryKept() const;
+  // From then on, a member may lack history that another needs, and give up a tail.
+  void OnLogDamage() { has_damaged_log_ = true; }
+  [[nodiscard]] bool has_damaged_log() const { return has_damaged_log_; }
   // An order has just made it incomplete.
   void CheckMayGiveUp(const Pool& pool);
 
@@ -104,6 +107,7 @@ class Judge {
 
   World::Value etcd_;
   World::Value lost_;  // by etcd, and not yet made good by force-primary
+  bool has_damaged_log_ = false;
 };
 
 }  // namespace pangolin::replication

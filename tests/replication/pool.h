@@ -74,7 +74,6 @@ struct Pool {
   KeySet wanted = 0;
   KeySet lost = 0;  // to damage, which leaves it unsound
   Millis refilled_at = Millis::max();
-  bool has_given_up_tail = false;  // as a member, whose history may then begin late
   bool is_full = false;
   bool is_slow = false;
   std::string trouble;

@@ -30,7 +30,7 @@ class Replica::Impl final : public kv::KeyMender {
     if (!has_lock) lock.lock();
     const kv::KeyRange only = kv::KeyRange::Only(key);
     ScanCursor cursor{{.start_key = only.first, .end_key = only.end}};
-    const absl::Status read = kv::ListRecords(store.committed, cursor, 0, false).status();
+    absl::Status read = kv::ListRecords(store.committed, cursor, 0, false).status();
     if (!kv::IsLostOrUnreadable(read)) return read;
     const absl::StatusOr<RecordPage> page = hooks.fetch({only.first, only.end}, log.head());
     if (absl::IsDataLoss(page.status())) return loss;
