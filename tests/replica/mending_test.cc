@@ -90,13 +90,15 @@ TEST_P(ReplicaMending, ByAWriteThatPassesALargeOne) {
   small.Add(Kind::kGet, "lost");
   small.Add(Kind::kPut, "small", "1");
   OwnedBatch large;
-  large.Add(Kind::kPut, "large", RandomBytes(random_, 100'000));
+  large.batch.atomic = true;
+  for (const char* key : {"1", "2", "3"}) large.Add(Kind::kPut, key, RandomBytes(random_, 70'000));
   std::future<void> passing;
   const kv::Feed& feed = primary_.store->impl().history.feed();
   large.batch.abandoned = [&] {
-    if (passing.valid() || feed.next() == primary_.replica->head().number) return false;
-    passing = std::async(std::launch::async, [&] { small.RunOn(*primary_.store); });
-    passing.wait_for(std::chrono::milliseconds(100));  // until it is waiting for its turn
+    if (!passing.valid() && feed.next() != primary_.replica->head().number) {
+      passing = std::async(std::launch::async, [&] { small.RunOn(*primary_.store); });
+    }
+    if (passing.valid()) passing.wait_for(std::chrono::milliseconds(50));  // for its next step
     return false;
   };
   large.RunOn(*primary_.store);
@@ -133,6 +135,25 @@ TEST_P(ReplicaMending, DamageToTheIndexIsNeverCalledALoss) {
         store.DeleteSome(deleted, count)}) {
     EXPECT_TRUE(status.ok() || absl::IsUnavailable(status)) << status;
   }
+}
+
+TEST_P(ReplicaMending, OnlyTheMenderMayCallAKeyLost) {
+  struct : kv::KeyMender {
+    absl::Status Mend(std::string_view /*key*/, const absl::Status& /*loss*/,
+                      bool /*has_lock*/) override {
+      return {};
+    }
+  } in_vain;
+  Store& store = *primary_.store;
+  store.impl().committed.SetMender(&in_vain);
+  EXPECT_CODE(store.Get("lost"), kUnavailable);
+  ScanCursor cursor;
+  EXPECT_CODE(store.Scan(cursor, 10, kMiB), kUnavailable);
+  OwnedBatch work;
+  work.Add(Kind::kPut, "lost", "next").expected_version = version_;
+  work.RunOn(store);
+  EXPECT_CODE(work.batch.results[0].status, kUnavailable);
+  store.impl().committed.SetMender(nullptr);
 }
 
 TEST_P(ReplicaMending, AMemberKeepsItsPlaceThoughTheRingHasLostIt) {
