@@ -110,7 +110,8 @@ def first_failure(program: Path, filters: list[str], environment: dict[str, str]
         # The tests that follow a failure are begun too, and skipped.
         test = re.findall(r"\[ RUN +\] (\S+)", done.stdout.partition("[  FAILED  ]")[0])[-1]
         reason = re.search(r"^Failed\n(.*)", done.stdout, re.MULTILINE)
-        if "/" not in test and not reason:
+        is_workload = "/" in test and tests.startswith("*/")
+        if not is_workload and not reason:
             return test if done.returncode > 0 else f"{test}: signal {-done.returncode}"
         workload = test.rpartition("/")[2]
         # A workload that merely misses its coverage has shown no harm.
