@@ -1,5 +1,6 @@
 """A client that makes random calls of every shape, and writes down what it saw."""
 
+import contextlib
 import hashlib
 import itertools
 import random
@@ -94,7 +95,12 @@ class Recorder:
         return self.stub.Txn(kv.TxnRequest(operations=operations), timeout).results
 
     def _pipeline(self, operations, timeout):
-        (response,) = self.stub.Pipeline(iter([kv.PipelineRequest(operations=operations)]), timeout)
+        request = kv.PipelineRequest(operations=operations)
+        stream = iter(self.stub.Pipeline(iter([request]), timeout))
+        response = next(stream)
+        # How the stream then ends says nothing of a message that has been answered.
+        with contextlib.suppress(grpc.RpcError):
+            assert not list(stream)
         return response.results
 
     def _call(self, send, operations):
