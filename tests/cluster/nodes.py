@@ -205,11 +205,12 @@ class Cluster:
 
     def verify(self):
         """Returns how many keys every node has, all alike."""
-        view = self.settle().view(verify=True)
-        # After a fault, etcd may elect a leader more than once.
-        problems = [each for each in view.problems if "cannot use etcd" not in each.what]
-        assert view.HasField("keys_verified") and not problems, view
-        return view.keys_verified
+        def whole_comparison():
+            """After a fault, a late swap may yet change the set, and etcd its leader."""
+            view = attempt(lambda: self.settle().view(verify=True))
+            assert not view or not any("differs" in each.what for each in view.problems), view
+            return view and view.HasField("keys_verified") and not view.problems and view
+        return eventually(whole_comparison, self.views).keys_verified
 
     def assert_all_hold(self, values):
         """The nodes say so, and then each pool does by itself. It leaves them killed."""

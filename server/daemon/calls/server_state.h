@@ -8,10 +8,10 @@
 
 #include "server/daemon/access/access.h"
 #include "server/daemon/calls/call_gate.h"
-#include "server/daemon/calls/concurrency_limit.h"
 #include "server/daemon/calls/senders.h"
 #include "server/daemon/config/options.h"
 #include "server/daemon/monitor/telemetry.h"
+#include "server/daemon/net/concurrency_limit.h"
 
 namespace pangolin::server {
 

@@ -12,7 +12,7 @@
 #include <grpcpp/channel.h>
 #include <pangolin/internal/replica.h>
 
-#include "server/daemon/calls/concurrency_limit.h"
+#include "server/daemon/net/concurrency_limit.h"
 #include "server/daemon/replication/world.h"
 
 namespace pangolin::server {
