@@ -76,6 +76,7 @@ add_executable(pangolind
   daemon/main.cc
   daemon/monitor/library_log.cc
   daemon/net/client_name.cc
+  daemon/net/steady_waits.cc
   daemon/rpc_server.cc
   daemon/serve.cc)
 target_link_libraries(pangolind PRIVATE pangolind_cluster pangolin_proto pangolin_health_proto

@@ -133,6 +133,17 @@ def test_small_requests_are_freed_safely_while_grpcs_quota_is_used_up(start):
     assert daemon.process.poll() is None and Client(daemon.address).put(b"k", b"v")
 
 
+def test_timeouts_outlast_a_step_back_of_the_clock(start, shim):
+    daemon = start(flags=("--stall-timeout", "2s"))
+    host, port = daemon.address.rsplit(":", 1)
+    with socket.create_connection((host, int(port)), TIMEOUT) as silent:
+        assert silent.recv(4096) != b""
+        time.sleep(0.2)  # until the timer's thread sleeps
+        shim.shift_clock(-3600)
+        while silent.recv(4096) != b"":
+            pass
+
+
 def test_unknown_fields_to_other_services_take_bounded_memory(daemon):
     request = b"\x78\x00" * (8 * MIB)
     with daemon.memory_bounded_by(80 * MIB, "VmHWM"):

@@ -21,7 +21,7 @@ inline constexpr const char* kDirectHeader = "pangolin-direct";
 // Ends a call of which nothing unanswered has been executed. It names the primary, if one is known.
 inline constexpr const char* kPrimaryTrailer = "pangolin-primary";
 
-// gRPC 1.51 may stop trying to connect, and never begin again. No try is trusted for longer.
+// Only gRPC's timers end a try to connect and begin the next. They are not trusted for longer.
 inline constexpr std::chrono::seconds kLongestConnecting{10};
 
 // Safe to use from any thread. A channel is made anew once SIGHUP has brought other certificates,
