@@ -74,6 +74,7 @@ def test_a_restored_etcd_does_not_let_a_stale_node_serve(own_etcd, new_cluster, 
     a, b, stale = cluster.nodes
     own_etcd.save(tmp_path / "snapshot")
     stale.kill()
+    eventually(lambda: b.metric("nodes_in_sync") == 2)  # which it stores before the next write
     a.put(b"missed", b"1")
     a.kill(), b.kill()
     own_etcd.restart_from(tmp_path / "snapshot")

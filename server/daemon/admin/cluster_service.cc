@@ -118,14 +118,7 @@ absl::Status ServeInit(ServerState& state, const v1::InitRequest& /*request*/, S
                   [](const auto& now) { return now.problems().empty(); });
 }
 
-absl::Status ServeForcePrimary(ServerState& state, const v1::ForcePrimaryRequest& request,
-                               SyncCall& call) {
-  PGL_RETURN_IF_ERROR(CheckInCluster(state));
-  if (!request.accept_data_loss()) {
-    return absl::InvalidArgumentError(
-        "it may lose answered writes, so accept_data_loss must be set");
-  }
-  PGL_RETURN_IF_ERROR(BeginCommand(state, call));
+absl::Status TryToForce(ServerState& state, SyncCall& call) {
   if (const std::string address = state.cluster->NamedPrimary(); !address.empty()) {
     const auto channel = state.cluster->dialer().Dial(address, Dialer::Use::kCalls);
     const ClusterStatus theirs =
@@ -137,7 +130,24 @@ absl::Status ServeForcePrimary(ServerState& state, const v1::ForcePrimaryRequest
                        "has lost the cluster, run this there"));
     }
   }
-  PGL_RETURN_IF_ERROR(state.cluster->ForcePrimary([&] { return call.CheckClient(); }));
+  return state.cluster->ForcePrimary([&] { return call.CheckClient(); });
+}
+
+absl::Status ServeForcePrimary(ServerState& state, const v1::ForcePrimaryRequest& request,
+                               SyncCall& call) {
+  PGL_RETURN_IF_ERROR(CheckInCluster(state));
+  if (!request.accept_data_loss()) {
+    return absl::InvalidArgumentError(
+        "it may lose answered writes, so accept_data_loss must be set");
+  }
+  PGL_RETURN_IF_ERROR(BeginCommand(state, call));
+  // Nodes that cannot serve may keep taking over from each other.
+  constexpr int kMostTries = 5;
+  absl::Status forced = TryToForce(state, call);
+  for (int tries = 1; tries < kMostTries && forced.message() == replication::kLostRace; ++tries) {
+    forced = TryToForce(state, call);
+  }
+  PGL_RETURN_IF_ERROR(forced);
   spdlog::warn("{} forced this node to be the primary", call.ClientName());
   return Conclude(state, call, kWaitForSecond, [](const auto& now) { return now.takes_writes(); });
 }

@@ -120,9 +120,7 @@ void Register::Overwrite(const World::Value& expected, const peer::Config& next,
       [next, hear = Hear(true), done = std::move(done)](const absl::StatusOr<World::Value>& value) {
         hear(value);
         if (!value.ok()) return done(value.status());
-        done(*value == next ? absl::OkStatus()
-                            : absl::FailedPreconditionError(
-                                  "another node has changed the cluster in etcd meanwhile"));
+        done(*value == next ? absl::OkStatus() : absl::FailedPreconditionError(kLostRace));
       });
 }
 

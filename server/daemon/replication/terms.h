@@ -39,6 +39,8 @@ inline constexpr Millis kSilence{1250};
 
 inline constexpr uint64_t kLogBlockBytes = 256;
 
+inline constexpr const char* kLostRace = "another node has changed the cluster in etcd meanwhile";
+
 inline uint64_t RoomIn(uint64_t pool_bytes, uint64_t history_blocks) {
   return pool_bytes - std::min(pool_bytes, history_blocks * kLogBlockBytes);
 }
