@@ -17,8 +17,9 @@ from relay import Relay
 from shim import Shim
 
 DIRECT = [("pangolin-direct", "1")]
+# With retries, gRPC 1.51 can leave a stream to a server that stops hanging past its deadline.
 RECONNECTING = [("grpc.initial_reconnect_backoff_ms", 100), ("grpc.min_reconnect_backoff_ms", 1000),
-                ("grpc.max_reconnect_backoff_ms", 200)]
+                ("grpc.max_reconnect_backoff_ms", 200), ("grpc.enable_retries", 0)]
 # What a call may end with while there is no primary.
 AWAY = (Code.UNAVAILABLE, Code.DEADLINE_EXCEEDED, Code.CANCELLED)
 _numbers = itertools.count()
