@@ -104,17 +104,6 @@ struct Copy {
   std::unique_ptr<Replica> replica;
 };
 
-inline absl::StatusOr<Lines> WatchedSince(Store& store, const std::string& position) {
-  PGL_ASSIGN_OR_RETURN(const auto watcher, Watcher::Start(store, {.resume_after = position}));
-  Lines all;
-  for (bool caught_up = false; !caught_up;) {
-    PGL_ASSIGN_OR_RETURN(const WatchPage page, watcher->Next());
-    for (std::string& line : Describe(page)) all.push_back(std::move(line));
-    caught_up = page.caught_up;
-  }
-  return all;
-}
-
 inline std::string PositionNow(Store& store) {
   return Must(Must(Watcher::Start(store))->Next()).position;
 }

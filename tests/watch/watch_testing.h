@@ -32,6 +32,19 @@ inline Lines Describe(const WatchPage& page) {
   return lines;
 }
 
+inline absl::StatusOr<Lines> WatchedSince(Store& store, const std::string& position,
+                                          WatchOptions options = {}) {
+  options.resume_after = position;
+  PGL_ASSIGN_OR_RETURN(const auto watcher, Watcher::Start(store, std::move(options)));
+  Lines all;
+  for (bool caught_up = false; !caught_up;) {
+    PGL_ASSIGN_OR_RETURN(const WatchPage page, watcher->Next());
+    for (std::string& line : Describe(page)) all.push_back(std::move(line));
+    caught_up = page.caught_up;
+  }
+  return all;
+}
+
 class WatchedStore : public testing::Test {
  protected:
   static constexpr uint64_t kBandBytes = 256 * kKiB;
@@ -59,15 +72,7 @@ class WatchedStore : public testing::Test {
   std::string Now() { return Must(Watch()->Next()).position; }
 
   absl::StatusOr<Lines> Since(const std::string& position, WatchOptions options = {}) {
-    options.resume_after = position;
-    PGL_ASSIGN_OR_RETURN(const auto watcher, Watcher::Start(*store_, std::move(options)));
-    Lines all;
-    for (bool caught_up = false; !caught_up;) {
-      PGL_ASSIGN_OR_RETURN(const WatchPage page, watcher->Next());
-      for (std::string& line : Describe(page)) all.push_back(std::move(line));
-      caught_up = page.caught_up;
-    }
-    return all;
+    return WatchedSince(*store_, position, std::move(options));
   }
 
   void Put(const std::string& key, const std::string& value, uint64_t ttl_millis = 0) {
