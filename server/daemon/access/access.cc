@@ -22,6 +22,16 @@ void WarnIfPublic(const std::string& path, std::vector<std::string>& warnings) {
   }
 }
 
+absl::Status RefuseUnlessInsecure(const AccessOptions& options, const std::string& problem,
+                                  const char* missing_flags, std::vector<std::string>& warnings) {
+  if (options.insecure) {
+    warnings.push_back(absl::StrCat(problem, ": keep it off untrusted networks"));
+    return absl::OkStatus();
+  }
+  return absl::InvalidArgumentError(
+      absl::StrCat(problem, ": give ", missing_flags, "; or accept the risk with --insecure"));
+}
+
 }  // namespace
 
 absl::Status Access::Load(std::vector<std::string>& warnings) {
@@ -62,13 +72,8 @@ absl::Status Access::CheckEtcd(const std::string& address,
   const std::string problem =
       absl::StrCat("etcd at ", address, " is beyond loopback, and would be called without ",
                    options_.etcd_tls_ca.empty() ? "TLS or authentication" : "authentication");
-  if (options_.insecure) {
-    warnings.push_back(absl::StrCat(problem, ": keep it off untrusted networks"));
-    return absl::OkStatus();
-  }
-  return absl::InvalidArgumentError(
-      absl::StrCat(problem, ": give --etcd-tls-ca, --etcd-tls-cert and --etcd-tls-key; or accept ",
-                   "the risk with --insecure"));
+  return RefuseUnlessInsecure(options_, problem,
+                              "--etcd-tls-ca, --etcd-tls-cert and --etcd-tls-key", warnings);
 }
 
 std::shared_ptr<const Outgoing> Access::outgoing() const {
@@ -90,13 +95,9 @@ absl::Status Access::CheckListen(const Address& address, std::vector<std::string
   const std::string problem =
       absl::StrCat(address.text, " is beyond loopback, and has no ",
                    encrypted || authenticated ? lacking : "TLS or authentication");
-  if (options_.insecure) {
-    warnings.push_back(absl::StrCat(problem, ": keep it off untrusted networks"));
-    return absl::OkStatus();
-  }
-  return absl::InvalidArgumentError(
-      absl::StrCat(problem, ": give --tls-cert and --tls-key, with --token-file or ",
-                   "--tls-client-ca; or accept the risk with --insecure"));
+  return RefuseUnlessInsecure(options_, problem,
+                              "--tls-cert and --tls-key, with --token-file or --tls-client-ca",
+                              warnings);
 }
 
 absl::Status Access::CheckMetricsListen(const Address& address,
